@@ -1,0 +1,109 @@
+//! The server's settings.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// Everything a server needs to start. Begin from [`Config::default`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// TCP listeners. Port 0 takes any free port.
+    pub listen: Vec<Listen>,
+    /// A Unix socket to listen on, beside any TCP listeners.
+    pub unix_socket: Option<PathBuf>,
+    /// Permission bits of the Unix socket.
+    pub unix_mode: u32,
+    /// The protocol spoken on listeners that name none of their own.
+    pub protocol: Protocol,
+    /// Length of each listener's queue of connections not yet accepted.
+    pub backlog: u32,
+    /// Most client connections open at once.
+    pub max_connections: usize,
+    /// How long a silent client stays connected. `None` is for ever.
+    pub idle_timeout: Option<Duration>,
+    /// Batches of up to 32 requests that one connection runs before others get a turn.
+    pub batches_per_turn: u32,
+    /// Worker threads.
+    pub threads: usize,
+    /// The budget for items, the index and the policy's history.
+    pub memory_bytes: u64,
+    /// The largest item, counted as memcached counts it: key, value and 59 bytes.
+    pub max_item_bytes: u32,
+    /// Whether a full cache evicts. If not, it refuses writes.
+    pub evictions: bool,
+    /// Name of the eviction policy.
+    pub policy: String,
+    /// Whether items carry CAS tokens.
+    pub cas: bool,
+    /// Whether clients may run `flush_all`.
+    pub allow_flush: bool,
+    /// Whether clients may run `shutdown`.
+    pub allow_shutdown: bool,
+    /// Whether clients may list keys.
+    pub allow_dump: bool,
+    /// The byte that ends a key's prefix in `stats detail`.
+    pub detail_delimiter: u8,
+    /// Whether `stats detail` collects from the start.
+    pub detail: bool,
+    /// 0 logs the server's own events, 1 adds clients' errors, 2 adds every request.
+    pub verbosity: u8,
+    /// Where to serve `/metrics` and `/healthz`.
+    pub http_listen: Option<SocketAddr>,
+}
+
+/// One TCP listener.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listen {
+    /// The address to bind.
+    pub address: SocketAddr,
+    /// Overrides [`Config::protocol`] for this listener.
+    pub protocol: Option<Protocol>,
+}
+
+impl From<SocketAddr> for Listen {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, protocol: None }
+    }
+}
+
+/// Which protocols a listener speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Decided by each connection's first byte.
+    Auto,
+    /// Text and meta.
+    Ascii,
+    /// Binary.
+    Binary,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: vec![SocketAddr::from(([127, 0, 0, 1], 11211)).into()],
+            unix_socket: None,
+            unix_mode: 0o700,
+            protocol: Protocol::Auto,
+            backlog: 1024,
+            max_connections: 1024,
+            idle_timeout: None,
+            batches_per_turn: 20,
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            memory_bytes: 64 << 20,
+            max_item_bytes: 2 << 20,
+            evictions: true,
+            policy: "our".to_owned(),
+            cas: true,
+            allow_flush: true,
+            allow_shutdown: false,
+            allow_dump: true,
+            detail_delimiter: b':',
+            detail: false,
+            verbosity: 0,
+            http_listen: None,
+        }
+    }
+}

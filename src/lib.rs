@@ -1,0 +1,3 @@
+//! A drop-in memcached replacement.
+
+pub mod config;
