@@ -1,1 +1,5 @@
-fn main() {}
+//! The `tidecache` program.
+
+fn main() -> std::process::ExitCode {
+    tidecache::cli::main()
+}

@@ -1,8 +1,20 @@
 //! The server's settings.
 
+// A setting is declared once, in `settings`. The file, the variables and the flags each turn their
+// input into assignments to that table, and `draft` folds those into a `Config`.
+pub(crate) mod draft;
+pub(crate) mod file;
+mod listen;
+pub(crate) mod settings;
+mod validate;
+pub(crate) mod value;
+pub(crate) mod variables;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
+
+pub use validate::ConfigError;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
 #[derive(Clone, Debug, PartialEq)]
@@ -64,7 +76,10 @@ pub struct Listen {
 
 impl From<SocketAddr> for Listen {
     fn from(address: SocketAddr) -> Self {
-        Self { address, protocol: None }
+        Self {
+            address,
+            protocol: None,
+        }
     }
 }
 
@@ -91,7 +106,9 @@ impl Default for Config {
             max_connections: 1024,
             idle_timeout: None,
             batches_per_turn: 20,
-            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            threads: std::thread::available_parallelism()
+                .map_or(1, usize::from)
+                .min(validate::MAX_THREADS),
             memory_bytes: 64 << 20,
             max_item_bytes: 2 << 20,
             evictions: true,

@@ -1,0 +1,424 @@
+//! The server's flags, read as memcached's getopt reads them.
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgMatches, value_parser};
+
+use super::memcached::{self, Fate};
+use crate::config::draft::Assignment;
+use crate::config::settings::{self, Form, SETTINGS, Setting};
+use crate::config::{ConfigError, value};
+
+// memcached's test harness searches `-h` for the names of features, so refused flags stay out of it.
+pub(super) const AFTER_HELP: &str = "\
+A setting such as --conn-limit is also the variable TIDECACHE_CONN_LIMIT and the key conn_limit in the \
+config file. Flags beat variables, which beat the file.
+
+Flags and -o options that tune memcached's internals are accepted and have no effect.";
+
+/// What the command line asks for.
+#[derive(Default)]
+pub(super) struct Flags {
+    pub config_file: Option<PathBuf>,
+    pub assignments: Vec<Assignment>,
+    /// What applies only if no flag, variable or file says otherwise.
+    pub fallbacks: Vec<Assignment>,
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn arguments() -> Vec<Arg> {
+    let config = with_value(Arg::new("config").long("config"), "FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help("Read settings from this TOML file");
+    let mut arguments = vec![config];
+    arguments.extend(SETTINGS.iter().map(setting_argument));
+    arguments.extend(memcached::FLAGS.iter().map(|flag| {
+        let arg = Arg::new(flag.long)
+            .short(flag.short)
+            .long(flag.long)
+            .hide(true);
+        let arg = if flag.long == "napi-ids" {
+            arg.alias("napi_ids")
+        } else {
+            arg
+        };
+        if flag.takes_value {
+            with_value(arg, "VALUE")
+        } else {
+            without_value(arg)
+        }
+    }));
+    arguments.extend([
+        with_value(Arg::new("extended").short('o').long("extended"), "OPTIONS")
+            .help("memcached's extended options, such as idle_timeout=60"),
+        with_value(Arg::new("udp-port").short('U').long("udp-port"), "PORT").hide(true),
+        Arg::new("stray").action(ArgAction::Append).hide(true),
+    ]);
+    arguments
+}
+
+fn setting_argument(setting: &Setting) -> Arg {
+    let help = match setting.key {
+        "policy" => {
+            let names: Vec<_> = crate::policy::names().collect();
+            format!("{} [one of: {}]", setting.help, names.join(", "))
+        }
+        _ => setting.help.to_owned(),
+    };
+    let arg = Arg::new(setting.key)
+        .short(setting.short)
+        .long(setting.long())
+        .help(help);
+    match setting.form {
+        Form::Switch => without_value(arg),
+        Form::Count => arg
+            .action(ArgAction::Append)
+            .value_name("N")
+            .num_args(0..=1)
+            .require_equals(true)
+            .default_missing_value(""),
+        Form::Value(name) | Form::List(name) => with_value(arg, name),
+    }
+}
+
+fn with_value(arg: Arg, name: &'static str) -> Arg {
+    arg.action(ArgAction::Append)
+        .value_name(name)
+        .allow_hyphen_values(true)
+}
+
+fn without_value(arg: Arg) -> Arg {
+    arg.action(ArgAction::Append)
+        .num_args(0)
+        .default_missing_value("true")
+}
+
+/// Each value given to the flag `id`, with its position on the command line.
+fn occurrences<'a>(matches: &'a ArgMatches, id: &str) -> Vec<(usize, &'a str)> {
+    let positions = matches.indices_of(id).into_iter().flatten();
+    let values = matches.get_many::<String>(id).into_iter().flatten();
+    positions.zip(values.map(|value| value.trim())).collect()
+}
+
+/// The options of every `-o` as position, name and value.
+fn options(matches: &ArgMatches) -> impl Iterator<Item = (usize, &str, &str)> {
+    occurrences(matches, "extended")
+        .into_iter()
+        .flat_map(|(position, list)| {
+            list.split(',')
+                .map(str::trim)
+                .filter(|option| !option.is_empty())
+                .map(move |option| {
+                    let (name, value) = option.split_once('=').unwrap_or((option, ""));
+                    (position, name, value)
+                })
+        })
+}
+
+pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
+    // A unit file's unset `${OPTIONS}` arrives as an empty argument, which is harmless.
+    if let Some((_, word)) = occurrences(matches, "stray")
+        .iter()
+        .find(|(_, word)| !word.is_empty())
+    {
+        return Err(ConfigError::at(
+            word,
+            "this is not a flag or a flag's value; see `tidecache -h`",
+        ));
+    }
+    let mut flags = Flags {
+        config_file: matches.get_many("config").and_then(Iterator::last).cloned(),
+        assignments: SETTINGS
+            .iter()
+            .filter_map(|setting| assignment(matches, setting))
+            .collect(),
+        ..Flags::default()
+    };
+    let unused = without_effect(matches)?;
+    if !unused.is_empty() {
+        flags.warnings.push(format!(
+            "these memcached options have no effect: {}",
+            unused.join(", ")
+        ));
+    }
+    if let Some((_, text)) = occurrences(matches, "udp-port").pop()
+        && value::port(text).map_err(|problem| ConfigError::at("-U", problem))? != 0
+    {
+        flags.warnings.push(format!(
+            "-U {text}: UDP is not served; clients must use TCP"
+        ));
+        // With no -p, memcached puts TCP on the UDP port, and that is where its clients look.
+        let tcp = |setting| Assignment {
+            setting,
+            text: text.to_owned(),
+            origin: "-U".to_owned(),
+        };
+        flags.fallbacks.extend(settings::find("port").map(tcp));
+    }
+    Ok(flags)
+}
+
+/// The one value that all of a setting's flags come to.
+fn assignment(matches: &ArgMatches, setting: &'static Setting) -> Option<Assignment> {
+    let flag = match setting.short {
+        Some(short) => format!("-{short}/--{}", setting.long()),
+        None => format!("--{}", setting.long()),
+    };
+    let mut given: Vec<_> = occurrences(matches, setting.key)
+        .into_iter()
+        .map(|(at, text)| (at, text, flag.clone()))
+        .collect();
+    given.extend(
+        options(matches)
+            .filter(|(_, name, _)| *name == setting.key)
+            .map(|(at, name, text)| (at, text, format!("-o {name}"))),
+    );
+    given.sort_by_key(|(position, ..)| *position);
+
+    let (_, last, origin) = given.last()?.clone();
+    let texts = given.iter().map(|(_, text, _)| *text);
+    let text = match setting.form {
+        Form::List(_) => texts.collect::<Vec<_>>().join(","),
+        Form::Count if last.is_empty() => texts.count().to_string(),
+        _ => last.to_owned(),
+    };
+    Some(Assignment {
+        setting,
+        text,
+        origin,
+    })
+}
+
+/// Names the flags and options that were given and do nothing, or refuses one that must not be lost.
+fn without_effect(matches: &ArgMatches) -> Result<Vec<String>, ConfigError> {
+    let flags = memcached::FLAGS
+        .iter()
+        .filter(|flag| matches.contains_id(flag.long))
+        .map(|flag| (format!("-{}/--{}", flag.short, flag.long), Ok(flag.fate)));
+    let options = options(matches)
+        .filter(|(_, name, _)| !memcached::SETTING_OPTIONS.contains(name))
+        .map(|(_, name, _)| (format!("-o {name}"), memcached::option(name)));
+    let mut names = Vec::new();
+    for (name, fate) in flags.chain(options) {
+        match fate.map_err(|problem| ConfigError::at(&name, problem))? {
+            Fate::Refused(reason) => return Err(ConfigError::at(&name, reason)),
+            Fate::NoEffect if names.contains(&name) => {}
+            Fate::NoEffect => names.push(name),
+        }
+    }
+    Ok(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::cli::command;
+    use crate::config::draft::{Process, build};
+    use crate::config::{Config, Protocol};
+
+    fn try_start(args: &[&str]) -> Result<(Config, Process, Vec<String>), ConfigError> {
+        let flags = read(
+            &command()
+                .no_binary_name(true)
+                .try_get_matches_from(args)
+                .unwrap(),
+        )?;
+        let assignments: Vec<_> = flags
+            .fallbacks
+            .into_iter()
+            .chain(flags.assignments)
+            .collect();
+        build(&assignments).map(|(config, process)| (config, process, flags.warnings))
+    }
+
+    fn words(line: &str) -> Vec<&str> {
+        line.split_whitespace().collect()
+    }
+
+    fn config(line: &str) -> Config {
+        try_start(&words(line)).unwrap().0
+    }
+
+    fn addresses(line: &str) -> Vec<String> {
+        config(line)
+            .listen
+            .iter()
+            .map(|listen| listen.address.to_string())
+            .collect()
+    }
+
+    #[test]
+    fn short_and_long_flags_reach_their_fields() {
+        let expected = Config {
+            listen: vec![],
+            unix_socket: Some("/run/cache".into()),
+            unix_mode: 0o770,
+            protocol: Protocol::Binary,
+            backlog: 9,
+            max_connections: 10,
+            idle_timeout: Some(Duration::from_secs(3)),
+            batches_per_turn: 5,
+            threads: 7,
+            memory_bytes: 128 << 20,
+            max_item_bytes: 512 << 10,
+            evictions: false,
+            policy: "lru".into(),
+            cas: false,
+            allow_flush: false,
+            allow_shutdown: true,
+            allow_dump: false,
+            detail_delimiter: b'-',
+            detail: true,
+            verbosity: 2,
+            http_listen: Some(([127, 0, 0, 1], 9150).into()),
+        };
+        let process = || Process {
+            daemon: true,
+            pid_file: Some("pid".into()),
+            user: Some("cache".into()),
+            lock_memory: true,
+            core_dumps: true,
+        };
+        for line in [
+            "-s /run/cache -a 0770 -Bbinary -b9 -c 10 -oidle_timeout=3 -R5 -t7 -I 512k -MCFAXvvm128 \
+             -D - -dkr -P pid -u cache -U 0 --policy lru --http-listen 127.0.0.1:9150",
+            "--unix-socket=/run/cache --unix-mask 770 --protocol=binary --listen-backlog=9 --conn=10 \
+             --extended=idle_timeout=3 --max-reqs-per-event=5 --threads=7 --max-item-size=524288 \
+             --disable-evictions --disable-cas --disable-flush-all --enable-shutdown --disable-dumping \
+             --verbose=2 --memory-limit=128 --detail-delimiter=- --daemon --lock-memory --enable-coredumps \
+             --pidfile=pid --user=cache --udp-port=0 --policy=lru --http-listen=127.0.0.1:9150",
+        ] {
+            assert_eq!(
+                try_start(&words(line)).unwrap(),
+                (expected.clone(), process(), vec![])
+            );
+        }
+        assert_eq!(try_start(&[]).unwrap(), Default::default());
+    }
+
+    #[test]
+    fn container_and_unit_file_quoting_is_understood() {
+        assert_eq!(
+            try_start(&["-m 128", "", "-t 3"]).unwrap().0,
+            config("-m128 -t3")
+        );
+    }
+
+    #[test]
+    fn the_last_flag_wins_but_listeners_and_options_add_up() {
+        assert_eq!(config("-m junk -m 8 -M -M"), config("-m 8 -M"));
+        assert_eq!(
+            config("--idle-timeout 1 -o idle_timeout=2 -o modern"),
+            config("--idle-timeout 2")
+        );
+        assert_eq!(
+            config("-o idle_timeout=2 --idle-timeout 0"),
+            Config::default()
+        );
+        assert_eq!(
+            addresses("-l ::1 -l 127.0.0.1:0,::1 -p 9"),
+            ["[::1]:9", "127.0.0.1:0"]
+        );
+        assert_eq!(
+            ["-v", "-v -v", "-vvv"].map(|line| config(line).verbosity),
+            [1, 2, 2]
+        );
+    }
+
+    #[test]
+    fn ports_mean_what_they_mean_to_memcached() {
+        assert_eq!(addresses("-p 9"), ["127.0.0.1:9"]);
+        assert_eq!(addresses("-p -1"), ["127.0.0.1:0"]);
+        assert_eq!(addresses("-U 8"), ["127.0.0.1:8"]);
+        assert_eq!(addresses("-p 9 -U 8"), ["127.0.0.1:9"]);
+        assert_eq!(addresses("-s sock -l 127.0.0.1 -p 9"), [""; 0]);
+    }
+
+    #[test]
+    fn the_default_item_size_shrinks_to_fit() {
+        let sizes = ["-m 1", "-m 2", "-m 4", "-m 16t"].map(|line| config(line).max_item_bytes);
+        assert_eq!(sizes, [512 << 10, 1 << 20, 2 << 20, 2 << 20]);
+    }
+
+    #[test]
+    fn tuning_is_named_in_one_warning() {
+        let line = "-f 1.1 -L -o modern,hashpower=20, -o modern -U 9";
+        assert_eq!(
+            try_start(&words(line)).unwrap().2,
+            [
+                "these memcached options have no effect: \
+                 -f/--slab-growth-factor, -L/--enable-largepages, -o modern, -o hashpower",
+                "-U 9: UDP is not served; clients must use TCP"
+            ]
+        );
+    }
+
+    #[test]
+    fn refusals_name_the_flag_and_the_reason() {
+        for (line, start) in [
+            ("-S", "-S/--enable-sasl: tidecache has no authentication"),
+            (
+                "--auth-file users",
+                "-Y/--auth-file: tidecache has no authentication",
+            ),
+            ("-Z", "-Z/--enable-ssl: tidecache does not serve TLS"),
+            ("-e file", "-e/--memory-file: tidecache has no memory file"),
+            (
+                "-o modern,ssl_key=k",
+                "-o ssl_key: tidecache does not serve TLS",
+            ),
+            (
+                "-o ext_path=file:1G",
+                "-o ext_path: tidecache keeps no items on disk",
+            ),
+            (
+                "-o proxy_config=a.lua",
+                "-o proxy_config: tidecache has no Lua proxy",
+            ),
+            (
+                "-o drop_privileges",
+                "-o drop_privileges: tidecache does not filter",
+            ),
+            (
+                "-o idle_timout=3",
+                "-o idle_timout: there is no such option; did you mean `idle_timeout`?",
+            ),
+            ("-o idle_timeout", "-o idle_timeout: `` is not a time"),
+            ("-o threads=3", "-o threads: there is no such option"),
+            ("-c -1", "-c/--conn-limit: `-1` is not a whole number"),
+            (
+                "-m 0",
+                "-m/--memory-limit: the memory limit must be 1 MiB to 16 TiB",
+            ),
+            (
+                "-m 2 -I 2m",
+                "-I/--max-item-size: an item of 2 MiB is more than half",
+            ),
+            (
+                "-p 0 -l 127.0.0.1:9",
+                "-p/--port: there is nothing to listen on",
+            ),
+            ("-m 64 128", "128: this is not a flag"),
+        ] {
+            let error = try_start(&words(line)).unwrap_err().to_string();
+            assert!(error.starts_with(start), "{line}: {error}");
+        }
+    }
+
+    #[test]
+    fn help_advertises_only_what_works() {
+        let help = command().render_help().to_string().to_lowercase();
+        assert!(help.contains("unix-socket"));
+        for feature in [
+            "sasl",
+            "ext_path",
+            "proxy_config",
+            "enable-ssl",
+            "no_drop_privileges",
+        ] {
+            assert!(!help.contains(feature), "{feature}");
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The flags and `-o` options of memcached 1.6 that are not settings here.
+//!
+//! One that only tunes memcached's internals is accepted and reported. One that promises security
+//! or keeps data is refused, since starting without it would break that promise unseen.
+
+use crate::config::value::did_you_mean;
+
+/// What becomes of such a flag or option.
+#[derive(Clone, Copy)]
+pub(super) enum Fate {
+    NoEffect,
+    /// With the reason.
+    Refused(&'static str),
+}
+
+const NO_LOGIN: Fate =
+    Fate::Refused("tidecache has no authentication; without this flag, any client is let in");
+const NO_TLS: Fate =
+    Fate::Refused("tidecache does not serve TLS; without it, traffic is not encrypted");
+const NO_RESTART: Fate =
+    Fate::Refused("tidecache has no memory file; without this flag, a restart empties the cache");
+const NO_DISK: Fate =
+    Fate::Refused("tidecache keeps no items on disk; remove this option and size -m to hold them");
+const NO_PROXY: Fate = Fate::Refused("tidecache has no Lua proxy; keep memcached for this role");
+const NO_SANDBOX: Fate = Fate::Refused(
+    "tidecache does not filter its system calls; remove this option and let the service manager do so",
+);
+const NO_MARK: Fate = Fate::Refused(
+    "tidecache does not mark its sockets, so firewall rules that rely on the mark would not match",
+);
+
+pub(super) struct Flag {
+    pub short: char,
+    pub long: &'static str,
+    pub takes_value: bool,
+    pub fate: Fate,
+}
+
+pub(super) const FLAGS: &[Flag] = &[
+    Flag {
+        short: 'f',
+        long: "slab-growth-factor",
+        takes_value: true,
+        fate: Fate::NoEffect,
+    },
+    Flag {
+        short: 'n',
+        long: "slab-min-size",
+        takes_value: true,
+        fate: Fate::NoEffect,
+    },
+    Flag {
+        short: 'L',
+        long: "enable-largepages",
+        takes_value: false,
+        fate: Fate::NoEffect,
+    },
+    Flag {
+        short: 'N',
+        long: "napi-ids",
+        takes_value: true,
+        fate: Fate::NoEffect,
+    },
+    Flag {
+        short: 'W',
+        long: "disable-watch",
+        takes_value: false,
+        fate: Fate::NoEffect,
+    },
+    Flag {
+        short: 'S',
+        long: "enable-sasl",
+        takes_value: false,
+        fate: NO_LOGIN,
+    },
+    Flag {
+        short: 'Y',
+        long: "auth-file",
+        takes_value: true,
+        fate: NO_LOGIN,
+    },
+    Flag {
+        short: 'Z',
+        long: "enable-ssl",
+        takes_value: false,
+        fate: NO_TLS,
+    },
+    Flag {
+        short: 'e',
+        long: "memory-file",
+        takes_value: true,
+        fate: NO_RESTART,
+    },
+];
+
+/// The `-o` options that are settings, under the same name.
+pub(super) const SETTING_OPTIONS: &[&str] = &["idle_timeout"];
+
+/// The `ext_*` ones are here because, in memcached too, they do nothing without `ext_path`.
+const TUNING_OPTIONS: &str = "
+    modern no_modern maxconns_fast no_maxconns_fast inline_ascii_resp no_inline_ascii_resp
+    hashpower hash_algorithm no_hashexpand tail_repair_time track_sizes no_chunked_items
+    slab_reassign no_slab_reassign slab_automove no_slab_automove slab_automove_ratio
+    slab_automove_window slab_automove_freeratio slab_sizes slab_chunk_max
+    lru_crawler no_lru_crawler lru_crawler_sleep lru_crawler_tocrawl lru_maintainer
+    no_lru_maintainer hot_lru_pct warm_lru_pct hot_max_factor warm_max_factor temporary_ttl
+    watcher_logbuf_size worker_logbuf_size read_buf_mem_limit resp_obj_mem_limit
+    no_drop_privileges relaxed_privileges
+    ext_page_size ext_wbuf_size ext_threads ext_io_depth ext_item_size ext_item_age ext_low_ttl
+    ext_recache_rate ext_compact_under ext_drop_under ext_max_sleep ext_max_frag ext_drop_unread";
+
+/// The fate of the `-o` option `name`, or the likely fix if memcached has no such option.
+pub(super) fn option(name: &str) -> Result<Fate, String> {
+    let tuning = || TUNING_OPTIONS.split_whitespace();
+    match name {
+        "ext_path" => Ok(NO_DISK),
+        "drop_privileges" => Ok(NO_SANDBOX),
+        "sock_cookie_id" => Ok(NO_MARK),
+        _ if name.starts_with("ssl_") => Ok(NO_TLS),
+        _ if name.starts_with("proxy_") => Ok(NO_PROXY),
+        _ if tuning().any(|known| known == name) => Ok(Fate::NoEffect),
+        _ => {
+            let fix = did_you_mean(name, tuning().chain(SETTING_OPTIONS.iter().copied()));
+            Err(format!(
+                "there is no such option; {}",
+                fix.as_deref().unwrap_or("remove it")
+            ))
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The command line. It serves the `tidecache` binary and is no part of the library's interface.
+
+mod daemon;
+mod flags;
+mod memcached;
+mod pid_file;
+mod process;
+mod serve;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::error::ContextKind;
+use clap::{Arg, ArgAction, Command};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::ConfigError;
+
+/// Exit statuses, from `sysexits.h` as memcached's are.
+const EXIT_USAGE: u8 = 64;
+const EXIT_SYSTEM: u8 = 71;
+
+/// Why the program ends early.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Usage(#[from] ConfigError),
+    #[error("{0}")]
+    System(String),
+}
+
+impl Failure {
+    /// For `map_err`: the system refused `action`, which completes "cannot ...".
+    fn cannot<E: Display>(action: impl Display) -> impl FnOnce(E) -> Self {
+        move |error| Self::System(format!("cannot {action}: {error}"))
+    }
+}
+
+/// Runs the program with the process's arguments and environment.
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    // Failures to print are dropped: with the stream closed there is nobody left to tell.
+    let matches = match command().try_get_matches() {
+        Ok(matches) => matches,
+        Err(mut error) => {
+            // clap would advise `--` before an unknown flag, which only makes it a stray word.
+            error.remove(ContextKind::Suggested);
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { EXIT_USAGE } else { 0 });
+        }
+    };
+    if matches.get_flag("license") {
+        let _ = io::stdout().write_all(include_bytes!("../../LICENSE"));
+        return ExitCode::SUCCESS;
+    }
+    start_logging();
+    serve::run(&matches).unwrap_or_else(|failure| {
+        let _ = writeln!(io::stderr(), "error: {failure}");
+        ExitCode::from(match failure {
+            Failure::Usage(_) => EXIT_USAGE,
+            Failure::System(_) => EXIT_SYSTEM,
+        })
+    })
+}
+
+fn command() -> Command {
+    let license = Arg::new("license")
+        .short('i')
+        .long("license")
+        .action(ArgAction::SetTrue);
+    Command::new("tidecache")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .after_help(flags::AFTER_HELP)
+        .max_term_width(120)
+        // Like getopt, take any unambiguous start of a long flag, and any flag twice.
+        .infer_long_args(true)
+        .args_override_self(true)
+        .args(flags::arguments())
+        .arg(license.help("Print the licence"))
+}
+
+/// Lets all of our own lines through. The server decides which to write, since a client can
+/// change the verbosity while it runs.
+fn start_logging() {
+    let targets = Targets::new()
+        .with_default(Level::WARN)
+        .with_target("tidecache", Level::DEBUG);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(false)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(targets)
+        .init();
+}

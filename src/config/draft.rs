@@ -1,0 +1,109 @@
+//! Folds assignments from every source into the settings that the server starts with.
+
+use std::path::PathBuf;
+
+use super::listen::{self, Endpoint};
+use super::settings::Setting;
+use super::{Config, ConfigError, value};
+
+/// A value given to a setting.
+pub(crate) struct Assignment {
+    pub setting: &'static Setting,
+    pub text: String,
+    /// Where it was given, for error messages: a flag, a variable, or a file and line.
+    pub origin: String,
+}
+
+/// Settings of the process around the server. A program that embeds the server has its own.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Process {
+    pub daemon: bool,
+    pub pid_file: Option<PathBuf>,
+    pub user: Option<String>,
+    pub lock_memory: bool,
+    pub core_dumps: bool,
+}
+
+/// Settings so far. Those that depend on others wait beside `config` until all are known.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub config: Config,
+    pub process: Process,
+    pub endpoints: Option<Vec<Endpoint>>,
+    pub port: Option<Port>,
+    pub max_item_bytes: Option<u32>,
+    pub detail_delimiter: Option<u8>,
+}
+
+/// The `port` setting.
+#[derive(Clone, Copy)]
+pub(super) enum Port {
+    Off,
+    /// Zero is any free port.
+    Number(u16),
+}
+
+impl Port {
+    /// memcached writes 0 for no TCP at all, and -1 for any free port.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        if text == "-1" {
+            return Ok(Self::Number(0));
+        }
+        value::port(text).map(|port| {
+            if port == 0 {
+                Self::Off
+            } else {
+                Self::Number(port)
+            }
+        })
+    }
+}
+
+/// Applies `assignments` to the defaults, later ones over earlier, and validates the result.
+pub(crate) fn build(assignments: &[Assignment]) -> Result<(Config, Process), ConfigError> {
+    let mut draft = Draft::default();
+    for Assignment {
+        setting,
+        text,
+        origin,
+    } in assignments
+    {
+        (setting.apply)(&mut draft, text.trim())
+            .map_err(|problem| ConfigError::at(origin, problem))?;
+    }
+    draft.finish().map_err(|error| {
+        match assignments
+            .iter()
+            .rfind(|given| Some(given.setting.key) == error.key())
+        {
+            Some(given) => ConfigError::at(&given.origin, error),
+            None => error,
+        }
+    })
+}
+
+impl Draft {
+    fn finish(self) -> Result<(Config, Process), ConfigError> {
+        let mut config = self.config;
+        let default_port = Port::Number(config.listen[0].address.port());
+        match (self.port.unwrap_or(default_port), self.endpoints) {
+            _ if config.unix_socket.is_some() => config.listen.clear(),
+            (Port::Off, _) => config.listen.clear(),
+            (Port::Number(port), None) => config.listen[0].address.set_port(port),
+            (Port::Number(port), Some(endpoints)) => {
+                config.listen = listen::resolve(&endpoints, port)
+                    .map_err(|problem| ConfigError::of("listen", problem))?;
+            }
+        }
+        let half_the_memory = u32::try_from(config.memory_bytes / 2).unwrap_or(u32::MAX);
+        config.max_item_bytes = self
+            .max_item_bytes
+            .unwrap_or(config.max_item_bytes.min(half_the_memory));
+        if let Some(delimiter) = self.detail_delimiter {
+            config.detail_delimiter = delimiter;
+            config.detail = true;
+        }
+        config.validate()?;
+        Ok((config, self.process))
+    }
+}

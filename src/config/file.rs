@@ -1,0 +1,243 @@
+//! Settings from a TOML file.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use toml::de::{DeTable, DeValue};
+
+use super::ConfigError;
+use super::draft::Assignment;
+use super::settings::{self, Form, SETTINGS, Setting};
+use super::value::{MIB, Size, did_you_mean};
+use crate::text_file;
+
+const MAX_TEXT_BYTES: u64 = MIB;
+
+pub(crate) fn read(path: &Path) -> Result<Vec<Assignment>, ConfigError> {
+    let name = path.display().to_string();
+    let bytes = File::open(path)
+        .and_then(read_bounded)
+        .map_err(|error| ConfigError::at(&name, format!("cannot read the config file: {error}")))?;
+    parse(&name, &bytes)
+}
+
+fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    text_file::decode(source)?
+        .take(MAX_TEXT_BYTES + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_TEXT_BYTES {
+        return Err(io::Error::other(format!(
+            "it is larger than {}",
+            Size(MAX_TEXT_BYTES)
+        )));
+    }
+    Ok(bytes)
+}
+
+fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
+    let text = str::from_utf8(bytes).map_err(|error| {
+        let origin = format!("{name}:{}", line_at(bytes, error.valid_up_to()));
+        ConfigError::at(&origin, "this line is not UTF-8; save the file as UTF-8")
+    })?;
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let table = DeTable::parse(&text).map_err(|error| syntax_error(name, &text, &error))?;
+
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    let assignments = entries.into_iter().map(|(key, value)| {
+        let place = format!("{name}:{}", line_at(text.as_bytes(), key.span().start));
+        let (key, value) = (key.get_ref(), value.get_ref());
+        let setting =
+            settings::find(key).ok_or_else(|| ConfigError::at(&place, unknown(key, value)))?;
+        let origin = format!("{place}: {key}");
+        let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
+        Ok(Assignment {
+            setting,
+            text,
+            origin,
+        })
+    });
+    assignments.collect()
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text
+        .iter()
+        .take(offset)
+        .filter(|byte| **byte == b'\n')
+        .count()
+}
+
+/// The value as a flag or a variable would spell it.
+fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
+    match (value, setting.form) {
+        (DeValue::String(text), _) => Ok(text.to_string()),
+        (DeValue::Integer(number), _) => Ok(number.to_string()),
+        (DeValue::Float(number), _) => Err(format!("`{number}` is not a whole number")),
+        (DeValue::Boolean(on), Form::Switch) => Ok(on.to_string()),
+        (DeValue::Boolean(on), Form::Count) => Ok(u8::from(*on).to_string()),
+        (DeValue::Array(items), Form::List(_)) => {
+            let texts = items.iter().map(|item| text_of(setting, item.get_ref()));
+            Ok(texts.collect::<Result<Vec<_>, _>>()?.join(","))
+        }
+        (_, form) => {
+            let expected = match form {
+                Form::Switch => "true or false",
+                Form::Count => "a number",
+                Form::Value(_) => "one number or quoted string",
+                Form::List(_) => "a quoted string or an array of them",
+            };
+            Err(format!(
+                "this {} does not fit; write {expected}",
+                value.type_str()
+            ))
+        }
+    }
+}
+
+fn unknown(key: &str, value: &DeValue<'_>) -> String {
+    if value.is_table() {
+        return format!("there is no section `[{key}]`; write its settings at the top level");
+    }
+    let fix = did_you_mean(key, SETTINGS.iter().map(|setting| setting.key));
+    let fix = fix
+        .as_deref()
+        .unwrap_or("the keys are the long flags in `tidecache -h`, with _ for -");
+    format!("there is no setting `{key}`; {fix}")
+}
+
+fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> ConfigError {
+    let Some(span) = error.span() else {
+        return ConfigError::at(name, error.message());
+    };
+    let number = line_at(text.as_bytes(), span.start);
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    let code = line.split('#').next().unwrap_or_default().trim_ascii();
+    let invisible = |c: &char| {
+        !matches!(c, ' ' | '\t')
+            && (c.is_whitespace() || c.is_control() || matches!(c, '\u{200b}' | '\u{feff}'))
+    };
+    let problem = if let Some(c) = code.chars().find(invisible) {
+        format!(
+            "this line holds the invisible character U+{:04X}; remove it",
+            u32::from(c)
+        )
+    } else if code.contains(['“', '”', '‘', '’']) {
+        "this line has curly quotes; use straight ones".to_owned()
+    } else if code.starts_with('-') {
+        "this is a flag, but the file is TOML; write `-m 64` as `memory_limit = 64`".to_owned()
+    } else if error.message().contains("duplicate key") {
+        "this key is set twice; remove one".to_owned()
+    } else {
+        let fix = "write `key = value`, with quotes around anything but a number, true or false";
+        format!("{}; {fix}", error.message())
+    };
+    ConfigError::at(&format!("{name}:{number}"), problem)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::config::draft::{Process, build};
+
+    const SAMPLE: &str = include_str!("../../config.toml");
+
+    fn load(bytes: impl AsRef<[u8]>) -> Result<(Config, Process), String> {
+        let bytes = read_bounded(bytes.as_ref()).map_err(|error| error.to_string())?;
+        parse("c.toml", &bytes)
+            .and_then(|given| build(&given))
+            .map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn the_sample_yields_the_defaults() {
+        assert_eq!(load(SAMPLE), Ok(Default::default()));
+    }
+
+    #[test]
+    fn the_sample_names_every_key_with_a_valid_value() {
+        // Its examples are comments with no space after the `#`.
+        let lines = SAMPLE.lines().map(|line| match line.strip_prefix('#') {
+            Some(example) if example.starts_with(char::is_alphabetic) => example,
+            _ => line,
+        });
+        let given = parse("c.toml", lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap();
+        build(&given).unwrap();
+        let keys: Vec<_> = given.iter().map(|given| given.setting.key).collect();
+        assert_eq!(
+            keys,
+            SETTINGS
+                .iter()
+                .map(|setting| setting.key)
+                .collect::<Vec<_>>()
+        );
+    }
+
+    #[test]
+    fn values_take_their_toml_types() {
+        let text = "listen = ['127.0.0.1', '::1']\nport = 12_000\nunix_mask = 0o660\ndaemon = true";
+        let (config, process) = load(text).unwrap();
+        let addresses: Vec<_> = config
+            .listen
+            .iter()
+            .map(|l| l.address.to_string())
+            .collect();
+        assert_eq!(addresses, ["127.0.0.1:12000", "[::1]:12000"]);
+        assert_eq!((config.unix_mode, process.daemon), (0o660, true));
+    }
+
+    #[test]
+    fn marks_line_ends_and_utf16_change_nothing() {
+        for end in ["\n", "\r\n", "\r"] {
+            let text = format!("\u{feff}# größe{end}threads = 7{end}");
+            let wide: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            assert_eq!(load(text).unwrap().0.threads, 7);
+            assert_eq!(load(wide).unwrap().0.threads, 7);
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_refused_with_its_line_and_fix() {
+        for (line, fix) in [
+            ("memory = 64", "did you mean `memory_limit`?"),
+            ("conn-limit = 64", "did you mean `conn_limit`?"),
+            ("[server]", "top level"),
+            ("policy = 'lur'", "did you mean `lru`?"),
+            ("policy = lru", "quotes"),
+            ("policy = “lru”", "curly quotes"),
+            ("threads\u{a0}= 2", "U+00A0"),
+            ("threads: 2", "`key = value`"),
+            ("threads = 0", "1 to 256"),
+            ("threads = [2]", "one number"),
+            ("memory_limit = 1.5", "whole number"),
+            ("max_item_size = '48m'", "raise the memory limit to 96 MiB"),
+            ("unix_socket = false", "quoted string"),
+            ("daemon = 'maybe'", "true or false"),
+            ("port = 2", "set twice"),
+            ("-m 64", "`memory_limit = 64`"),
+        ] {
+            let error = load(format!("# first\r\nport = 1\r\n{line}\r\n")).unwrap_err();
+            assert!(
+                error.starts_with("c.toml:3: ") && error.contains(fix),
+                "{line}: {error}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_decoded_or_is_too_large_says_so() {
+        assert!(
+            load(b"\nuser = 'andr\xe9'")
+                .unwrap_err()
+                .starts_with("c.toml:2: this line is not UTF-8")
+        );
+        assert!(load(vec![b'#'; 1 << 20]).is_ok());
+        assert_eq!(
+            load(vec![b'#'; (1 << 20) + 1]).unwrap_err(),
+            "it is larger than 1 MiB"
+        );
+    }
+}
