@@ -14,10 +14,7 @@ use nix::unistd::{Pid, Uid, User};
 
 fn tidecache(directory: &Path, args: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tidecache"));
-    command
-        .env_clear()
-        .current_dir(directory)
-        .args(args.split_whitespace());
+    command.env_clear().current_dir(directory).args(args.split_whitespace());
     command
 }
 
@@ -45,12 +42,7 @@ impl Running {
     }
 
     fn expect_log(&mut self, text: &str) {
-        assert!(
-            (&mut self.log)
-                .lines()
-                .any(|line| line.unwrap().contains(text)),
-            "no `{text}`"
-        );
+        assert!((&mut self.log).lines().any(|line| line.unwrap().contains(text)), "no `{text}`");
     }
 
     fn signal(&self, signal: Signal) {
@@ -69,10 +61,7 @@ impl Drop for Running {
 fn the_version_is_our_own() {
     let output = tidecache(Path::new("."), "-V").output().unwrap();
     assert!(output.status.success());
-    assert_eq!(
-        output.stdout,
-        concat!("tidecache ", env!("CARGO_PKG_VERSION"), "\n").as_bytes()
-    );
+    assert_eq!(output.stdout, concat!("tidecache ", env!("CARGO_PKG_VERSION"), "\n").as_bytes());
 }
 
 #[test]
@@ -82,10 +71,7 @@ fn wrong_settings_exit_64_with_the_cause() {
     for (args, cause) in [
         ("--memroy-limit=64", "--memory-limit"),
         ("-S", "no authentication"),
-        (
-            "--config bad.toml",
-            "bad.toml:2: there is no setting `treads`; did you mean `threads`?",
-        ),
+        ("--config bad.toml", "bad.toml:2: there is no setting `treads`; did you mean `threads`?"),
         ("--config absent.toml", "absent.toml: cannot read"),
     ] {
         let output = tidecache(directory.path(), args).output().unwrap();
@@ -114,17 +100,13 @@ fn it_outlives_sighup_and_stops_cleanly_on_the_others() {
 fn a_daemon_is_listening_when_its_starter_returns() {
     let directory = tempfile::tempdir().unwrap();
     // `output` returns only once the daemon has let go of both pipes.
-    let output = tidecache(directory.path(), "-t1 -d -s socket -P pid")
-        .output()
-        .unwrap();
+    let output = tidecache(directory.path(), "-t1 -d -s socket -P pid").output().unwrap();
     let connection = UnixStream::connect(directory.path().join("socket"));
     let pid = fs::read_to_string(directory.path().join("pid")).unwrap();
     kill(Pid::from_raw(pid.trim().parse().unwrap()), Signal::SIGTERM).unwrap();
     assert!(output.status.success());
     connection.unwrap();
-    wait_until("its files are gone", || {
-        fs::read_dir(&directory).unwrap().count() == 0
-    });
+    wait_until("its files are gone", || fs::read_dir(&directory).unwrap().count() == 0);
 }
 
 #[test]
@@ -147,10 +129,7 @@ fn the_socket_belongs_to_the_user_that_root_becomes() {
         me if me.is_root() => User::from_name("nobody").unwrap().unwrap().uid,
         me => me,
     };
-    assert_eq!(
-        fs::metadata(directory.path().join("socket")).unwrap().uid(),
-        owner.as_raw()
-    );
+    assert_eq!(fs::metadata(directory.path().join("socket")).unwrap().uid(), owner.as_raw());
 }
 
 #[cfg(target_os = "linux")]
@@ -161,10 +140,7 @@ fn the_open_file_limit_rises_to_cover_the_connections() {
     command.args(["-c", script, env!("CARGO_BIN_EXE_tidecache")]);
     let server = Running::start(command);
     let limits = fs::read_to_string(format!("/proc/{}/limits", server.child.id())).unwrap();
-    let row = limits
-        .lines()
-        .find_map(|line| line.strip_prefix("Max open files"))
-        .unwrap();
+    let row = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
     let soft: u64 = row.split_whitespace().next().unwrap().parse().unwrap();
     assert!(soft > 500, "{soft}");
 }

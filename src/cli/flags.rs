@@ -33,20 +33,9 @@ pub(super) fn arguments() -> Vec<Arg> {
     let mut arguments = vec![config];
     arguments.extend(SETTINGS.iter().map(setting_argument));
     arguments.extend(memcached::FLAGS.iter().map(|flag| {
-        let arg = Arg::new(flag.long)
-            .short(flag.short)
-            .long(flag.long)
-            .hide(true);
-        let arg = if flag.long == "napi-ids" {
-            arg.alias("napi_ids")
-        } else {
-            arg
-        };
-        if flag.takes_value {
-            with_value(arg, "VALUE")
-        } else {
-            without_value(arg)
-        }
+        let arg = Arg::new(flag.long).short(flag.short).long(flag.long).hide(true);
+        let arg = if flag.long == "napi-ids" { arg.alias("napi_ids") } else { arg };
+        if flag.takes_value { with_value(arg, "VALUE") } else { without_value(arg) }
     }));
     arguments.extend([
         with_value(Arg::new("extended").short('o').long("extended"), "OPTIONS")
@@ -65,10 +54,7 @@ fn setting_argument(setting: &Setting) -> Arg {
         }
         _ => setting.help.to_owned(),
     };
-    let arg = Arg::new(setting.key)
-        .short(setting.short)
-        .long(setting.long())
-        .help(help);
+    let arg = Arg::new(setting.key).short(setting.short).long(setting.long()).help(help);
     match setting.form {
         Form::Switch => without_value(arg),
         Form::Count => arg
@@ -82,15 +68,11 @@ fn setting_argument(setting: &Setting) -> Arg {
 }
 
 fn with_value(arg: Arg, name: &'static str) -> Arg {
-    arg.action(ArgAction::Append)
-        .value_name(name)
-        .allow_hyphen_values(true)
+    arg.action(ArgAction::Append).value_name(name).allow_hyphen_values(true)
 }
 
 fn without_value(arg: Arg) -> Arg {
-    arg.action(ArgAction::Append)
-        .num_args(0)
-        .default_missing_value("true")
+    arg.action(ArgAction::Append).num_args(0).default_missing_value("true")
 }
 
 /// Each value given to the flag `id`, with its position on the command line.
@@ -102,24 +84,17 @@ fn occurrences<'a>(matches: &'a ArgMatches, id: &str) -> Vec<(usize, &'a str)> {
 
 /// The options of every `-o` as position, name and value.
 fn options(matches: &ArgMatches) -> impl Iterator<Item = (usize, &str, &str)> {
-    occurrences(matches, "extended")
-        .into_iter()
-        .flat_map(|(position, list)| {
-            list.split(',')
-                .map(str::trim)
-                .filter(|option| !option.is_empty())
-                .map(move |option| {
-                    let (name, value) = option.split_once('=').unwrap_or((option, ""));
-                    (position, name, value)
-                })
+    occurrences(matches, "extended").into_iter().flat_map(|(position, list)| {
+        list.split(',').map(str::trim).filter(|option| !option.is_empty()).map(move |option| {
+            let (name, value) = option.split_once('=').unwrap_or((option, ""));
+            (position, name, value)
         })
+    })
 }
 
 pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
     // A unit file's unset `${OPTIONS}` arrives as an empty argument, which is harmless.
-    if let Some((_, word)) = occurrences(matches, "stray")
-        .iter()
-        .find(|(_, word)| !word.is_empty())
+    if let Some((_, word)) = occurrences(matches, "stray").iter().find(|(_, word)| !word.is_empty())
     {
         return Err(ConfigError::at(
             word,
@@ -128,31 +103,21 @@ pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
     }
     let mut flags = Flags {
         config_file: matches.get_many("config").and_then(Iterator::last).cloned(),
-        assignments: SETTINGS
-            .iter()
-            .filter_map(|setting| assignment(matches, setting))
-            .collect(),
+        assignments: SETTINGS.iter().filter_map(|setting| assignment(matches, setting)).collect(),
         ..Flags::default()
     };
     let unused = without_effect(matches)?;
     if !unused.is_empty() {
-        flags.warnings.push(format!(
-            "these memcached options have no effect: {}",
-            unused.join(", ")
-        ));
+        flags
+            .warnings
+            .push(format!("these memcached options have no effect: {}", unused.join(", ")));
     }
     if let Some((_, text)) = occurrences(matches, "udp-port").pop()
         && value::port(text).map_err(|problem| ConfigError::at("-U", problem))? != 0
     {
-        flags.warnings.push(format!(
-            "-U {text}: UDP is not served; clients must use TCP"
-        ));
+        flags.warnings.push(format!("-U {text}: UDP is not served; clients must use TCP"));
         // With no -p, memcached puts TCP on the UDP port, and that is where its clients look.
-        let tcp = |setting| Assignment {
-            setting,
-            text: text.to_owned(),
-            origin: "-U".to_owned(),
-        };
+        let tcp = |setting| Assignment { setting, text: text.to_owned(), origin: "-U".to_owned() };
         flags.fallbacks.extend(settings::find("port").map(tcp));
     }
     Ok(flags)
@@ -182,11 +147,7 @@ fn assignment(matches: &ArgMatches, setting: &'static Setting) -> Option<Assignm
         Form::Count if last.is_empty() => texts.count().to_string(),
         _ => last.to_owned(),
     };
-    Some(Assignment {
-        setting,
-        text,
-        origin,
-    })
+    Some(Assignment { setting, text, origin })
 }
 
 /// Names the flags and options that were given and do nothing, or refuses one that must not be lost.
@@ -219,17 +180,8 @@ mod tests {
     use crate::config::{Config, Protocol};
 
     fn try_start(args: &[&str]) -> Result<(Config, Process, Vec<String>), ConfigError> {
-        let flags = read(
-            &command()
-                .no_binary_name(true)
-                .try_get_matches_from(args)
-                .unwrap(),
-        )?;
-        let assignments: Vec<_> = flags
-            .fallbacks
-            .into_iter()
-            .chain(flags.assignments)
-            .collect();
+        let flags = read(&command().no_binary_name(true).try_get_matches_from(args).unwrap())?;
+        let assignments: Vec<_> = flags.fallbacks.into_iter().chain(flags.assignments).collect();
         build(&assignments).map(|(config, process)| (config, process, flags.warnings))
     }
 
@@ -242,11 +194,7 @@ mod tests {
     }
 
     fn addresses(line: &str) -> Vec<String> {
-        config(line)
-            .listen
-            .iter()
-            .map(|listen| listen.address.to_string())
-            .collect()
+        config(line).listen.iter().map(|listen| listen.address.to_string()).collect()
     }
 
     #[test]
@@ -290,20 +238,14 @@ mod tests {
              --verbose=2 --memory-limit=128 --detail-delimiter=- --daemon --lock-memory --enable-coredumps \
              --pidfile=pid --user=cache --udp-port=0 --policy=lru --http-listen=127.0.0.1:9150",
         ] {
-            assert_eq!(
-                try_start(&words(line)).unwrap(),
-                (expected.clone(), process(), vec![])
-            );
+            assert_eq!(try_start(&words(line)).unwrap(), (expected.clone(), process(), vec![]));
         }
         assert_eq!(try_start(&[]).unwrap(), Default::default());
     }
 
     #[test]
     fn container_and_unit_file_quoting_is_understood() {
-        assert_eq!(
-            try_start(&["-m 128", "", "-t 3"]).unwrap().0,
-            config("-m128 -t3")
-        );
+        assert_eq!(try_start(&["-m 128", "", "-t 3"]).unwrap().0, config("-m128 -t3"));
     }
 
     #[test]
@@ -313,18 +255,9 @@ mod tests {
             config("--idle-timeout 1 -o idle_timeout=2 -o modern"),
             config("--idle-timeout 2")
         );
-        assert_eq!(
-            config("-o idle_timeout=2 --idle-timeout 0"),
-            Config::default()
-        );
-        assert_eq!(
-            addresses("-l ::1 -l 127.0.0.1:0,::1 -p 9"),
-            ["[::1]:9", "127.0.0.1:0"]
-        );
-        assert_eq!(
-            ["-v", "-v -v", "-vvv"].map(|line| config(line).verbosity),
-            [1, 2, 2]
-        );
+        assert_eq!(config("-o idle_timeout=2 --idle-timeout 0"), Config::default());
+        assert_eq!(addresses("-l ::1 -l 127.0.0.1:0,::1 -p 9"), ["[::1]:9", "127.0.0.1:0"]);
+        assert_eq!(["-v", "-v -v", "-vvv"].map(|line| config(line).verbosity), [1, 2, 2]);
     }
 
     #[test]
@@ -359,28 +292,13 @@ mod tests {
     fn refusals_name_the_flag_and_the_reason() {
         for (line, start) in [
             ("-S", "-S/--enable-sasl: tidecache has no authentication"),
-            (
-                "--auth-file users",
-                "-Y/--auth-file: tidecache has no authentication",
-            ),
+            ("--auth-file users", "-Y/--auth-file: tidecache has no authentication"),
             ("-Z", "-Z/--enable-ssl: tidecache does not serve TLS"),
             ("-e file", "-e/--memory-file: tidecache has no memory file"),
-            (
-                "-o modern,ssl_key=k",
-                "-o ssl_key: tidecache does not serve TLS",
-            ),
-            (
-                "-o ext_path=file:1G",
-                "-o ext_path: tidecache keeps no items on disk",
-            ),
-            (
-                "-o proxy_config=a.lua",
-                "-o proxy_config: tidecache has no Lua proxy",
-            ),
-            (
-                "-o drop_privileges",
-                "-o drop_privileges: tidecache does not filter",
-            ),
+            ("-o modern,ssl_key=k", "-o ssl_key: tidecache does not serve TLS"),
+            ("-o ext_path=file:1G", "-o ext_path: tidecache keeps no items on disk"),
+            ("-o proxy_config=a.lua", "-o proxy_config: tidecache has no Lua proxy"),
+            ("-o drop_privileges", "-o drop_privileges: tidecache does not filter"),
             (
                 "-o idle_timout=3",
                 "-o idle_timout: there is no such option; did you mean `idle_timeout`?",
@@ -388,18 +306,9 @@ mod tests {
             ("-o idle_timeout", "-o idle_timeout: `` is not a time"),
             ("-o threads=3", "-o threads: there is no such option"),
             ("-c -1", "-c/--conn-limit: `-1` is not a whole number"),
-            (
-                "-m 0",
-                "-m/--memory-limit: the memory limit must be 1 MiB to 16 TiB",
-            ),
-            (
-                "-m 2 -I 2m",
-                "-I/--max-item-size: an item of 2 MiB is more than half",
-            ),
-            (
-                "-p 0 -l 127.0.0.1:9",
-                "-p/--port: there is nothing to listen on",
-            ),
+            ("-m 0", "-m/--memory-limit: the memory limit must be 1 MiB to 16 TiB"),
+            ("-m 2 -I 2m", "-I/--max-item-size: an item of 2 MiB is more than half"),
+            ("-p 0 -l 127.0.0.1:9", "-p/--port: there is nothing to listen on"),
             ("-m 64 128", "128: this is not a flag"),
         ] {
             let error = try_start(&words(line)).unwrap_err().to_string();
@@ -411,13 +320,7 @@ mod tests {
     fn help_advertises_only_what_works() {
         let help = command().render_help().to_string().to_lowercase();
         assert!(help.contains("unix-socket"));
-        for feature in [
-            "sasl",
-            "ext_path",
-            "proxy_config",
-            "enable-ssl",
-            "no_drop_privileges",
-        ] {
+        for feature in ["sasl", "ext_path", "proxy_config", "enable-ssl", "no_drop_privileges"] {
             assert!(!help.contains(feature), "{feature}");
         }
     }

@@ -37,60 +37,15 @@ pub(super) struct Flag {
 }
 
 pub(super) const FLAGS: &[Flag] = &[
-    Flag {
-        short: 'f',
-        long: "slab-growth-factor",
-        takes_value: true,
-        fate: Fate::NoEffect,
-    },
-    Flag {
-        short: 'n',
-        long: "slab-min-size",
-        takes_value: true,
-        fate: Fate::NoEffect,
-    },
-    Flag {
-        short: 'L',
-        long: "enable-largepages",
-        takes_value: false,
-        fate: Fate::NoEffect,
-    },
-    Flag {
-        short: 'N',
-        long: "napi-ids",
-        takes_value: true,
-        fate: Fate::NoEffect,
-    },
-    Flag {
-        short: 'W',
-        long: "disable-watch",
-        takes_value: false,
-        fate: Fate::NoEffect,
-    },
-    Flag {
-        short: 'S',
-        long: "enable-sasl",
-        takes_value: false,
-        fate: NO_LOGIN,
-    },
-    Flag {
-        short: 'Y',
-        long: "auth-file",
-        takes_value: true,
-        fate: NO_LOGIN,
-    },
-    Flag {
-        short: 'Z',
-        long: "enable-ssl",
-        takes_value: false,
-        fate: NO_TLS,
-    },
-    Flag {
-        short: 'e',
-        long: "memory-file",
-        takes_value: true,
-        fate: NO_RESTART,
-    },
+    Flag { short: 'f', long: "slab-growth-factor", takes_value: true, fate: Fate::NoEffect },
+    Flag { short: 'n', long: "slab-min-size", takes_value: true, fate: Fate::NoEffect },
+    Flag { short: 'L', long: "enable-largepages", takes_value: false, fate: Fate::NoEffect },
+    Flag { short: 'N', long: "napi-ids", takes_value: true, fate: Fate::NoEffect },
+    Flag { short: 'W', long: "disable-watch", takes_value: false, fate: Fate::NoEffect },
+    Flag { short: 'S', long: "enable-sasl", takes_value: false, fate: NO_LOGIN },
+    Flag { short: 'Y', long: "auth-file", takes_value: true, fate: NO_LOGIN },
+    Flag { short: 'Z', long: "enable-ssl", takes_value: false, fate: NO_TLS },
+    Flag { short: 'e', long: "memory-file", takes_value: true, fate: NO_RESTART },
 ];
 
 /// The `-o` options that are settings, under the same name.
@@ -121,10 +76,7 @@ pub(super) fn option(name: &str) -> Result<Fate, String> {
         _ if tuning().any(|known| known == name) => Ok(Fate::NoEffect),
         _ => {
             let fix = did_you_mean(name, tuning().chain(SETTING_OPTIONS.iter().copied()));
-            Err(format!(
-                "there is no such option; {}",
-                fix.as_deref().unwrap_or("remove it")
-            ))
+            Err(format!("there is no such option; {}", fix.as_deref().unwrap_or("remove it")))
         }
     }
 }

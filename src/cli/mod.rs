@@ -67,10 +67,7 @@ pub fn main() -> ExitCode {
 }
 
 fn command() -> Command {
-    let license = Arg::new("license")
-        .short('i')
-        .long("license")
-        .action(ArgAction::SetTrue);
+    let license = Arg::new("license").short('i').long("license").action(ArgAction::SetTrue);
     Command::new("tidecache")
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
@@ -86,16 +83,11 @@ fn command() -> Command {
 /// Lets all of our own lines through. The server decides which to write, since a client can
 /// change the verbosity while it runs.
 fn start_logging() {
-    let targets = Targets::new()
-        .with_default(Level::WARN)
-        .with_target("tidecache", Level::DEBUG);
+    let targets = Targets::new().with_default(Level::WARN).with_target("tidecache", Level::DEBUG);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false);
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(targets)
-        .init();
+    tracing_subscriber::registry().with(lines).with(targets).init();
 }

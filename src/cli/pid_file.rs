@@ -38,18 +38,16 @@ fn contents() -> String {
 /// Writes beside `path` and renames, so that no reader sees a partial id.
 fn replace(path: &Path) -> io::Result<()> {
     if fs::metadata(path).is_ok_and(|found| !found.is_file()) {
-        return Err(io::Error::other(
-            "something other than a regular file is there",
-        ));
+        return Err(io::Error::other("something other than a regular file is there"));
     }
     let mut draft = path.as_os_str().to_owned();
     draft.push(format!(".{:08x}.tmp", fastrand::u32(..)));
     let mut file = File::create_new(&draft)?;
-    file.write_all(contents().as_bytes())
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| {
+    file.write_all(contents().as_bytes()).and_then(|()| fs::rename(&draft, path)).inspect_err(
+        |_| {
             let _ = fs::remove_file(&draft);
-        })
+        },
+    )
 }
 
 #[cfg(test)]
@@ -64,10 +62,7 @@ mod tests {
         let path = directory.path().join("pid");
         fs::write(&path, "stale").unwrap();
         let pid_file = PidFile::write(path.clone());
-        assert_eq!(
-            fs::read_to_string(&path).unwrap().trim().parse(),
-            Ok(std::process::id())
-        );
+        assert_eq!(fs::read_to_string(&path).unwrap().trim().parse(), Ok(std::process::id()));
         drop(pid_file);
         assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
     }

@@ -58,10 +58,7 @@ pub(super) fn become_user(name: &str, core_dumps: bool) -> Result<(), Failure> {
     let user = User::from_name(name)
         .map_err(Failure::cannot(format!("look up the user `{name}`")))?
         .ok_or_else(|| {
-            ConfigError::at(
-                "-u/--user",
-                format!("there is no user `{name}`; name one that exists"),
-            )
+            ConfigError::at("-u/--user", format!("there is no user `{name}`; name one that exists"))
         })?;
     match leave_groups() {
         // A user namespace may forbid the call outright.

@@ -30,10 +30,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     // Threads, signal handlers and memory locks do not survive a fork, so they follow it.
     let mut starter = None;
     if options.daemon {
-        for path in [&mut config.unix_socket, &mut options.pid_file]
-            .into_iter()
-            .flatten()
-        {
+        for path in [&mut config.unix_socket, &mut options.pid_file].into_iter().flatten() {
             *path = std::path::absolute(&path)
                 .map_err(Failure::cannot("find the working directory"))?;
         }
@@ -64,9 +61,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             .release(keep_stderr, keep_directory)
             .map_err(Failure::cannot("detach the daemon"))?;
     }
-    runtime
-        .block_on(server.run(stop))
-        .map_err(Failure::cannot("go on serving"))?;
+    runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -126,19 +121,10 @@ mod tests {
             ("TIDECACHE_DAEMON", "false"),
         ];
         let matches = command().get_matches_from(["tidecache", "-t1", "-l", "127.0.0.1"]);
-        let (config, process) = gather(
-            &matches,
-            environment.map(|(name, value)| (name.into(), value.into())),
-        )
-        .unwrap();
-        assert_eq!(
-            (config.threads, config.max_connections, config.backlog),
-            (1, 2, 3)
-        );
-        assert_eq!(
-            config.listen,
-            [std::net::SocketAddr::from(([127, 0, 0, 1], 2)).into()]
-        );
+        let (config, process) =
+            gather(&matches, environment.map(|(name, value)| (name.into(), value.into()))).unwrap();
+        assert_eq!((config.threads, config.max_connections, config.backlog), (1, 2, 3));
+        assert_eq!(config.listen, [std::net::SocketAddr::from(([127, 0, 0, 1], 2)).into()]);
         assert!(!process.daemon);
     }
 }

@@ -49,33 +49,19 @@ impl Port {
         if text == "-1" {
             return Ok(Self::Number(0));
         }
-        value::port(text).map(|port| {
-            if port == 0 {
-                Self::Off
-            } else {
-                Self::Number(port)
-            }
-        })
+        value::port(text).map(|port| if port == 0 { Self::Off } else { Self::Number(port) })
     }
 }
 
 /// Applies `assignments` to the defaults, later ones over earlier, and validates the result.
 pub(crate) fn build(assignments: &[Assignment]) -> Result<(Config, Process), ConfigError> {
     let mut draft = Draft::default();
-    for Assignment {
-        setting,
-        text,
-        origin,
-    } in assignments
-    {
+    for Assignment { setting, text, origin } in assignments {
         (setting.apply)(&mut draft, text.trim())
             .map_err(|problem| ConfigError::at(origin, problem))?;
     }
     draft.finish().map_err(|error| {
-        match assignments
-            .iter()
-            .rfind(|given| Some(given.setting.key) == error.key())
-        {
+        match assignments.iter().rfind(|given| Some(given.setting.key) == error.key()) {
             Some(given) => ConfigError::at(&given.origin, error),
             None => error,
         }
@@ -96,9 +82,8 @@ impl Draft {
             }
         }
         let half_the_memory = u32::try_from(config.memory_bytes / 2).unwrap_or(u32::MAX);
-        config.max_item_bytes = self
-            .max_item_bytes
-            .unwrap_or(config.max_item_bytes.min(half_the_memory));
+        config.max_item_bytes =
+            self.max_item_bytes.unwrap_or(config.max_item_bytes.min(half_the_memory));
         if let Some(delimiter) = self.detail_delimiter {
             config.detail_delimiter = delimiter;
             config.detail = true;

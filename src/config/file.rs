@@ -24,14 +24,9 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Assignment>, ConfigError> {
 
 fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    text_file::decode(source)?
-        .take(MAX_TEXT_BYTES + 1)
-        .read_to_end(&mut bytes)?;
+    text_file::decode(source)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_TEXT_BYTES {
-        return Err(io::Error::other(format!(
-            "it is larger than {}",
-            Size(MAX_TEXT_BYTES)
-        )));
+        return Err(io::Error::other(format!("it is larger than {}", Size(MAX_TEXT_BYTES))));
     }
     Ok(bytes)
 }
@@ -53,21 +48,13 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
             settings::find(key).ok_or_else(|| ConfigError::at(&place, unknown(key, value)))?;
         let origin = format!("{place}: {key}");
         let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
-        Ok(Assignment {
-            setting,
-            text,
-            origin,
-        })
+        Ok(Assignment { setting, text, origin })
     });
     assignments.collect()
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + text
-        .iter()
-        .take(offset)
-        .filter(|byte| **byte == b'\n')
-        .count()
+    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
 /// The value as a flag or a variable would spell it.
@@ -89,10 +76,7 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
                 Form::Value(_) => "one number or quoted string",
                 Form::List(_) => "a quoted string or an array of them",
             };
-            Err(format!(
-                "this {} does not fit; write {expected}",
-                value.type_str()
-            ))
+            Err(format!("this {} does not fit; write {expected}", value.type_str()))
         }
     }
 }
@@ -102,9 +86,8 @@ fn unknown(key: &str, value: &DeValue<'_>) -> String {
         return format!("there is no section `[{key}]`; write its settings at the top level");
     }
     let fix = did_you_mean(key, SETTINGS.iter().map(|setting| setting.key));
-    let fix = fix
-        .as_deref()
-        .unwrap_or("the keys are the long flags in `tidecache -h`, with _ for -");
+    let fix =
+        fix.as_deref().unwrap_or("the keys are the long flags in `tidecache -h`, with _ for -");
     format!("there is no setting `{key}`; {fix}")
 }
 
@@ -120,10 +103,7 @@ fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> ConfigError 
             && (c.is_whitespace() || c.is_control() || matches!(c, '\u{200b}' | '\u{feff}'))
     };
     let problem = if let Some(c) = code.chars().find(invisible) {
-        format!(
-            "this line holds the invisible character U+{:04X}; remove it",
-            u32::from(c)
-        )
+        format!("this line holds the invisible character U+{:04X}; remove it", u32::from(c))
     } else if code.contains(['“', '”', '‘', '’']) {
         "this line has curly quotes; use straight ones".to_owned()
     } else if code.starts_with('-') {
@@ -147,9 +127,7 @@ mod tests {
 
     fn load(bytes: impl AsRef<[u8]>) -> Result<(Config, Process), String> {
         let bytes = read_bounded(bytes.as_ref()).map_err(|error| error.to_string())?;
-        parse("c.toml", &bytes)
-            .and_then(|given| build(&given))
-            .map_err(|error| error.to_string())
+        parse("c.toml", &bytes).and_then(|given| build(&given)).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -167,24 +145,14 @@ mod tests {
         let given = parse("c.toml", lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap();
         build(&given).unwrap();
         let keys: Vec<_> = given.iter().map(|given| given.setting.key).collect();
-        assert_eq!(
-            keys,
-            SETTINGS
-                .iter()
-                .map(|setting| setting.key)
-                .collect::<Vec<_>>()
-        );
+        assert_eq!(keys, SETTINGS.iter().map(|setting| setting.key).collect::<Vec<_>>());
     }
 
     #[test]
     fn values_take_their_toml_types() {
         let text = "listen = ['127.0.0.1', '::1']\nport = 12_000\nunix_mask = 0o660\ndaemon = true";
         let (config, process) = load(text).unwrap();
-        let addresses: Vec<_> = config
-            .listen
-            .iter()
-            .map(|l| l.address.to_string())
-            .collect();
+        let addresses: Vec<_> = config.listen.iter().map(|l| l.address.to_string()).collect();
         assert_eq!(addresses, ["127.0.0.1:12000", "[::1]:12000"]);
         assert_eq!((config.unix_mode, process.daemon), (0o660, true));
     }
@@ -220,10 +188,7 @@ mod tests {
             ("-m 64", "`memory_limit = 64`"),
         ] {
             let error = load(format!("# first\r\nport = 1\r\n{line}\r\n")).unwrap_err();
-            assert!(
-                error.starts_with("c.toml:3: ") && error.contains(fix),
-                "{line}: {error}"
-            );
+            assert!(error.starts_with("c.toml:3: ") && error.contains(fix), "{line}: {error}");
         }
     }
 
@@ -235,9 +200,6 @@ mod tests {
                 .starts_with("c.toml:2: this line is not UTF-8")
         );
         assert!(load(vec![b'#'; 1 << 20]).is_ok());
-        assert_eq!(
-            load(vec![b'#'; (1 << 20) + 1]).unwrap_err(),
-            "it is larger than 1 MiB"
-        );
+        assert_eq!(load(vec![b'#'; (1 << 20) + 1]).unwrap_err(), "it is larger than 1 MiB");
     }
 }

@@ -14,10 +14,7 @@ pub(super) struct Endpoint {
 
 /// Parses listeners separated by commas or semicolons.
 pub(super) fn parse_list(text: &str) -> Result<Vec<Endpoint>, String> {
-    let entries = text
-        .split([',', ';'])
-        .map(str::trim)
-        .filter(|entry| !entry.is_empty());
+    let entries = text.split([',', ';']).map(str::trim).filter(|entry| !entry.is_empty());
     let endpoints = entries.map(parse).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() {
         return Err("there is no address; give one, like 127.0.0.1".into());
@@ -26,13 +23,8 @@ pub(super) fn parse_list(text: &str) -> Result<Vec<Endpoint>, String> {
 }
 
 fn parse(entry: &str) -> Result<Endpoint, String> {
-    if ["notls:", "btls:", "mtls:"]
-        .iter()
-        .any(|prefix| entry.starts_with(prefix))
-    {
-        return Err(format!(
-            "`{entry}` belongs to a TLS set-up, and tidecache does not serve TLS"
-        ));
+    if ["notls:", "btls:", "mtls:"].iter().any(|prefix| entry.starts_with(prefix)) {
+        return Err(format!("`{entry}` belongs to a TLS set-up, and tidecache does not serve TLS"));
     }
     let (protocol, rest) = match prefix(entry, "proto[", "]:") {
         Some((name, rest)) => (Some(value::protocol(name)?), rest),
@@ -41,11 +33,7 @@ fn parse(entry: &str) -> Result<Endpoint, String> {
     // Only memcached's proxy reads a listener's tag.
     let tagged = prefix(rest, "tag[", "]:").or_else(|| prefix(rest, "tag_", "_:"));
     let (host, port) = host_and_port(tagged.map_or(rest, |(_, rest)| rest))?;
-    Ok(Endpoint {
-        host: host.to_owned(),
-        port,
-        protocol,
-    })
+    Ok(Endpoint { host: host.to_owned(), port, protocol })
 }
 
 /// Splits `text` into what lies between `open` and `close` at its start, and the rest.
@@ -65,9 +53,7 @@ fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
     let lone_number = host != "0" && host.bytes().all(|byte| byte.is_ascii_digit());
     if lone_number || host.contains(['[', ']', '/', ' ']) || text.contains('/') {
         let examples = "127.0.0.1:11211, [::1]:11211 or *:11211";
-        return Err(format!(
-            "`{text}` is not an address; write it like {examples}"
-        ));
+        return Err(format!("`{text}` is not an address; write it like {examples}"));
     }
     Ok((host, port.map(value::port).transpose()?))
 }
@@ -75,17 +61,9 @@ fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
 /// Resolves `endpoints` to listeners, in order and without repeats.
 pub(super) fn resolve(endpoints: &[Endpoint], default_port: u16) -> Result<Vec<Listen>, String> {
     let mut listeners = Vec::new();
-    for Endpoint {
-        host,
-        port,
-        protocol,
-    } in endpoints
-    {
+    for Endpoint { host, port, protocol } in endpoints {
         for address in addresses(host, port.unwrap_or(default_port))? {
-            let listener = Listen {
-                address,
-                protocol: *protocol,
-            };
+            let listener = Listen { address, protocol: *protocol };
             if !listeners.contains(&listener) {
                 listeners.push(listener);
             }
@@ -98,18 +76,13 @@ pub(super) fn resolve(endpoints: &[Endpoint], default_port: u16) -> Result<Vec<L
 pub(super) fn one_address(text: &str) -> Result<SocketAddr, String> {
     let (host, port) = host_and_port(text)?;
     let port = port.ok_or_else(|| format!("`{text}` has no port; write ADDR:PORT"))?;
-    let first = addresses(host, port)?
-        .into_iter()
-        .min_by_key(SocketAddr::is_ipv6);
+    let first = addresses(host, port)?.into_iter().min_by_key(SocketAddr::is_ipv6);
     first.ok_or_else(|| format!("`{host}` has no address"))
 }
 
 fn addresses(host: &str, port: u16) -> Result<Vec<SocketAddr>, String> {
     let mut found: Vec<SocketAddr> = match host {
-        "*" => vec![
-            (Ipv4Addr::UNSPECIFIED, port).into(),
-            (Ipv6Addr::UNSPECIFIED, port).into(),
-        ],
+        "*" => vec![(Ipv4Addr::UNSPECIFIED, port).into(), (Ipv6Addr::UNSPECIFIED, port).into()],
         _ => (host, port)
             .to_socket_addrs()
             .map_err(|error| format!("cannot resolve `{host}`: {error}"))?
@@ -128,10 +101,7 @@ mod tests {
 
     fn resolved(text: &str) -> Vec<String> {
         let listeners = resolve(&parse_list(text).unwrap(), 7).unwrap();
-        listeners
-            .iter()
-            .map(|listener| listener.address.to_string())
-            .collect()
+        listeners.iter().map(|listener| listener.address.to_string()).collect()
     }
 
     #[test]
@@ -146,37 +116,17 @@ mod tests {
     fn names_resolve_and_repeats_are_dropped() {
         assert_eq!(resolved("*:9")[0], "0.0.0.0:9");
         let local = resolved("127.0.0.1,localhost,127.0.0.1:7");
-        assert_eq!(
-            local
-                .iter()
-                .filter(|address| *address == "127.0.0.1:7")
-                .count(),
-            1
-        );
-        assert_eq!(
-            one_address("localhost:9").unwrap().to_string(),
-            "127.0.0.1:9"
-        );
+        assert_eq!(local.iter().filter(|address| *address == "127.0.0.1:7").count(), 1);
+        assert_eq!(one_address("localhost:9").unwrap().to_string(), "127.0.0.1:9");
     }
 
     #[test]
     fn prefixes_set_the_protocol_and_drop_the_tag() {
-        let endpoint = |host: &str, port, protocol| {
-            Ok(Endpoint {
-                host: host.into(),
-                port,
-                protocol,
-            })
-        };
+        let endpoint =
+            |host: &str, port, protocol| Ok(Endpoint { host: host.into(), port, protocol });
         let binary = Some(Protocol::Binary);
-        assert_eq!(
-            parse("proto[binary]:tag[web]:[::1]:9"),
-            endpoint("::1", Some(9), binary)
-        );
-        assert_eq!(
-            parse("proto[negotiating]:tag_a_:*"),
-            endpoint("*", None, Some(Protocol::Auto))
-        );
+        assert_eq!(parse("proto[binary]:tag[web]:[::1]:9"), endpoint("::1", Some(9), binary));
+        assert_eq!(parse("proto[negotiating]:tag_a_:*"), endpoint("*", None, Some(Protocol::Auto)));
         assert_eq!(parse("tagger:9"), endpoint("tagger", Some(9), None));
     }
 

@@ -76,10 +76,7 @@ pub struct Listen {
 
 impl From<SocketAddr> for Listen {
     fn from(address: SocketAddr) -> Self {
-        Self {
-            address,
-            protocol: None,
-        }
+        Self { address, protocol: None }
     }
 }
 

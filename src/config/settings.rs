@@ -94,10 +94,7 @@ pub(crate) static SETTINGS: &[Setting] = &[
         form: Form::Value("ADDR:PORT"),
         help: "Serve /metrics and /healthz here",
         apply: |d, text| {
-            set(
-                &mut d.config.http_listen,
-                optional(text).map(listen::one_address).transpose()?,
-            )
+            set(&mut d.config.http_listen, optional(text).map(listen::one_address).transpose()?)
         },
     },
     Setting {
@@ -197,10 +194,7 @@ pub(crate) static SETTINGS: &[Setting] = &[
         form: Form::Value("CHAR"),
         help: "Collect `stats detail` from the start, for key prefixes that end at this character",
         apply: |d, text| {
-            set(
-                &mut d.detail_delimiter,
-                optional(text).map(value::character).transpose()?,
-            )
+            set(&mut d.detail_delimiter, optional(text).map(value::character).transpose()?)
         },
     },
     Setting {

@@ -22,17 +22,11 @@ pub struct ConfigError {
 impl ConfigError {
     /// A problem at `origin`: a flag, a variable, or a file and line.
     pub(crate) fn at(origin: &str, problem: impl std::fmt::Display) -> Self {
-        Self {
-            message: format!("{origin}: {problem}"),
-            key: None,
-        }
+        Self { message: format!("{origin}: {problem}"), key: None }
     }
 
     pub(super) fn of(key: &'static str, message: String) -> Self {
-        Self {
-            message,
-            key: Some(key),
-        }
+        Self { message, key: Some(key) }
     }
 
     pub(super) fn key(&self) -> Option<&'static str> {
@@ -56,20 +50,8 @@ impl Config {
     /// - the Unix socket's mode is at most `0o777`.
     pub fn validate(&self) -> Result<(), ConfigError> {
         let (memory, item) = (Size(self.memory_bytes), Size(self.max_item_bytes.into()));
-        within(
-            "memory_limit",
-            "the memory limit",
-            memory,
-            Size(MIB),
-            Size(16 * TIB),
-        )?;
-        within(
-            "max_item_size",
-            "the item size limit",
-            item,
-            Size(KIB),
-            Size(GIB),
-        )?;
+        within("memory_limit", "the memory limit", memory, Size(MIB), Size(16 * TIB))?;
+        within("max_item_size", "the item size limit", item, Size(KIB), Size(GIB))?;
         if item.0 > memory.0 / 2 {
             return refuse(
                 "max_item_size",
@@ -80,28 +62,10 @@ impl Config {
                 ),
             );
         }
-        within(
-            "threads",
-            "the number of threads",
-            self.threads,
-            1,
-            MAX_THREADS,
-        )?;
-        within(
-            "conn_limit",
-            "the connection limit",
-            self.max_connections,
-            1,
-            MAX_COUNT as usize,
-        )?;
+        within("threads", "the number of threads", self.threads, 1, MAX_THREADS)?;
+        within("conn_limit", "the connection limit", self.max_connections, 1, MAX_COUNT as usize)?;
         within("listen_backlog", "the backlog", self.backlog, 0, MAX_COUNT)?;
-        within(
-            "max_reqs_per_event",
-            "the batches per turn",
-            self.batches_per_turn,
-            1,
-            MAX_COUNT,
-        )?;
+        within("max_reqs_per_event", "the batches per turn", self.batches_per_turn, 1, MAX_COUNT)?;
         if let Some(timeout) = self.idle_timeout
             && (timeout.is_zero() || timeout > Duration::from_secs(MAX_COUNT.into()))
         {
@@ -148,10 +112,7 @@ impl Config {
         }
         let fix = did_you_mean(&self.policy, names.iter().copied())
             .unwrap_or_else(|| format!("choose one of {}", names.join(", ")));
-        refuse(
-            "policy",
-            format!("there is no policy `{}`; {fix}", self.policy),
-        )
+        refuse("policy", format!("there is no policy `{}`; {fix}", self.policy))
     }
 }
 
@@ -167,10 +128,7 @@ fn within<T: PartialOrd + std::fmt::Display>(
     most: T,
 ) -> Result<(), ConfigError> {
     if value < least || value > most {
-        return refuse(
-            key,
-            format!("{what} must be {least} to {most}, not {value}"),
-        );
+        return refuse(key, format!("{what} must be {least} to {most}, not {value}"));
     }
     Ok(())
 }
@@ -191,33 +149,18 @@ mod tests {
     #[test]
     fn the_limits_themselves_are_allowed() {
         assert_eq!(fault(|_| ()), None);
-        assert_eq!(
-            fault(|c| (c.memory_bytes, c.max_item_bytes) = (MIB, 512 << 10)),
-            None
-        );
-        assert_eq!(
-            fault(|c| (c.memory_bytes, c.max_item_bytes) = (16 * TIB, 1 << 30)),
-            None
-        );
+        assert_eq!(fault(|c| (c.memory_bytes, c.max_item_bytes) = (MIB, 512 << 10)), None);
+        assert_eq!(fault(|c| (c.memory_bytes, c.max_item_bytes) = (16 * TIB, 1 << 30)), None);
         assert_eq!(fault(|c| (c.threads, c.max_item_bytes) = (256, 1024)), None);
-        assert_eq!(
-            fault(|c| (c.listen, c.unix_socket) = (vec![], Some("s".into()))),
-            None
-        );
+        assert_eq!(fault(|c| (c.listen, c.unix_socket) = (vec![], Some("s".into()))), None);
     }
 
     #[test]
     fn one_step_past_a_limit_blames_its_setting() {
         assert_eq!(fault(|c| c.memory_bytes = MIB - 1), Some("memory_limit"));
-        assert_eq!(
-            fault(|c| c.memory_bytes = 16 * TIB + 1),
-            Some("memory_limit")
-        );
+        assert_eq!(fault(|c| c.memory_bytes = 16 * TIB + 1), Some("memory_limit"));
         assert_eq!(fault(|c| c.max_item_bytes = 1023), Some("max_item_size"));
-        assert_eq!(
-            fault(|c| c.max_item_bytes = (32 << 20) + 1),
-            Some("max_item_size")
-        );
+        assert_eq!(fault(|c| c.max_item_bytes = (32 << 20) + 1), Some("max_item_size"));
         assert_eq!(
             fault(|c| (c.memory_bytes, c.max_item_bytes) = (TIB, (1 << 30) + 1)),
             Some("max_item_size")
@@ -226,18 +169,9 @@ mod tests {
         assert_eq!(fault(|c| c.threads = 257), Some("threads"));
         assert_eq!(fault(|c| c.max_connections = 0), Some("conn_limit"));
         assert_eq!(fault(|c| c.backlog = 1 << 31), Some("listen_backlog"));
-        assert_eq!(
-            fault(|c| c.batches_per_turn = 0),
-            Some("max_reqs_per_event")
-        );
-        assert_eq!(
-            fault(|c| c.idle_timeout = Some(Duration::ZERO)),
-            Some("idle_timeout")
-        );
-        assert_eq!(
-            fault(|c| c.idle_timeout = Some(Duration::MAX)),
-            Some("idle_timeout")
-        );
+        assert_eq!(fault(|c| c.batches_per_turn = 0), Some("max_reqs_per_event"));
+        assert_eq!(fault(|c| c.idle_timeout = Some(Duration::ZERO)), Some("idle_timeout"));
+        assert_eq!(fault(|c| c.idle_timeout = Some(Duration::MAX)), Some("idle_timeout"));
         assert_eq!(fault(|c| c.unix_mode = 0o1000), Some("unix_mask"));
         assert_eq!(fault(|c| c.policy = "clock".into()), Some("policy"));
     }
@@ -246,10 +180,7 @@ mod tests {
     fn listeners_exist_and_differ() {
         assert_eq!(fault(|c| c.listen.clear()), Some("port"));
         assert_eq!(fault(|c| c.listen.push(c.listen[0])), Some("listen"));
-        assert_eq!(
-            fault(|c| c.http_listen = Some(c.listen[0].address)),
-            Some("http_listen")
-        );
+        assert_eq!(fault(|c| c.http_listen = Some(c.listen[0].address)), Some("http_listen"));
         let any_port = std::net::SocketAddr::from(([127, 0, 0, 1], 0));
         assert_eq!(
             fault(|c| (c.listen, c.http_listen) = (vec![any_port.into()], Some(any_port))),

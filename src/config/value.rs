@@ -20,10 +20,7 @@ pub(super) struct Size(pub u64);
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match SIZE_UNITS
-            .iter()
-            .find(|(_, unit)| self.0 >= *unit && self.0.is_multiple_of(*unit))
-        {
+        match SIZE_UNITS.iter().find(|(_, unit)| self.0 >= *unit && self.0.is_multiple_of(*unit)) {
             Some((name, unit)) => write!(f, "{} {name}", self.0 / unit),
             None => write!(f, "{} bytes", self.0),
         }
@@ -32,16 +29,14 @@ impl fmt::Display for Size {
 
 /// An unsigned decimal number.
 pub(super) fn number<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, String> {
-    text.parse()
-        .map_err(|error: ParseIntError| match error.kind() {
-            IntErrorKind::PosOverflow => too_large(text),
-            _ => format!("`{text}` is not a whole number of 0 or more; write it in plain digits"),
-        })
+    text.parse().map_err(|error: ParseIntError| match error.kind() {
+        IntErrorKind::PosOverflow => too_large(text),
+        _ => format!("`{text}` is not a whole number of 0 or more; write it in plain digits"),
+    })
 }
 
 pub(crate) fn port(text: &str) -> Result<u16, String> {
-    text.parse()
-        .map_err(|_| format!("`{text}` is not a port; give a number from 0 to 65535"))
+    text.parse().map_err(|_| format!("`{text}` is not a port; give a number from 0 to 65535"))
 }
 
 /// Bytes. A bare number counts in `bare_unit`; `k`, `kb` and `KiB` all mean 1,024.
@@ -55,11 +50,8 @@ pub(super) fn size<T: TryFrom<u64>>(text: &str, bare_unit: u64) -> Result<T, Str
         "t" | "tb" | "ti" | "tib" => Some(TIB),
         _ => None,
     };
-    let bytes = quantity(
-        text,
-        unit,
-        "a size; write a whole number and a unit, like 512k, 64m or 2g",
-    )?;
+    let bytes =
+        quantity(text, unit, "a size; write a whole number and a unit, like 512k, 64m or 2g")?;
     T::try_from(bytes).map_err(|_| too_large(text))
 }
 
@@ -71,11 +63,8 @@ pub(super) fn timeout(text: &str) -> Result<Option<Duration>, String> {
         "h" => Some(3600),
         _ => None,
     };
-    let seconds = quantity(
-        text,
-        unit,
-        "a time; write whole seconds, or a unit as in 30s, 5m or 1h",
-    )?;
+    let seconds =
+        quantity(text, unit, "a time; write whole seconds, or a unit as in 30s, 5m or 1h")?;
     Ok((seconds > 0).then(|| Duration::from_secs(seconds)))
 }
 
@@ -83,9 +72,9 @@ fn quantity(text: &str, unit: impl Fn(&str) -> Option<u64>, expected: &str) -> R
     let suffix = text.trim_start_matches(|c: char| c.is_ascii_digit());
     let digits = &text[..text.len() - suffix.len()];
     match unit(&suffix.trim_start().to_ascii_lowercase()) {
-        Some(unit) if !digits.is_empty() => number::<u64>(digits)?
-            .checked_mul(unit)
-            .ok_or_else(|| too_large(text)),
+        Some(unit) if !digits.is_empty() => {
+            number::<u64>(digits)?.checked_mul(unit).ok_or_else(|| too_large(text))
+        }
         _ => Err(format!("`{text}` is not {expected}")),
     }
 }
@@ -104,9 +93,7 @@ pub(super) fn switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),
-        _ => Err(format!(
-            "`{text}` is neither on nor off; write true or false"
-        )),
+        _ => Err(format!("`{text}` is neither on nor off; write true or false")),
     }
 }
 
@@ -115,18 +102,14 @@ pub(super) fn protocol(text: &str) -> Result<Protocol, String> {
         "auto" | "negotiating" => Ok(Protocol::Auto),
         "ascii" => Ok(Protocol::Ascii),
         "binary" => Ok(Protocol::Binary),
-        _ => Err(format!(
-            "there is no protocol `{text}`; choose auto, ascii or binary"
-        )),
+        _ => Err(format!("there is no protocol `{text}`; choose auto, ascii or binary")),
     }
 }
 
 pub(super) fn character(text: &str) -> Result<u8, String> {
     match text.as_bytes() {
         [byte] => Ok(*byte),
-        _ => Err(format!(
-            "`{text}` is not one ASCII character; give one, like `:`"
-        )),
+        _ => Err(format!("`{text}` is not one ASCII character; give one, like `:`")),
     }
 }
 
@@ -140,11 +123,7 @@ pub(crate) fn did_you_mean(
     given: &str,
     known: impl IntoIterator<Item = impl AsRef<str>>,
 ) -> Option<String> {
-    let plain = |name: &str| {
-        name.to_lowercase()
-            .replace("tidecache_", "")
-            .replace('-', "_")
-    };
+    let plain = |name: &str| name.to_lowercase().replace("tidecache_", "").replace('-', "_");
     let given = plain(given);
     let likeness = |name: &str| {
         let contained = given.len() >= 4 && (name.contains(&given) || given.contains(name));
@@ -170,20 +149,14 @@ mod tests {
             assert_eq!(size(text, MIB), Ok(2 * GIB), "{text}");
         }
         for text in ["", "m", "-1", "1.5g", "1,024", "64x", "６４"] {
-            assert!(
-                size::<u64>(text, MIB).unwrap_err().contains("not a size"),
-                "{text}"
-            );
+            assert!(size::<u64>(text, MIB).unwrap_err().contains("not a size"), "{text}");
         }
     }
 
     #[test]
     fn nothing_wraps_around() {
         assert_eq!(size::<u32>("4g", 1), Err(too_large("4g")));
-        assert_eq!(
-            size::<u64>("17592186044416", MIB),
-            Err(too_large("17592186044416"))
-        );
+        assert_eq!(size::<u64>("17592186044416", MIB), Err(too_large("17592186044416")));
         assert_eq!(number::<u32>("4294967296"), Err(too_large("4294967296")));
         assert!(port("65536").is_err());
     }
@@ -197,10 +170,7 @@ mod tests {
 
     #[test]
     fn modes_are_octal() {
-        assert_eq!(
-            ["770", "0770", "0o770"].map(mode),
-            [Ok(0o770), Ok(0o770), Ok(0o770)]
-        );
+        assert_eq!(["770", "0770", "0o770"].map(mode), [Ok(0o770), Ok(0o770), Ok(0o770)]);
         assert!(mode("790").is_err());
     }
 
@@ -213,12 +183,7 @@ mod tests {
     #[test]
     fn only_close_names_are_suggested() {
         let known = ["port", "memory_limit", "listen_backlog", "threads"];
-        for (given, meant) in [
-            ("prot", 0),
-            ("Memory", 1),
-            ("backlog", 2),
-            ("num-threads", 3),
-        ] {
+        for (given, meant) in [("prot", 0), ("Memory", 1), ("backlog", 2), ("num-threads", 3)] {
             assert_eq!(
                 did_you_mean(given, known),
                 Some(format!("did you mean `{}`?", known[meant]))

@@ -33,25 +33,13 @@ pub(crate) fn read(
         } else if is_service_link(&name, &value.to_string_lossy()) {
             continue;
         } else if let Some(setting) = SETTINGS.iter().find(|setting| setting.variable() == name) {
-            let text = value
-                .into_string()
-                .map_err(|_| ConfigError::at(&name, "it is not UTF-8"))?;
-            found.assignments.push(Assignment {
-                setting,
-                text,
-                origin: name.into_owned(),
-            });
+            let text =
+                value.into_string().map_err(|_| ConfigError::at(&name, "it is not UTF-8"))?;
+            found.assignments.push(Assignment { setting, text, origin: name.into_owned() });
         } else {
-            let known = SETTINGS
-                .iter()
-                .map(Setting::variable)
-                .chain([CONFIG_VARIABLE.to_owned()]);
-            let fix = did_you_mean(&name, known)
-                .map(|fix| format!("; {fix}"))
-                .unwrap_or_default();
-            found
-                .warnings
-                .push(format!("{name} is not a setting and is ignored{fix}"));
+            let known = SETTINGS.iter().map(Setting::variable).chain([CONFIG_VARIABLE.to_owned()]);
+            let fix = did_you_mean(&name, known).map(|fix| format!("; {fix}")).unwrap_or_default();
+            found.warnings.push(format!("{name} is not a setting and is ignored{fix}"));
         }
     }
     Ok(found)
@@ -61,9 +49,7 @@ pub(crate) fn read(
 /// in variables such as `TIDECACHE_PORT=tcp://10.0.0.1:11211` and `TIDECACHE_SERVICE_HOST`.
 fn is_service_link(name: &str, value: &str) -> bool {
     (name.ends_with("_PORT") && value.contains("://"))
-        || ["_SERVICE_HOST", "_SERVICE_PORT", "_PORT_"]
-            .iter()
-            .any(|part| name.contains(part))
+        || ["_SERVICE_HOST", "_SERVICE_PORT", "_PORT_"].iter().any(|part| name.contains(part))
 }
 
 #[cfg(test)]
@@ -71,12 +57,7 @@ mod tests {
     use super::*;
 
     fn variables(pairs: &[(&str, &str)]) -> Variables {
-        read(
-            pairs
-                .iter()
-                .map(|(name, value)| (name.into(), value.into())),
-        )
-        .unwrap()
+        read(pairs.iter().map(|(name, value)| (name.into(), value.into()))).unwrap()
     }
 
     #[test]

@@ -1,0 +1,191 @@
+//! The process's pool of pages. All of the store's `unsafe` code is here.
+//!
+//! Memory is mapped in large regions that are never unmapped, so a [`Page`] can own its bytes like
+//! a `Box` without borrowing from anything.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, handle_alloc_error};
+use std::ops::{Deref, DerefMut};
+use std::ptr::{self, NonNull};
+
+use parking_lot::Mutex;
+
+/// The size of every page.
+pub(crate) const PAGE_BYTES: usize = 8192;
+
+const REGION_BYTES: usize = 64 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+type PageBytes = [u8; PAGE_BYTES];
+
+/// The address of one page. Each page has exactly one of these, in the arena or in a [`Page`].
+struct Address(NonNull<PageBytes>);
+
+// SAFETY: an `Address` is the only pointer to its plain bytes, so it may move between threads.
+unsafe impl Send for Address {}
+// SAFETY: a shared `Address` gives out shared references only.
+unsafe impl Sync for Address {}
+
+struct Arena {
+    /// Returned pages, which are still resident. They are handed out first.
+    idle: Vec<Address>,
+    /// Pages that take no physical memory until they are written.
+    untouched: Vec<Address>,
+    /// The first page of each region, kept only to give advice about the region.
+    regions: Vec<usize>,
+}
+
+static ARENA: Mutex<Arena> =
+    Mutex::new(Arena { idle: Vec::new(), untouched: Vec::new(), regions: Vec::new() });
+
+impl Arena {
+    fn take(&mut self) -> Address {
+        loop {
+            if let Some(address) = self.idle.pop().or_else(|| self.untouched.pop()) {
+                return address;
+            }
+            self.map_region();
+        }
+    }
+
+    fn map_region(&mut self) {
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
+        let mapping = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                REGION_BYTES + HUGE_PAGE_BYTES,
+                libc::PROT_READ | libc::PROT_WRITE,
+                libc::MAP_PRIVATE | libc::MAP_ANON,
+                -1,
+                0,
+            )
+        };
+        if mapping == libc::MAP_FAILED {
+            handle_alloc_error(Layout::new::<[u8; REGION_BYTES]>());
+        }
+        let start = mapping
+            .map_addr(|address| address.next_multiple_of(HUGE_PAGE_BYTES))
+            .cast::<PageBytes>();
+        advise_huge_pages(start.addr(), true);
+        self.regions.push(start.addr());
+        let pages = (0..REGION_BYTES / PAGE_BYTES).rev();
+        self.untouched
+            .extend(pages.filter_map(|page| NonNull::new(start.wrapping_add(page)).map(Address)));
+    }
+}
+
+/// Lookups land on random pages, so with small pages nearly every one misses the TLB.
+#[cfg(target_os = "linux")]
+fn advise_huge_pages(region: usize, wanted: bool) {
+    let advice = if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+    // SAFETY: the range is one of our regions, and this advice changes none of its contents.
+    unsafe { libc::madvise(ptr::without_provenance_mut(region), REGION_BYTES, advice) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_huge_pages(_region: usize, _wanted: bool) {}
+
+/// Returns up to `most` idle pages to the operating system, leaving `keep`. True if more remain.
+pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
+    // SAFETY: `sysconf` only reads a setting.
+    let system_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    if !(1..=PAGE_BYTES as libc::c_long).contains(&system_page) {
+        // The kernel would round the range up, and so discard the neighbouring pages as well.
+        return false;
+    }
+    let mut arena = ARENA.lock();
+    let first = arena.idle.len().saturating_sub(most).max(keep);
+    if first >= arena.idle.len() {
+        return false;
+    }
+    // Otherwise the kernel would in time rebuild the huge pages, and take the memory back.
+    for region in std::mem::take(&mut arena.regions) {
+        advise_huge_pages(region, false);
+    }
+    let released = arena.idle.split_off(first);
+    drop(arena);
+    for address in &released {
+        // SAFETY: we hold the page's only address, and whole system pages make up the range. It
+        // stays mapped and reads as zeros afterwards.
+        unsafe { libc::madvise(address.0.as_ptr().cast(), PAGE_BYTES, libc::MADV_DONTNEED) };
+    }
+    ARENA.lock().untouched.extend(released);
+    first > keep
+}
+
+/// An owned page, aligned to at least 4 KiB. Dropping it returns it to the pool.
+pub(crate) struct Page(Address);
+
+impl Page {
+    /// A page holding whatever its last owner left in it.
+    pub(crate) fn dirty() -> Self {
+        Self(ARENA.lock().take())
+    }
+
+    pub(crate) fn zeroed() -> Self {
+        let mut page = Self::dirty();
+        page.fill(0);
+        page
+    }
+}
+
+impl Deref for Page {
+    type Target = PageBytes;
+
+    #[inline]
+    fn deref(&self) -> &PageBytes {
+        // SAFETY: the page is mapped for ever, initialised by the kernel, and owned by `self`.
+        unsafe { self.0.0.as_ref() }
+    }
+}
+
+impl DerefMut for Page {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut PageBytes {
+        // SAFETY: as for `deref`, and `&mut self` makes the access exclusive.
+        unsafe { self.0.0.as_mut() }
+    }
+}
+
+impl Drop for Page {
+    fn drop(&mut self) {
+        ARENA.lock().idle.push(Address(self.0.0));
+    }
+}
+
+/// Asks the processor to start loading the cache line that holds `value`.
+#[inline]
+pub(crate) fn prefetch<T>(value: &T) {
+    let address = ptr::from_ref(value).cast::<i8>();
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch is a hint that cannot fault, and every x86-64 processor has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address, std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch is a hint that cannot fault, and changes no register or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn releasing_idle_pages_leaves_owned_ones_whole() {
+        let mut pages: Vec<_> = (0..200).map(|_| Page::dirty()).collect();
+        for (number, page) in pages.iter_mut().enumerate() {
+            page.fill(number as u8);
+        }
+        let kept: Vec<_> = pages.into_iter().enumerate().step_by(2).collect();
+        release_idle_pages(0, 1000);
+        let _reused: Vec<_> = (0..200).map(|_| Page::zeroed()).collect();
+        for (number, page) in kept {
+            assert!(page.iter().all(|&byte| byte == number as u8));
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Eviction policies.
+//!
+//! A policy sees events and keeps 32 bits of [`State`] for each item, which the index stores in the
+//! item's slot. It never sees keys or values, and keeps no list of items: to evict, the store shows
+//! it the states of a few dozen neighbouring slots and it picks one.
+//!
+//! To add a policy, write one file here and add one line to `POLICIES`.
+
+mod lru;
+mod our;
+mod s3fifo;
+
+/// What a policy knows about one resident item.
+pub type State = u32;
+
+/// What a policy remembers about a key that has left, in the low [`MEMO_BITS`] bits.
+pub type Memo = u8;
+
+/// How many bits of a [`Memo`] are kept.
+pub const MEMO_BITS: u32 = 6;
+
+/// Why an item left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Departure {
+    /// The policy chose it.
+    Evicted,
+    /// Its lifetime ended.
+    Expired,
+    /// A client deleted it.
+    Deleted,
+}
+
+/// Decides what a full cache gives up. Each shard of the store has its own instance, and calls it
+/// under the shard's lock.
+///
+/// The store calls [`inserted`](Self::inserted) once for each item, then any of
+/// [`read`](Self::read) and [`updated`](Self::updated), then [`removed`](Self::removed) once. Sizes
+/// are the memory that an item takes, in the unit of [`resize`](Self::resize).
+///
+/// The policy must accept every item, and should not choose one that was written moments ago:
+/// clients expect to read back what they stored.
+pub trait Policy: Send {
+    /// Gives the size of the cache, before any other call and whenever it changes.
+    fn resize(&mut self, capacity: u64);
+
+    /// How many departed keys to remember for each resident one. The store may keep fewer.
+    fn history_ratio(&self) -> f32 {
+        0.0
+    }
+
+    /// A read found nothing. `key` is a hash of the key.
+    fn missed(&mut self, key: u64) {
+        let _ = key;
+    }
+
+    /// A key that was absent has been written. `memo` is what [`removed`](Self::removed) returned
+    /// for it, if that is still remembered; about once in a hundred it belongs to another key.
+    fn inserted(&mut self, key: u64, size: u32, memo: Option<Memo>) -> State;
+
+    /// A read found the item.
+    fn read(&mut self, state: State) -> State;
+
+    /// The item has been overwritten or invalidated.
+    fn updated(&mut self, state: State, size: u32) -> State;
+
+    /// The item has left. Returns what to remember about its key.
+    fn removed(&mut self, state: State, why: Departure) -> Option<Memo>;
+
+    /// Picks the position of a victim in `sample`, which is never empty, and may rewrite its states.
+    /// `None` asks for another sample; after [`MAX_SAMPLES`] the store takes any item.
+    fn choose(&mut self, sample: &mut [State]) -> Option<usize>;
+}
+
+/// The most samples shown to a policy for one eviction.
+pub const MAX_SAMPLES: usize = 256;
+
+/// Makes one instance of a policy.
+pub(crate) type Factory = fn() -> Box<dyn Policy>;
+
+const POLICIES: &[(&str, Factory)] =
+    &[("our", boxed::<our::Our>), ("lru", boxed::<lru::Lru>), ("s3fifo", boxed::<s3fifo::S3Fifo>)];
+
+fn boxed<P: Policy + Default + 'static>() -> Box<dyn Policy> {
+    Box::new(P::default())
+}
+
+pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+    POLICIES.iter().map(|(name, _)| *name)
+}
+
+pub(crate) fn factory(name: &str) -> Option<Factory> {
+    POLICIES.iter().find(|(known, _)| *known == name).map(|(_, factory)| *factory)
+}
+
+/// A size in 7 bits, as a floating-point number with four steps to each doubling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct SizeCode(u32);
+
+impl SizeCode {
+    const BITS: u32 = 7;
+
+    fn of(size: u32) -> Self {
+        let rounded = (size.max(1) as f32).to_bits() + (1 << 20);
+        Self(((rounded >> 21) - (127 << 2)).min((1 << Self::BITS) - 1))
+    }
+
+    fn size(self) -> f32 {
+        f32::from_bits((self.0 + (127 << 2)) << 21)
+    }
+}
+
+/// A run of bits in a [`State`].
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+impl Field {
+    const fn first(bits: u32) -> Self {
+        Self { shift: 0, bits }
+    }
+
+    const fn then(self, bits: u32) -> Self {
+        assert!(self.shift + self.bits + bits <= State::BITS);
+        Self { shift: self.shift + self.bits, bits }
+    }
+
+    const fn max(self) -> u32 {
+        (1 << self.bits) - 1
+    }
+
+    #[inline]
+    const fn get(self, state: State) -> u32 {
+        (state >> self.shift) & self.max()
+    }
+
+    /// Stores the low bits of `value`.
+    #[inline]
+    const fn set(self, state: State, value: u32) -> State {
+        state & !(self.max() << self.shift) | (value & self.max()) << self.shift
+    }
+
+    /// How long ago the field was set to the clock, which now reads `now`.
+    #[inline]
+    const fn age(self, state: State, now: u32) -> u32 {
+        now.wrapping_sub(self.get(state)) & self.max()
+    }
+}
+
+/// A clock that advances by a fixed number of ticks for each cache-full of bytes.
+#[derive(Debug, Default)]
+struct FillClock {
+    /// Ticks, with 32 fractional bits.
+    position: u64,
+    step_per_byte: u64,
+}
+
+impl FillClock {
+    fn resize(&mut self, capacity: u64, ticks_per_fill: u32) {
+        self.step_per_byte = ((u64::from(ticks_per_fill) << 32) / capacity.max(1)).max(1);
+    }
+
+    fn advance(&mut self, size: u32) {
+        self.position = self.position.wrapping_add(self.step_per_byte.wrapping_mul(size.into()));
+    }
+
+    #[inline]
+    fn now(&self) -> u32 {
+        (self.position >> 32) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn size_codes_are_within_an_eighth() {
+        for size in (0..31).flat_map(|shift| [1u32, 3, 5, 7].map(|odd| (odd << shift) >> 2)) {
+            let ratio = SizeCode::of(size).size() / size.max(1) as f32;
+            assert!((0.875..=1.125).contains(&ratio), "{size}: {ratio}");
+        }
+    }
+}

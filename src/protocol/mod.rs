@@ -1,0 +1,315 @@
+//! Bytes to [`Request`]s and results to bytes, for the text, meta and binary protocols. No I/O and
+//! no store. Where the protocol's document is silent, replies are those of memcached 1.6.45.
+
+mod binary;
+pub(crate) mod dump;
+mod meta;
+mod output;
+#[cfg(test)]
+mod tests;
+mod text;
+mod tokens;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+pub(crate) use self::output::Output;
+use crate::clock::Seconds;
+use crate::config::Protocol;
+use crate::memory::{Blob, PAGE_BYTES};
+use crate::op::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Ttl};
+
+/// The memcached release whose behaviour we match. Clients parse it, so it has no suffix.
+pub(crate) const VERSION: &str = "1.6.45";
+
+/// The longest `get` line: over 30,000 keys of the greatest length.
+pub(crate) const MAX_GET_LINE_BYTES: usize = 8 << 20;
+
+/// How much of a value must have arrived before the rest is received straight into pages.
+const PAGED_AFTER_BYTES: usize = 2 * PAGE_BYTES;
+
+#[derive(Debug)]
+pub(crate) struct Request<'a> {
+    pub command: Command<'a>,
+    pub style: Style<'a>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Command<'a> {
+    /// A multi-get becomes one of these for each key.
+    Item {
+        key: Cow<'a, [u8]>,
+        op: Op<'a>,
+    },
+    /// Needs nothing but its reply.
+    Answer(Answer),
+    Server(ServerCommand<'a>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum ServerCommand<'a> {
+    Flush(Ttl),
+    Stats(&'a [u8]),
+    ResetStats,
+    Detail(Detail),
+    Dump(dump::Dump),
+    Verbosity(u32),
+    MemoryLimit { megabytes: u32 },
+    Shutdown { valid: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Detail {
+    On,
+    Off,
+    Dump,
+}
+
+/// A reply that carries no item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Done,
+    Version,
+    StatsReset,
+    UnknownStats,
+    FlushForbidden,
+    /// A line of text, without its ending. In binary, "not found".
+    Line(&'static str),
+    Binary(binary::Status),
+}
+
+impl Answer {
+    /// Whether it tells of a request that was not understood.
+    pub(crate) fn is_complaint(self) -> bool {
+        matches!(self, Self::Binary(_))
+            || matches!(self, Self::Line(line) if line.contains("ERROR"))
+    }
+}
+
+/// How a request wants its reply written.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Style<'a> {
+    Text {
+        noreply: bool,
+    },
+    /// One key of a retrieval command.
+    TextValue {
+        cas: bool,
+    },
+    Meta(meta::Style<'a>),
+    MetaDebug,
+    Binary(binary::Style),
+}
+
+impl Style<'_> {
+    #[inline]
+    pub(crate) fn outcome(
+        &self,
+        key: &[u8],
+        op: &Op<'_>,
+        outcome: &Outcome<'_>,
+        now: Seconds,
+        out: &mut Output,
+    ) {
+        match self {
+            Self::TextValue { cas } => text::write_value(key, outcome, *cas, out),
+            Self::Text { noreply: true } => {}
+            Self::Text { noreply: false } => text::write_outcome(op, outcome, out),
+            Self::Meta(style) => style.write(key, op, outcome, now, out),
+            Self::MetaDebug => meta::write_debug(key, outcome, now, out),
+            Self::Binary(style) => style.write(key, op, outcome, out),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn answer(&self, answer: Answer, out: &mut Output) {
+        match self {
+            Self::Binary(style) => style.write_answer(answer, out),
+            Self::Text { noreply: true } => {}
+            _ => text::write_answer(answer, out),
+        }
+    }
+
+    /// Writes a whole reply to `stats`.
+    pub(crate) fn stats(&self, stats: &[(String, String)], out: &mut Output) {
+        match self {
+            Self::Binary(style) => style.write_stats(stats, out),
+            _ => text::write_stats(stats, out),
+        }
+    }
+
+    /// Writes the reply to `stats detail dump`, given as lines of text.
+    pub(crate) fn detail(&self, lines: String, out: &mut Output) {
+        match self {
+            Self::Binary(style) => style.write_stats(&[("detailed".to_owned(), lines)], out),
+            _ => out.put(lines.as_bytes()),
+        }
+    }
+}
+
+/// Why the decoder has no request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    NeedMore,
+    /// A large value starts at offset `at`. The caller may move its first `pages` whole pages out of
+    /// the input, and present them as [`Received`] when the rest has come.
+    NeedPages {
+        at: usize,
+        pages: usize,
+    },
+    Close,
+}
+
+/// The part of the first request's value that is not in the input.
+#[derive(Debug, Default)]
+pub(crate) enum Received {
+    #[default]
+    Nothing,
+    Pages(Arc<Blob>),
+    /// This many bytes were dropped for lack of memory.
+    Lost(usize),
+}
+
+#[derive(Clone, Copy, Debug)]
+enum State {
+    Detect,
+    /// The first `searched` bytes are known to hold no line feed.
+    Line {
+        searched: u32,
+    },
+    Keys(text::Keys),
+    Binary,
+    /// Skipping the value of a refused request.
+    Swallow {
+        bytes: u32,
+        binary: bool,
+    },
+    Closed,
+}
+
+const NEW_LINE: State = State::Line { searched: 0 };
+
+/// One connection's place in its stream of requests. A copy can be restored to go back.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Decoder {
+    state: State,
+}
+
+/// What the parsers share for the length of one request.
+struct Context<'a, 'b> {
+    state: &'b mut State,
+    input: &'b mut &'a [u8],
+    received: &'a Received,
+    limit: ItemLimit,
+}
+
+impl Decoder {
+    pub(crate) fn new(protocol: Protocol) -> Self {
+        let state = match protocol {
+            Protocol::Auto => State::Detect,
+            Protocol::Ascii => NEW_LINE,
+            Protocol::Binary => State::Binary,
+        };
+        Self { state }
+    }
+
+    /// Takes one request off the front of `input`, which may advance even if there is none.
+    #[inline]
+    pub(crate) fn decode<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        received: &'a Received,
+        limit: ItemLimit,
+    ) -> Result<Request<'a>, Stop> {
+        let mut context = Context { state: &mut self.state, input, received, limit };
+        loop {
+            match *context.state {
+                State::Closed => return Err(Stop::Close),
+                State::Keys(keys) => return Ok(keys.next(&mut context)),
+                _ if context.input.is_empty() => return Err(Stop::NeedMore),
+                State::Line { searched } => return text::decode(&mut context, searched as usize),
+                State::Binary => return binary::decode(&mut context),
+                State::Detect if context.input[0] == binary::REQUEST_MAGIC => {
+                    *context.state = State::Binary
+                }
+                State::Detect => *context.state = NEW_LINE,
+                State::Swallow { bytes, binary } => {
+                    let skipped = context.input.len().min(bytes as usize);
+                    context.advance(skipped);
+                    context.swallow(bytes as usize - skipped, binary);
+                }
+            }
+        }
+    }
+}
+
+/// A storage request whose header has been read.
+struct Write<'a> {
+    key: Cow<'a, [u8]>,
+    put: Put<'a>,
+    style: Style<'a>,
+    header_bytes: usize,
+    value_bytes: usize,
+    /// Whether the old value must go even if the new one cannot be stored.
+    invalidate: bool,
+}
+
+impl<'a> Context<'a, '_> {
+    #[inline]
+    fn advance(&mut self, bytes: usize) {
+        *self.input = &self.input[bytes..];
+    }
+
+    fn swallow(&mut self, bytes: usize, binary: bool) {
+        *self.state = match (bytes, binary) {
+            (0, true) => State::Binary,
+            (0, false) => NEW_LINE,
+            _ => State::Swallow { bytes: bytes as u32, binary },
+        };
+    }
+
+    /// Takes a storage request's header and value, once all of it is here.
+    #[inline]
+    fn finish_write(&mut self, write: Write<'a>) -> Result<Request<'a>, Stop> {
+        let Write { key, mut put, style, header_bytes, value_bytes, invalidate } = write;
+        let binary = matches!(style, Style::Binary(_));
+        let ending: &[u8] = if binary { b"" } else { b"\r\n" };
+        let (blob, elsewhere) = match self.received {
+            Received::Nothing => (None, 0),
+            Received::Pages(blob) => (Some(blob), blob.len()),
+            Received::Lost(bytes) => (None, *bytes),
+        };
+        let tail_bytes = value_bytes - elsewhere;
+        let reason = match self.received {
+            Received::Lost(_) => Some(Refusal::NoMemory),
+            _ => {
+                (!self.limit.allows(key.len(), put.flags, value_bytes)).then_some(Refusal::TooLarge)
+            }
+        };
+        if let Some(reason) = reason {
+            self.advance(header_bytes);
+            self.swallow(tail_bytes + ending.len(), binary);
+            return Ok(Request {
+                command: Command::Item { key, op: Op::Reject { reason, invalidate } },
+                style,
+            });
+        }
+        let arrived = &self.input[header_bytes..];
+        let Some(body) = arrived.get(..tail_bytes + ending.len()) else {
+            let pages = tail_bytes / PAGE_BYTES;
+            return Err(match (PAGED_AFTER_BYTES..pages * PAGE_BYTES).contains(&arrived.len()) {
+                true => Stop::NeedPages { at: header_bytes, pages },
+                false => Stop::NeedMore,
+            });
+        };
+        self.advance(header_bytes + body.len());
+        let Some(tail) = body.strip_suffix(ending) else {
+            return Ok(Request {
+                command: Command::Answer(Answer::Line("CLIENT_ERROR bad data chunk")),
+                style,
+            });
+        };
+        put.value = Payload { blob, tail };
+        Ok(Request { command: Command::Item { key, op: Op::Put(put) }, style })
+    }
+}

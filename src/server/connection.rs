@@ -1,0 +1,163 @@
+//! One client's socket: everything that can wait.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::Buf;
+use tokio::io::AsyncReadExt;
+use tokio::task::yield_now;
+use tokio::time::timeout;
+
+use super::buffers::{self, Input};
+use super::counters::Counter;
+use super::registry::Admission;
+use super::session::{Next, Session};
+use super::transport::Transport;
+use super::upload;
+use crate::config::Protocol;
+use crate::protocol::dump::Dump;
+use crate::protocol::{Output, Stop};
+use crate::store::ScanCursor;
+
+/// Enough for a value of 2 MiB in one system call.
+const MAX_SLICES: usize = 260;
+/// How often a client that has stopped reading is checked for being a burden.
+const STALL_CHECK: Duration = Duration::from_secs(1);
+
+pub(super) struct Connection<S> {
+    stream: S,
+    session: Session,
+    input: Input,
+}
+
+impl<S: Transport> Connection<S> {
+    pub(super) fn new(stream: S, protocol: Protocol, admission: Admission, worker: usize) -> Self {
+        Self { stream, session: Session::new(protocol, admission, worker), input: Input::default() }
+    }
+
+    pub(super) async fn serve(mut self) {
+        let Err(error) = self.converse().await else {
+            return;
+        };
+        if error.kind() == io::ErrorKind::TimedOut {
+            self.session.counters().add(Counter::IdleKicks, 1);
+        }
+        if error.kind() != io::ErrorKind::UnexpectedEof && self.session.node().verbosity() > 0 {
+            tracing::debug!(client = self.session.admission.client.address, "closed: {error}");
+        }
+    }
+
+    // The rarer steps are boxed, because every idle connection pays for the size of this future.
+    async fn converse(&mut self) -> io::Result<()> {
+        self.receive().await?;
+        loop {
+            let mut out = buffers::borrow_output();
+            let next = self.session.run(&mut self.input.bytes, &mut out);
+            if poll_fn(|cx| Poll::Ready(self.poll_send(cx, &mut out))).await?.is_pending() {
+                Box::pin(self.send(&mut out)).await?;
+            }
+            buffers::return_output(out);
+            match next {
+                Next::Stop(Stop::NeedMore) => self.receive().await?,
+                Next::Stop(Stop::NeedPages { at, pages }) => {
+                    let upload = upload::receive(
+                        &mut self.stream,
+                        &self.session,
+                        &mut self.input,
+                        at,
+                        pages,
+                    );
+                    self.session.received = Box::pin(upload).await?;
+                }
+                Next::Stop(Stop::Close) => return Ok(()),
+                Next::Send => {}
+                Next::Yield => yield_now().await,
+                Next::Dump(dump) => Box::pin(self.dump(dump)).await?,
+            }
+        }
+    }
+
+    async fn receive(&mut self) -> io::Result<()> {
+        match self.session.node().config.idle_timeout {
+            Some(limit) => timeout(limit, poll_fn(|cx| self.poll_receive(cx))).await?,
+            None => poll_fn(|cx| self.poll_receive(cx)).await,
+        }
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.input.prepare(&self.session.node().long_lines) {
+            return Poll::Ready(Err(io::Error::other(
+                "too many long lines are being received at once",
+            )));
+        }
+        let Poll::Ready(bytes) = pin!(self.stream.read_buf(&mut self.input.bytes)).poll(cx)? else {
+            self.input.park();
+            self.session.rested();
+            return Poll::Pending;
+        };
+        self.session.counters().add(Counter::BytesRead, bytes);
+        Poll::Ready(if bytes > 0 { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) })
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>, out: &mut Output) -> Poll<io::Result<()>> {
+        while out.has_remaining() {
+            let stream = Pin::new(&mut self.stream);
+            let bytes = if out.holds_blobs() {
+                let mut slices = [IoSlice::new(&[]); MAX_SLICES];
+                let filled = out.chunks_vectored(&mut slices);
+                ready!(stream.poll_write_vectored(cx, &slices[..filled]))?
+            } else {
+                ready!(stream.poll_write(cx, out.chunk()))?
+            };
+            if bytes == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.session.counters().add(Counter::BytesWritten, bytes);
+            out.advance(bytes);
+        }
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    /// Sends everything, however slowly the client reads. No request of its runs meanwhile.
+    async fn send(&mut self, out: &mut Output) -> io::Result<()> {
+        self.input.park();
+        self.session.admission.client.blocked.store(true, Relaxed);
+        let (mut unsent, mut progressed) = (out.remaining(), Instant::now());
+        while timeout(STALL_CHECK, poll_fn(|cx| self.poll_send(cx, out)))
+            .await
+            .ok()
+            .transpose()?
+            .is_none()
+        {
+            let node = self.session.node();
+            if out.remaining() < unsent {
+                (unsent, progressed) = (out.remaining(), Instant::now());
+            } else if node.config.idle_timeout.is_some_and(|limit| progressed.elapsed() > limit) {
+                return Err(io::ErrorKind::TimedOut.into());
+            } else if out.holds_blobs()
+                && node.store.bytes_in_transit() > node.store.limit_bytes() / 2
+            {
+                return Err(io::Error::other("clients that do not read hold half of the memory"));
+            }
+        }
+        self.session.admission.client.blocked.store(false, Relaxed);
+        Ok(())
+    }
+
+    async fn dump(&mut self, mut dump: Dump) -> io::Result<()> {
+        let mut out = Output::default();
+        let mut cursor = Some(ScanCursor::default());
+        while let Some(from) = cursor.filter(|_| dump.wants_more()) {
+            let node = self.session.node();
+            cursor = node.store.scan(from, node.clock.now(), |item| dump.write(item, &mut out));
+            self.send(&mut out).await?;
+            yield_now().await;
+        }
+        dump.finish(&mut out);
+        self.send(&mut out).await
+    }
+}

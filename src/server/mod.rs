@@ -1,0 +1,107 @@
+//! Listeners, workers and connections.
+//!
+//! The thread that calls [`Server::run`] accepts connections and serves HTTP. Each connection then
+//! stays on one worker, which is a thread with its own single-threaded runtime.
+
+mod buffers;
+mod commands;
+mod connection;
+mod counters;
+mod detail;
+mod listener;
+pub(crate) mod node;
+mod registry;
+mod session;
+pub(crate) mod stats;
+mod transport;
+mod upload;
+mod worker;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+
+use self::listener::Listener;
+use self::node::Node;
+use self::worker::Workers;
+use crate::config::{Config, ConfigError};
+
+/// Why a server could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A setting is out of range.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// A listener could not be opened.
+    #[error("cannot listen on {address}: {cause}")]
+    #[non_exhaustive]
+    Listen {
+        /// The address or path.
+        address: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+/// A cache server whose listeners are open.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let mut config = tidecache::config::Config::default();
+/// config.memory_bytes = 256 << 20;
+/// let server = tidecache::Server::bind(config)?;
+/// server.run(async { tokio::signal::ctrl_c().await.ok(); }).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug)]
+pub struct Server {
+    config: Config,
+    listeners: Vec<Listener>,
+    http: Option<std::net::TcpListener>,
+}
+
+impl Server {
+    /// Checks the settings and opens every listener. Needs no runtime and starts no thread.
+    pub fn bind(mut config: Config) -> Result<Self, StartError> {
+        config.validate()?;
+        let listeners = listener::open_all(&mut config)?;
+        let http = config
+            .http_listen
+            .as_mut()
+            .map(|address| listener::open_tcp("http", address, config.backlog))
+            .transpose()?;
+        Ok(Self { config, listeners, http })
+    }
+
+    /// The address of each TCP listener for clients, with the port that was chosen for a port 0.
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.config.listen.iter().map(|listen| listen.address)
+    }
+
+    /// Serves until `stop` resolves or a client's `shutdown` is accepted. Call it on a Tokio
+    /// runtime with I/O and time enabled; it starts its own worker threads.
+    pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
+        let node = Arc::new(Node::new(self.config));
+        let workers = Arc::new(Workers::start(&node)?);
+        let mut tasks = JoinSet::new();
+        for listener in self.listeners {
+            tasks.spawn(listener.serve(Arc::clone(&node), Arc::clone(&workers)));
+        }
+        if let Some(http) = self.http {
+            tasks.spawn(crate::admin::serve(http, Arc::clone(&node)));
+        }
+        let result = tokio::select! {
+            () = stop => Ok(()),
+            () = node.shutdown.notified() => Ok(()),
+            Some(ended) = tasks.join_next() => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
+        };
+        tasks.shutdown().await;
+        workers.stop().await;
+        tracing::info!("stopped");
+        result
+    }
+}

@@ -1,0 +1,184 @@
+//! The hot path: decode a batch of requests, prefetch their keys, run them and write their replies.
+//! Nothing here waits.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrayvec::ArrayVec;
+use bytes::{Buf, BytesMut};
+
+use super::buffers::OUTPUT_BYTES;
+use super::commands;
+use super::counters::{Counter, Counters};
+use super::node::Node;
+use super::registry::Admission;
+use crate::clock::Seconds;
+use crate::config::Protocol;
+use crate::protocol::dump::Dump;
+use crate::protocol::{Command, Decoder, Output, Received, Request, Stop, Style};
+use crate::store::KeyHash;
+
+/// Enough keys for their cache misses to overlap, and few enough to stay in the first-level cache.
+const BATCH_KEYS: usize = 32;
+/// The end of a `get` line is a request of its own.
+const BATCH_REQUESTS: usize = 2 * BATCH_KEYS;
+
+/// What the connection must do before more requests can run.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Next {
+    Stop(Stop),
+    /// Send what is waiting.
+    Send,
+    /// Let other connections run.
+    Yield,
+    Dump(Dump),
+}
+
+/// A decoded request, and how to resume after it.
+struct Pending<'a> {
+    request: Request<'a>,
+    hash: KeyHash,
+    decoder: Decoder,
+    unread_bytes: usize,
+}
+
+/// One connection's state between reads.
+pub(super) struct Session {
+    pub admission: Admission,
+    pub received: Received,
+    worker: usize,
+    decoder: Decoder,
+    batches_this_turn: u32,
+}
+
+impl Session {
+    pub(super) fn new(protocol: Protocol, admission: Admission, worker: usize) -> Self {
+        Self {
+            admission,
+            received: Received::Nothing,
+            worker,
+            decoder: Decoder::new(protocol),
+            batches_this_turn: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn node(&self) -> &Node {
+        &self.admission.node
+    }
+
+    #[inline]
+    pub(super) fn counters(&self) -> &Counters {
+        self.node().counters.of_worker(self.worker)
+    }
+
+    /// The connection has waited, so others have had their turn.
+    #[inline]
+    pub(super) fn rested(&mut self) {
+        self.batches_this_turn = 0;
+    }
+
+    /// Runs requests from the front of `input` for as long as it may.
+    pub(super) fn run(&mut self, input: &mut BytesMut, out: &mut Output) -> Next {
+        let now = self.node().clock.now();
+        self.admission.client.last_command.store(now, Relaxed);
+        loop {
+            if self.batches_this_turn >= self.node().config.batches_per_turn {
+                self.counters().add(Counter::Yields, 1);
+                self.rested();
+                return Next::Yield;
+            }
+            self.batches_this_turn += 1;
+            let (decoder, unread_bytes, next) = self.run_batch(input, now, out);
+            self.decoder = decoder;
+            if unread_bytes < input.len() {
+                input.advance(input.len() - unread_bytes);
+                self.received = Received::Nothing;
+            }
+            if let Some(next) = next {
+                return next;
+            }
+        }
+    }
+
+    /// Returns the decoder and the number of unread bytes after the last request that ran.
+    #[inline]
+    fn run_batch<'a>(
+        &'a self,
+        mut input: &'a [u8],
+        now: Seconds,
+        out: &mut Output,
+    ) -> (Decoder, usize, Option<Next>) {
+        let (node, counters) = (self.node(), self.counters());
+        let (mut decoder, mut received) = (self.decoder, &self.received);
+        let mut batch = ArrayVec::<Pending<'_>, BATCH_REQUESTS>::new();
+        let mut hashes = ArrayVec::<KeyHash, BATCH_KEYS>::new();
+        let (input_bytes, mut stop) = (input.len(), None);
+        while stop.is_none() && !batch.is_full() && !hashes.is_full() {
+            match decoder.decode(&mut input, received, node.item_limit) {
+                Ok(request) => {
+                    let mut hash = KeyHash::default();
+                    if let Command::Item { key, .. } = &request.command {
+                        hash = node.store.hash(key);
+                        hashes.push(hash);
+                    }
+                    batch.push(Pending { request, hash, decoder, unread_bytes: input.len() });
+                    received = &Received::Nothing;
+                }
+                Err(why) => stop = Some(Next::Stop(why)),
+            }
+        }
+
+        let mut store = node.store.batch(now);
+        store.prefetch(&mut hashes);
+        let (verbosity, by_prefix) = (node.verbosity(), node.prefixes.is_enabled());
+        let mut resume = (self.decoder, input_bytes);
+        for (number, Pending { request, hash, decoder, unread_bytes }) in batch.iter().enumerate() {
+            // The line that closes a large value's reply goes out with it.
+            let closing = number > 0 && matches!(request.command, Command::Answer(_));
+            if out.remaining() >= OUTPUT_BYTES && !closing {
+                return (resume.0, resume.1, Some(Next::Send));
+            }
+            resume = (*decoder, *unread_bytes);
+            if verbosity > 0 {
+                store.unlock();
+                self.log(request, verbosity);
+            }
+            match &request.command {
+                Command::Item { key, op } => {
+                    let outcome = store.apply(*hash, key, op);
+                    request.style.outcome(key, op, &outcome, now, out);
+                    match request.style {
+                        Style::MetaDebug => counters.add(Counter::MetaDebugs, 1),
+                        _ => counters.record(op, &outcome),
+                    }
+                    if by_prefix {
+                        node.prefixes.record(key, op, &outcome);
+                    }
+                }
+                Command::Answer(answer) => request.style.answer(*answer, out),
+                Command::Server(command) => {
+                    store.unlock();
+                    let next = commands::run(node, counters, *command, &request.style, now, out);
+                    // It may have changed a setting that this batch has already read.
+                    return (*decoder, *unread_bytes, next);
+                }
+            }
+        }
+        (decoder, input.len(), stop)
+    }
+
+    #[cold]
+    fn log(&self, request: &Request<'_>, verbosity: u8) {
+        let client = &self.admission.client.address;
+        match &request.command {
+            Command::Answer(answer) if answer.is_complaint() => {
+                tracing::debug!(client, "bad request: {answer:?}")
+            }
+            Command::Item { key, op } if verbosity > 1 => {
+                tracing::debug!(client, "{} {}", op.name(), key.escape_ascii())
+            }
+            Command::Server(command) if verbosity > 1 => tracing::debug!(client, "{command:?}"),
+            _ => {}
+        }
+    }
+}

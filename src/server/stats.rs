@@ -1,0 +1,246 @@
+//! The figures behind `stats` and `/metrics`.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeVal;
+use parking_lot::Mutex;
+
+use super::counters::{COUNTERS, Counter};
+use super::listener::tcp_name;
+use super::node::Node;
+use crate::config::Protocol;
+use crate::protocol::VERSION;
+use crate::protocol::dump::CLASS;
+
+type Rows = Vec<(String, String)>;
+
+macro_rules! rows {
+    ($($name:expr => $value:expr,)*) => { vec![$(($name.to_string(), $value.to_string()),)*] };
+}
+
+/// One number, under memcached's name for it where there is one.
+pub(crate) struct Figure {
+    pub name: &'static str,
+    pub help: &'static str,
+    /// Whether it only ever rises.
+    pub is_counter: bool,
+    pub value: u64,
+}
+
+/// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
+#[derive(Default)]
+pub(super) struct Baseline(Mutex<HashMap<&'static str, u64>>);
+
+pub(crate) fn figures(node: &Node) -> Vec<Figure> {
+    let now = node.clock.now();
+    let store = node.store.stats(now);
+    let (events, total) = (store.events, |counter| node.counters.total(counter));
+    let gauges = [
+        ("uptime", "Seconds since the start.", u64::from(now - node.clock.started())),
+        ("max_connections", "The limit on connections.", node.config.max_connections as u64),
+        ("curr_connections", "Open connections.", node.connections.len() as u64),
+        ("threads", "Worker threads.", node.config.threads as u64),
+        ("limit_maxbytes", "The memory limit.", node.store.limit_bytes() as u64),
+        ("used_bytes", "Memory counted against the limit.", node.store.used_bytes() as u64),
+        ("bytes", "Memory in items, with their keys and headers.", store.census.bytes),
+        ("hash_bytes", "Memory in the index.", store.index_bytes),
+        ("history_bytes", "Memory in the policy's history of departed keys.", store.history_bytes),
+        ("curr_items", "Items held.", store.census.items),
+        (
+            "evicted_time",
+            "Seconds for which the last evicted item had gone unused.",
+            events.evicted_idle_seconds,
+        ),
+    ];
+    let counters = [
+        ("cmd_get", "Keys read.", total(Counter::GetHits) + total(Counter::GetMisses)),
+        ("cmd_touch", "Keys touched.", total(Counter::TouchHits) + total(Counter::TouchMisses)),
+        ("get_expired", "Requests that came upon an expired item.", events.met_expired),
+        ("total_items", "Items stored.", events.stored),
+        ("evictions", "Live items removed to make room.", events.evicted),
+        ("evicted_unfetched", "Evicted items that were never read.", events.evicted_unfetched),
+        ("evicted_nonzero", "Evicted items that had an expiry.", events.evicted_with_ttl),
+        ("reclaimed", "Expired items removed.", events.expired),
+        ("expired_unfetched", "Expired items that were never read.", events.expired_unfetched),
+    ];
+    let counted = COUNTERS.iter().map(|&(counter, name, help)| (name, help, total(counter)));
+    let figure = |is_counter| move |(name, help, value)| Figure { name, help, is_counter, value };
+    gauges.into_iter().map(figure(false)).chain(counted.chain(counters).map(figure(true))).collect()
+}
+
+pub(super) fn reset(node: &Node) {
+    let counters = figures(node).into_iter().filter(|figure| figure.is_counter);
+    *node.baseline.0.lock() = counters.map(|figure| (figure.name, figure.value)).collect();
+}
+
+fn since_reset(node: &Node) -> Vec<(&'static str, u64)> {
+    let figures = figures(node);
+    let baseline = node.baseline.0.lock();
+    let before = |name| baseline.get(name).copied().unwrap_or(0);
+    figures
+        .iter()
+        .map(|figure| (figure.name, figure.value.saturating_sub(before(figure.name))))
+        .collect()
+}
+
+/// The reply to `stats GROUP`, or `None` for an unknown group.
+pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
+    Some(match group {
+        b"" => general(node),
+        b"settings" => settings(node),
+        b"items" => items(&since_reset(node).into_iter().collect()),
+        b"slabs" => slabs(&since_reset(node).into_iter().collect()),
+        b"conns" => connections(node),
+        b"sizes" => {
+            let census = node.store.stats(node.clock.now()).census;
+            census.sizes().map(|(bytes, count)| (bytes.to_string(), count.to_string())).collect()
+        }
+        _ => return None,
+    })
+}
+
+fn general(node: &Node) -> Rows {
+    let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
+    let mut rows = rows![
+        "pid" => std::process::id(),
+        "time" => node.clock.now(),
+        "version" => VERSION,
+        "tidecache_version" => env!("CARGO_PKG_VERSION"),
+        "pointer_size" => usize::BITS,
+        "accepting_conns" => 1,
+        "listen_disabled_num" => 0,
+        "connection_structures" => node.connections.len(),
+        "auth_cmds" => 0,
+        "auth_errors" => 0,
+    ];
+    if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
+        rows.extend(rows!["rusage_user" => seconds(usage.user_time()), "rusage_system" => seconds(usage.system_time()),]);
+    }
+    rows.extend(
+        since_reset(node).into_iter().map(|(name, value)| (name.to_owned(), value.to_string())),
+    );
+    rows
+}
+
+fn settings(node: &Node) -> Rows {
+    let config = &node.config;
+    let yes = |on: bool| if on { "yes" } else { "no" };
+    // Tools split each line at its spaces.
+    let word = |text: &[u8]| text.escape_ascii().to_string().replace(' ', "%20");
+    let interfaces: Vec<_> =
+        config.listen.iter().map(|listen| listen.address.ip().to_string()).collect();
+    rows![
+        "maxbytes" => node.store.limit_bytes(),
+        "maxconns" => config.max_connections,
+        "tcpport" => config.listen.first().map_or(0, |listen| listen.address.port()),
+        "udpport" => 0,
+        "inter" => if interfaces.is_empty() { "NULL".to_owned() } else { interfaces.join(",") },
+        "verbosity" => node.verbosity(),
+        "evictions" => if config.evictions { "on" } else { "off" },
+        "domain_socket" => config.unix_socket.as_ref().map_or("NULL".to_owned(), |path| word(path.as_os_str().as_encoded_bytes())),
+        "umask" => format!("{:o}", config.unix_mode),
+        "shutdown_command" => yes(config.allow_shutdown),
+        "num_threads" => config.threads,
+        "stat_key_prefix" => word(&[config.detail_delimiter]),
+        "detail_enabled" => yes(node.prefixes.is_enabled()),
+        "reqs_per_event" => config.batches_per_turn,
+        "cas_enabled" => yes(config.cas),
+        "tcp_backlog" => config.backlog,
+        "binding_protocol" => match config.protocol {
+            Protocol::Auto => "auto-negotiate",
+            Protocol::Ascii => "ascii",
+            Protocol::Binary => "binary",
+        },
+        "auth_enabled_sasl" => "no",
+        "auth_enabled_ascii" => "no",
+        "item_size_max" => config.max_item_bytes,
+        "maxconns_fast" => "yes",
+        "flush_enabled" => yes(config.allow_flush),
+        "dump_enabled" => yes(config.allow_dump),
+        "idle_timeout" => config.idle_timeout.map_or(0, |limit| limit.as_secs()),
+        "track_sizes" => "yes",
+        "client_flags_size" => 4,
+        "policy" => config.policy,
+        "shards" => node.store.shard_count(),
+    ]
+}
+
+fn items(figures: &HashMap<&str, u64>) -> Rows {
+    if figures["curr_items"] == 0 {
+        return Rows::new();
+    }
+    let renamed = [
+        ("number", "curr_items"),
+        ("mem_requested", "bytes"),
+        ("evicted", "evictions"),
+        ("outofmemory", "store_no_memory"),
+    ];
+    let same =
+        ["evicted_nonzero", "evicted_time", "evicted_unfetched", "reclaimed", "expired_unfetched"];
+    // With no list in order of use, the last victim is the best witness of how long items stay.
+    let rows =
+        renamed.into_iter().chain([("age", "evicted_time")]).chain(same.map(|name| (name, name)));
+    rows.map(|(name, source)| (format!("items:{CLASS}:{name}"), figures[source].to_string()))
+        .collect()
+}
+
+/// All items as one class, whose chunk is the mean item and whose page is a mebibyte.
+fn slabs(figures: &HashMap<&str, u64>) -> Rows {
+    const PAGE: u64 = 1 << 20;
+    let (items, active) = (figures["curr_items"], figures["curr_items"] + figures["cmd_set"] > 0);
+    let chunk_size = figures["bytes"].checked_div(items).unwrap_or(0);
+    let shape = [
+        ("chunk_size", chunk_size),
+        ("chunks_per_page", PAGE.checked_div(chunk_size).unwrap_or(0)),
+        ("total_pages", figures["bytes"].div_ceil(PAGE)),
+        ("total_chunks", items),
+        ("used_chunks", items),
+        ("free_chunks", 0),
+        ("free_chunks_end", 0),
+    ];
+    let counts = [
+        "get_hits",
+        "cmd_set",
+        "delete_hits",
+        "incr_hits",
+        "decr_hits",
+        "cas_hits",
+        "cas_badval",
+        "touch_hits",
+    ];
+    let class =
+        shape.into_iter().chain(counts.map(|name| (name, figures[name]))).filter(|_| active);
+    let class = class.map(|(name, value)| (format!("{CLASS}:{name}"), value.to_string()));
+    class
+        .chain(
+            rows!["active_slabs" => u8::from(active), "total_malloced" => figures["used_bytes"],],
+        )
+        .collect()
+}
+
+fn connections(node: &Node) -> Rows {
+    let (config, now) = (&node.config, node.clock.now());
+    let unix = config.unix_socket.iter().map(|path| format!("unix:{}", path.display()));
+    let listeners: Vec<_> =
+        config.listen.iter().map(|listen| tcp_name(listen.address)).chain(unix).collect();
+    let mut rows = Rows::new();
+    for (id, address) in listeners.iter().enumerate() {
+        rows.extend(rows![
+            format!("{id}:addr") => address,
+            format!("{id}:state") => "conn_listening",
+            format!("{id}:secs_since_last_cmd") => now - node.clock.started(),
+        ]);
+    }
+    for client in node.connections.clients() {
+        let id = listeners.len() as u64 + client.id;
+        rows.extend(rows![
+            format!("{id}:addr") => client.address,
+            format!("{id}:listen_addr") => client.listener,
+            format!("{id}:state") => if client.blocked.load(Relaxed) { "conn_mwrite" } else { "conn_waiting" },
+            format!("{id}:secs_since_last_cmd") => now.saturating_sub(client.last_command.load(Relaxed)),
+        ]);
+    }
+    rows
+}

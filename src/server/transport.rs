@@ -1,0 +1,39 @@
+//! The streams that a connection can run over.
+
+use std::io::{self, IoSliceMut};
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+
+pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    /// Reads into several buffers with one system call, which `AsyncRead` cannot.
+    fn poll_read_vectored(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffers: &mut [IoSliceMut<'_>],
+    ) -> Poll<io::Result<usize>>;
+}
+
+macro_rules! socket_transport {
+    ($stream:ty) => {
+        impl Transport for $stream {
+            fn poll_read_vectored(
+                &mut self,
+                cx: &mut Context<'_>,
+                buffers: &mut [IoSliceMut<'_>],
+            ) -> Poll<io::Result<usize>> {
+                loop {
+                    ready!(self.poll_read_ready(cx))?;
+                    match self.try_read_vectored(buffers) {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                        result => return Poll::Ready(result),
+                    }
+                }
+            }
+        }
+    };
+}
+
+socket_transport!(TcpStream);
+socket_transport!(UnixStream);

@@ -1,0 +1,101 @@
+//! The threads that serve connections and keep the store tidy.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::{TcpStream, UnixStream};
+use tokio::runtime::{self, Handle};
+use tokio::sync::watch;
+use tokio::task::yield_now;
+
+use super::connection::Connection;
+use super::node::Node;
+use super::registry::Admission;
+use super::transport::Transport;
+use crate::config::Protocol;
+
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Dropping this stops the threads.
+pub(super) struct Workers {
+    runtimes: Vec<Handle>,
+    assigned: AtomicUsize,
+    stopping: watch::Sender<bool>,
+}
+
+impl Workers {
+    pub(super) fn start(node: &Arc<Node>) -> io::Result<Self> {
+        let (stopping, _) = watch::channel(false);
+        let mut runtimes = Vec::new();
+        for number in 0..node.config.threads {
+            let (node, mut stop) = (Arc::clone(node), stopping.subscribe());
+            let (started, outcome) = crossbeam::channel::bounded(1);
+            // A runtime may not be dropped inside another, so it lives wholly on its own thread.
+            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                match runtime::Builder::new_current_thread().enable_all().build() {
+                    Ok(runtime) => {
+                        let _ = started.send(Ok(runtime.handle().clone()));
+                        runtime.spawn(upkeep(node, number));
+                        let _ = runtime.block_on(stop.wait_for(|stopping| *stopping));
+                    }
+                    Err(error) => drop(started.send(Err(error))),
+                }
+            })?;
+            runtimes.push(outcome.recv().map_err(io::Error::other)??);
+        }
+        Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
+    }
+
+    /// Hands an accepted socket to the next worker in turn.
+    pub(super) fn assign(
+        &self,
+        socket: Socket,
+        unix: bool,
+        protocol: Protocol,
+        admission: Admission,
+    ) {
+        let worker = self.assigned.fetch_add(1, Relaxed) % self.runtimes.len();
+        let _context = self.runtimes[worker].enter();
+        let started = match unix {
+            true => UnixStream::from_std(socket.into())
+                .map(|stream| spawn(stream, protocol, admission, worker)),
+            false => TcpStream::from_std(socket.into())
+                .map(|stream| spawn(stream, protocol, admission, worker)),
+        };
+        if let Err(error) = started {
+            tracing::warn!("dropped a new connection: {error}");
+        }
+    }
+
+    /// Closes every connection, and waits until no request is running.
+    pub(super) async fn stop(&self) {
+        self.stopping.send_replace(true);
+        self.stopping.closed().await;
+    }
+}
+
+fn spawn(stream: impl Transport, protocol: Protocol, admission: Admission, worker: usize) {
+    tokio::spawn(Connection::new(stream, protocol, admission, worker).serve());
+}
+
+/// Looks after this worker's share of the shards, in steps short enough to delay no request.
+async fn upkeep(node: Arc<Node>, worker: usize) {
+    let Node { store, clock, config, .. } = &*node;
+    loop {
+        let now = clock.now();
+        let mut busy = worker == 0 && (store.shrink(now) || store.release_spare_memory());
+        for shard in (worker..store.shard_count()).step_by(config.threads) {
+            if store.tidy(shard, now) {
+                busy = true;
+                yield_now().await;
+            }
+        }
+        match busy {
+            true => yield_now().await,
+            false => tokio::time::sleep(UPKEEP_INTERVAL).await,
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Which keys are resident and which should go next: the index, the history and the policy, kept in
+//! step. It holds no item bytes, so the server and the simulator share it.
+
+use arrayvec::ArrayVec;
+
+use super::hash::KeyHash;
+use super::history::{self, History};
+use super::index::{Index, Keys, Position};
+use super::table::{Entry, Location};
+use crate::policy::{Departure, MAX_SAMPLES, Policy, State};
+
+pub(crate) struct Catalog {
+    index: Index,
+    history: History,
+    policy: Box<dyn Policy>,
+    history_ratio: f32,
+    max_history_entries: usize,
+}
+
+/// An item that is out of the index while it is being rewritten.
+#[must_use]
+pub(super) struct Detached(State);
+
+impl Catalog {
+    pub(crate) fn new(policy: Box<dyn Policy>) -> Self {
+        Self {
+            index: Index::new(),
+            history: History::default(),
+            history_ratio: policy.history_ratio(),
+            policy,
+            max_history_entries: 0,
+        }
+    }
+
+    /// Gives the cache's capacity in the unit of item sizes, and the most that history may take.
+    pub(crate) fn resize(&mut self, capacity: u64, max_history_bytes: usize) {
+        self.policy.resize(capacity);
+        self.max_history_entries = max_history_bytes / history::ENTRY_BYTES;
+    }
+
+    pub(super) fn index_bytes(&self) -> usize {
+        self.index.bytes()
+    }
+
+    pub(super) fn history_bytes(&self) -> usize {
+        self.history.bytes()
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+    }
+
+    #[inline]
+    pub(super) fn prefetch_history(&self, hash: KeyHash) {
+        self.history.prefetch(hash);
+    }
+
+    #[inline]
+    pub(crate) fn find(
+        &self,
+        hash: KeyHash,
+        is_it: impl FnMut(Location) -> bool,
+    ) -> Option<(Position, Location)> {
+        self.index.find(hash, is_it).map(|(at, entry)| (at, entry.location))
+    }
+
+    #[inline]
+    pub(crate) fn hit(&mut self, at: Position) {
+        let state = self.index.state_mut(at);
+        *state = self.policy.read(*state);
+    }
+
+    #[inline]
+    pub(crate) fn missed(&mut self, hash: KeyHash) {
+        self.policy.missed(hash.remixed());
+    }
+
+    pub(crate) fn insert(
+        &mut self,
+        hash: KeyHash,
+        location: Location,
+        size: u32,
+        keys: &impl Keys,
+    ) {
+        let memo = self.history.recall(hash);
+        let state = self.policy.inserted(hash.remixed(), size, memo);
+        self.index.insert(hash, Entry { location, state }, keys);
+        self.fit_history();
+    }
+
+    #[inline]
+    pub(crate) fn updated(&mut self, at: Position, size: u32) {
+        let state = self.index.state_mut(at);
+        *state = self.policy.updated(*state, size);
+    }
+
+    pub(crate) fn remove(&mut self, at: Position, hash: KeyHash, why: Departure, keys: &impl Keys) {
+        let Detached(state) = self.detach(at, keys);
+        if let Some(memo) = self.policy.removed(state, why) {
+            self.history.remember(hash, memo);
+        }
+        self.fit_history();
+    }
+
+    /// Takes an item out of eviction's reach without the policy seeing it leave.
+    pub(super) fn detach(&mut self, at: Position, keys: &impl Keys) -> Detached {
+        let state = self.index.entry(at).state;
+        self.index.remove(at, keys);
+        Detached(state)
+    }
+
+    pub(super) fn reattach(
+        &mut self,
+        item: Detached,
+        hash: KeyHash,
+        location: Location,
+        keys: &impl Keys,
+    ) {
+        self.index.insert(hash, Entry { location, state: item.0 }, keys);
+    }
+
+    pub(super) fn moved(&mut self, hash: KeyHash, from: Location, to: Location) {
+        let (at, _) = self.find(hash, |it| it == from).expect("every stored item is indexed");
+        self.index.set_location(at, to);
+    }
+
+    fn fit_history(&mut self) {
+        let wanted = (self.index.len() as f32 * self.history_ratio) as usize;
+        self.history.approach(wanted.min(self.max_history_entries));
+    }
+
+    /// The item that the policy would give up, if there is any item.
+    pub(crate) fn victim(&mut self) -> Option<(Position, Location)> {
+        if self.index.len() == 0 {
+            return None;
+        }
+        let (mut positions, mut states) = (ArrayVec::new(), ArrayVec::new());
+        let mut chosen = None;
+        for _ in 0..MAX_SAMPLES {
+            self.index.sample(&mut positions, &mut states);
+            let before = states.clone();
+            chosen = self.policy.choose(&mut states);
+            if states != before {
+                for (&at, &state) in positions.iter().zip(&states) {
+                    *self.index.state_mut(at) = state;
+                }
+            }
+            if chosen.is_some() {
+                break;
+            }
+        }
+        let at = positions[chosen.unwrap_or(0)];
+        Some((at, self.index.entry(at).location))
+    }
+
+    /// See [`Index::scan`].
+    pub(super) fn scan(
+        &self,
+        from: KeyHash,
+        most: usize,
+        keys: &impl Keys,
+    ) -> (impl Iterator<Item = Location>, Option<KeyHash>) {
+        let (entries, next) = self.index.scan(from, most, keys);
+        (entries.into_iter().map(|(_, entry)| entry.location), next)
+    }
+
+    #[cfg(test)]
+    pub(super) fn validate(&self, keys: &impl Keys) -> Vec<Location> {
+        self.index.validate(keys).iter().map(|entry| entry.location).collect()
+    }
+}

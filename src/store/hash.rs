@@ -1,0 +1,67 @@
+//! How keys are hashed.
+
+use std::hash::Hasher;
+
+use foldhash::SharedSeed;
+use foldhash::quality::FoldHasher;
+
+/// How many leading bits of a [`KeyHash`] are the same in every process.
+const FIXED_BITS: u32 = 14;
+
+/// A key's position in the index.
+///
+/// ```text
+///  63        50 49         27 26    15 14     8 7    0
+/// | partition  | table       | page   | bucket | tag  |
+/// | fixed hash |            seeded hash               |
+/// ```
+///
+/// The top bits are those of XXH3-64, so the keys of one cluster partition lie together. The rest
+/// are seeded at random, so that no client can choose keys that collide.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct KeyHash(pub u64);
+
+impl KeyHash {
+    /// Never 0, which marks an empty slot.
+    #[inline]
+    pub(super) fn tag(self) -> u8 {
+        (self.0 as u8).max(1)
+    }
+
+    #[inline]
+    pub(super) fn bucket(self) -> usize {
+        (self.0 >> 8) as usize & 127
+    }
+
+    #[inline]
+    pub(super) fn page(self, pages: usize) -> usize {
+        (((self.0 >> 15) as usize & 0xfff) * pages) >> 12
+    }
+
+    /// Bits that are independent of the position in the index.
+    #[inline]
+    pub(super) fn remixed(self) -> u64 {
+        let product = u128::from(self.0) * 0x9e37_79b9_7f4a_7c15;
+        product as u64 ^ (product >> 64) as u64
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct KeyHasher {
+    seed: u64,
+    secrets: SharedSeed,
+}
+
+impl KeyHasher {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self { seed, secrets: SharedSeed::from_u64(seed) }
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
+        let mut seeded = FoldHasher::with_seed(self.seed, &self.secrets);
+        seeded.write(key);
+        let seeded_bits = u64::MAX >> FIXED_BITS;
+        KeyHash(xxhash_rust::xxh3::xxh3_64(key) & !seeded_bits | seeded.finish() & seeded_bits)
+    }
+}

@@ -1,0 +1,314 @@
+//! The items, within one memory budget. No sockets and no async.
+//!
+//! Keys are spread over shards, each behind a lock. A shard has a [`catalog`] that knows which keys
+//! are resident and which should go, and [`items`] that hold their bytes. All of it is built from
+//! the same pages, so memory moves freely between sizes of item and between shards.
+
+mod apply;
+pub(crate) mod catalog;
+mod hash;
+mod history;
+mod index;
+mod items;
+mod record;
+mod shard;
+mod slots;
+mod stats;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam::utils::CachePadded;
+use parking_lot::{Mutex, MutexGuard};
+
+pub(crate) use self::hash::{KeyHash, KeyHasher};
+use self::shard::{Shard, Target};
+pub(crate) use self::stats::StoreStats;
+use crate::clock::Seconds;
+use crate::memory::{self, Blob, Budget, PAGE_BYTES};
+use crate::op::{Expiry, Item, ItemLimit, Op, Outcome};
+use crate::policy;
+
+/// A shard can leave about a page unused in each size class, which at this size is under 5%.
+const MIN_SHARD_BYTES: usize = 16 << 20;
+/// Shards are split beyond this size even without contention, to keep each pass over one short.
+const USUAL_MAX_SHARD_BYTES: usize = 512 << 20;
+const MAX_SHARDS: usize = 4096;
+/// How far a lowered limit moves in one step of upkeep.
+const SHRINK_STEP_BYTES: usize = 64 << 10;
+/// Items shown by one step of a scan.
+const SCAN_ITEMS: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub(crate) struct StoreOptions {
+    pub memory_bytes: usize,
+    pub item_limit: ItemLimit,
+    pub evictions: bool,
+    pub threads: usize,
+    pub policy: policy::Factory,
+    pub seed: u64,
+}
+
+impl StoreOptions {
+    fn shards(&self) -> usize {
+        let for_threads = if self.threads == 1 { 1 } else { self.threads * 4 };
+        let wanted = for_threads.max(self.memory_bytes.div_ceil(USUAL_MAX_SHARD_BYTES));
+        // Shards are kept equal in size, so the largest item must be a small part of one.
+        let most = self.memory_bytes / MIN_SHARD_BYTES.max(self.item_limit.bytes.saturating_mul(4));
+        wanted.min(most).clamp(1, MAX_SHARDS)
+    }
+}
+
+/// What the shards have in common.
+struct Shared {
+    budget: Arc<Budget>,
+    /// The limit asked for. After it is lowered, the budget's own limit follows in steps.
+    limit_bytes: AtomicUsize,
+    item_limit: ItemLimit,
+    evictions: bool,
+    policy: policy::Factory,
+    /// The memory that each shard holds, and their sum.
+    weights: Box<[AtomicUsize]>,
+    total_weight: AtomicUsize,
+    last_cas: CachePadded<AtomicU64>,
+}
+
+impl Shared {
+    #[inline]
+    fn cas_or_next(&self, given: u64) -> u64 {
+        match given {
+            _ if !self.item_limit.cas => 0,
+            0 => self.last_cas.fetch_add(1, Relaxed) + 1,
+            given => given,
+        }
+    }
+}
+
+pub(crate) struct Store {
+    shards: Box<[CachePadded<Mutex<Shard>>]>,
+    shared: Arc<Shared>,
+    hasher: KeyHasher,
+}
+
+/// How far a scan of all items has come.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ScanCursor {
+    shard: usize,
+    from: KeyHash,
+}
+
+impl Store {
+    pub(crate) fn new(options: StoreOptions) -> Self {
+        let shared = Arc::new(Shared {
+            budget: Budget::new(options.memory_bytes),
+            limit_bytes: AtomicUsize::new(options.memory_bytes),
+            item_limit: options.item_limit,
+            evictions: options.evictions,
+            policy: options.policy,
+            weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
+            total_weight: AtomicUsize::new(0),
+            last_cas: CachePadded::default(),
+        });
+        let hasher = KeyHasher::new(options.seed);
+        let shard =
+            |number| CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone())));
+        Self { shards: (0..options.shards()).map(shard).collect(), shared, hasher }
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
+        self.hasher.hash(key)
+    }
+
+    #[inline]
+    fn shard_of(&self, hash: KeyHash) -> usize {
+        ((hash.remixed() >> 52) as usize * self.shards.len()) >> 12
+    }
+
+    #[inline]
+    fn lock(&self, shard: usize, now: Seconds) -> MutexGuard<'_, Shard> {
+        let mut guard = self.shards[shard].lock();
+        guard.flush_if_due(now);
+        guard
+    }
+
+    /// Starts a run of operations. Drop it before waiting for anything.
+    #[inline]
+    pub(crate) fn batch(&self, now: Seconds) -> Batch<'_> {
+        Batch { store: self, now, held: None, wrote: false }
+    }
+
+    /// Evicts until `bytes` more would fit. False if they cannot be made to.
+    pub(crate) fn make_room(&self, bytes: usize, now: Seconds) -> bool {
+        while !self.shared.budget.has_room(bytes) {
+            let weight = |&shard: &usize| self.shared.weights[shard].load(Relaxed);
+            let largest = (0..self.shards.len()).max_by_key(weight).unwrap_or(0);
+            if !self.lock(largest, now).free_page(now) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// An empty blob that counts against this store's budget as it grows.
+    pub(crate) fn new_blob(&self) -> Blob {
+        Blob::new(&self.shared.budget)
+    }
+
+    /// Memory in blobs that belong to no item: values being received, and replaced or evicted ones
+    /// that are still being sent.
+    pub(crate) fn bytes_in_transit(&self) -> usize {
+        self.shared.budget.used().saturating_sub(self.shared.total_weight.load(Relaxed))
+    }
+
+    /// Removes every item, at once or when `at` comes. It replaces a flush that is still to come.
+    pub(crate) fn flush(&self, at: Expiry, now: Seconds) {
+        for shard in 0..self.shards.len() {
+            // Another thread's clock may be a second behind, so "at once" is not written as `now`.
+            self.lock(shard, now).schedule_flush(if at.has_passed(now) { Expiry(0) } else { at });
+        }
+    }
+
+    pub(crate) fn limit_bytes(&self) -> usize {
+        self.shared.limit_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.shared.budget.used()
+    }
+
+    /// Changes the memory limit. False if the shards made at the start cannot serve that size.
+    pub(crate) fn set_limit(&self, bytes: u64, now: Seconds) -> bool {
+        let least = self.shared.item_limit.bytes as u64 * 2;
+        let most = self.shards.len() as u64 * (slots::MAX_BYTES / 4 * 3);
+        let Some(bytes) = usize::try_from(bytes).ok().filter(|_| (least..=most).contains(&bytes))
+        else {
+            return false;
+        };
+        self.shared.limit_bytes.store(bytes, Relaxed);
+        let budget = &self.shared.budget;
+        budget.set_limit(bytes.max(budget.used().min(budget.limit())));
+        (0..self.shards.len()).for_each(|shard| self.lock(shard, now).resize());
+        true
+    }
+
+    pub(crate) fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// Does a short step of upkeep on one shard: expiry and the aftermath of a flush. True if more
+    /// is waiting.
+    pub(crate) fn tidy(&self, shard: usize, now: Seconds) -> bool {
+        self.lock(shard, now).tidy(now)
+    }
+
+    /// Takes a short step towards a lowered limit. True if more is waiting.
+    pub(crate) fn shrink(&self, now: Seconds) -> bool {
+        let (budget, wanted) = (&self.shared.budget, self.limit_bytes());
+        if budget.limit() == wanted {
+            return false;
+        }
+        budget.set_limit(wanted.max(budget.limit().saturating_sub(SHRINK_STEP_BYTES)));
+        self.make_room(0, now);
+        true
+    }
+
+    /// Gives some pages that the limit leaves no use for back to the system. True if more remain.
+    pub(crate) fn release_spare_memory(&self) -> bool {
+        let limit = self.limit_bytes();
+        let useful = limit.saturating_sub(self.used_bytes()) + limit / 64 + (2 << 20);
+        memory::release_idle_pages(useful / PAGE_BYTES, 64)
+    }
+
+    /// Shows `visit` the next thousand or so items, and returns where to go on. An item that is
+    /// there for the whole scan is seen exactly once.
+    pub(crate) fn scan(
+        &self,
+        cursor: ScanCursor,
+        now: Seconds,
+        visit: impl FnMut(&Item<'_>),
+    ) -> Option<ScanCursor> {
+        match self.lock(cursor.shard, now).scan(cursor.from, SCAN_ITEMS, now, visit) {
+            Some(from) => Some(ScanCursor { from, ..cursor }),
+            None => Some(ScanCursor { shard: cursor.shard + 1, from: KeyHash(0) })
+                .filter(|it| it.shard < self.shards.len()),
+        }
+    }
+
+    pub(crate) fn stats(&self, now: Seconds) -> StoreStats {
+        let mut sum = StoreStats::default();
+        (0..self.shards.len()).for_each(|shard| sum += &self.lock(shard, now).stats());
+        sum
+    }
+}
+
+/// A run of operations at one time. It keeps a shard locked until it needs another.
+pub(crate) struct Batch<'a> {
+    store: &'a Store,
+    now: Seconds,
+    held: Option<(usize, MutexGuard<'a, Shard>)>,
+    wrote: bool,
+}
+
+impl Batch<'_> {
+    #[inline]
+    fn shard(&mut self, hash: KeyHash) -> &mut Shard {
+        let number = self.store.shard_of(hash);
+        if self.held.as_ref().is_some_and(|(held, _)| *held != number) {
+            self.held = None;
+        }
+        &mut self.held.get_or_insert_with(|| (number, self.store.lock(number, self.now))).1
+    }
+
+    /// Starts loading what operations on these keys will read, so that their cache misses overlap.
+    #[inline]
+    pub(crate) fn prefetch(&mut self, hashes: &mut [KeyHash]) {
+        if self.store.shards.len() > 1 {
+            hashes.sort_unstable_by_key(|&hash| hash.remixed());
+        }
+        for &hash in hashes.iter() {
+            self.shard(hash).catalog.prefetch(hash);
+        }
+        for &hash in hashes.iter() {
+            self.shard(hash).prefetch_item(hash);
+        }
+    }
+
+    /// Runs one operation, atomically. `hash` must be the store's hash of `key`.
+    #[inline]
+    pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Outcome<'_> {
+        if self.wrote {
+            self.repay();
+        }
+        self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
+        let target = Target { key, hash, now: self.now };
+        self.shard(hash).apply(target, op)
+    }
+
+    /// Lets go of the lock, so that the store can be used in other ways.
+    #[inline]
+    pub(crate) fn unlock(&mut self) {
+        self.held = None;
+    }
+
+    /// Brings the store back under its limit after a write that went over.
+    #[inline]
+    fn repay(&mut self) {
+        if !self.store.shared.budget.has_room(0) {
+            self.unlock();
+            self.store.make_room(0, self.now);
+        }
+    }
+}
+
+impl Drop for Batch<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.wrote {
+            self.repay();
+        }
+    }
+}

@@ -1,0 +1,223 @@
+use std::collections::HashMap;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+use crate::op::{Count, Delete, Get, Mode, Put, Refusal, Ttl};
+
+const NOW: Seconds = 1_800_000_000;
+const MIB: usize = 1 << 20;
+
+fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> Store {
+    Store::new(StoreOptions {
+        memory_bytes,
+        item_limit: ItemLimit { bytes: (memory_bytes / 2).min(2 * MIB), cas: true },
+        evictions,
+        threads,
+        policy: policy::factory(policy).unwrap(),
+        seed: 1,
+    })
+}
+
+impl Store {
+    fn validate(&self) {
+        let held: usize = self.shards.iter().map(|shard| shard.lock().validate()).sum();
+        assert_eq!(held, self.used_bytes());
+        assert_eq!(self.bytes_in_transit(), 0);
+    }
+
+    /// The value, if the operation found one.
+    fn run(&self, key: &str, op: Op<'_>, now: Seconds) -> Result<Vec<u8>, Refusal> {
+        match self.batch(now).apply(self.hash(key.as_bytes()), key.as_bytes(), &op) {
+            Outcome::Found(found) => Ok(found.value.chunks().flatten().copied().collect()),
+            Outcome::Refused(reason) => Err(reason),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    fn set(&self, key: &str, value: &[u8], ttl: u32, now: Seconds) -> Result<Vec<u8>, Refusal> {
+        self.run(key, Op::Put(Put { ttl: Ttl(ttl), value: value.into(), ..Put::default() }), now)
+    }
+
+    fn get(&self, key: &str, now: Seconds) -> Option<Vec<u8>> {
+        self.run(key, Op::Get(Get::default()), now).ok()
+    }
+
+    fn fill(&self, prefix: &str, count: usize, value_bytes: usize, ttl: u32, now: Seconds) {
+        let value = vec![b'v'; value_bytes];
+        for number in 0..count {
+            self.set(&format!("{prefix}{number}"), &value, ttl, now).unwrap();
+        }
+    }
+
+    fn tidy_all(&self, now: Seconds) {
+        (0..self.shard_count()).for_each(|shard| while self.tidy(shard, now) {});
+        while self.shrink(now) {}
+    }
+}
+
+/// Random operations against a plain map. A value may be missing only if something was evicted.
+fn agrees_with_a_map(store: &Store, seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut model: HashMap<String, (Vec<u8>, Expiry)> = HashMap::new();
+    let mut now = NOW;
+    for step in 0..4_000 {
+        let key = format!("{:0width$}", random.u32(..12), width = random.usize(1..250) / 6 * 6);
+        let most = [20, 1_100, 9_000, 70_000][random.usize(..4)];
+        let mut value = vec![0; random.usize(..most)];
+        random.fill(&mut value);
+        let ttl = Ttl([0, 0, 1, 5, 50][random.usize(..5)]);
+        model.retain(|_, (_, expiry)| !expiry.has_passed(now));
+        if store.run(&key, Op::Get(Get { peek: true, ..Get::default() }), now).is_err() {
+            assert!(model.remove(&key).is_none() || store.stats(now).events.evicted > 0);
+        }
+        let put = Put { ttl, flags: random.u32(..2), value: value[..].into(), ..Put::default() };
+        match (random.u32(..100), model.get_mut(&key)) {
+            (..40, _) => {
+                let new_cas = [0, u64::MAX][random.usize(..2)];
+                store.run(&key, Op::Put(Put { new_cas, ..put }), now).unwrap();
+                model.insert(key, (value, ttl.expiry(now)));
+            }
+            (40..55, Some((stored, _))) if stored.len() < 200_000 => {
+                let mode = [Mode::Append, Mode::Prepend][random.usize(..2)];
+                store.run(&key, Op::Put(Put { mode, ..put }), now).unwrap();
+                let at = if mode == Mode::Append { stored.len() } else { 0 };
+                stored.splice(at..at, value);
+            }
+            (55..65, Some((stored, expiry))) => {
+                let touch = Op::Get(Get { touch: Some(ttl), ..Get::default() });
+                assert_eq!(store.run(&key, touch, now).as_ref(), Ok(&*stored));
+                *expiry = ttl.expiry(now);
+            }
+            (65..70, Some(_)) => {
+                let invalidate =
+                    Delete { mark_stale: true, new_cas: u64::MAX, ..Delete::default() };
+                store.run(&key, Op::Delete(invalidate), now).unwrap();
+            }
+            (70..76, _) => {
+                let deleted = store.run(&key, Op::Delete(Delete::default()), now).is_ok();
+                assert_eq!(deleted, model.remove(&key).is_some());
+            }
+            (76, _) => now += 1,
+            (77, _) => store.tidy_all(now),
+            (78, _) if random.u32(..20) == 0 => {
+                store.flush(Expiry(now), now);
+                model.clear();
+            }
+            (_, expected) => {
+                assert_eq!(store.get(&key, now).as_ref(), expected.map(|(value, _)| &*value))
+            }
+        }
+        assert!(store.used_bytes() <= store.limit_bytes());
+        if step % 100 == 0 {
+            store.validate();
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 6, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn every_policy_returns_only_what_was_stored(seed: u64) {
+        for policy in policy::names() {
+            agrees_with_a_map(&store(policy, MIB, 1, true), seed);
+        }
+    }
+
+    #[test]
+    fn a_cache_with_room_loses_nothing(seed: u64) {
+        let store = store("our", 64 * MIB, 2, true);
+        agrees_with_a_map(&store, seed);
+        prop_assert_eq!(store.stats(NOW).events.evicted, 0);
+    }
+}
+
+#[test]
+fn memory_follows_the_sizes_being_written() {
+    for policy in policy::names() {
+        let store = store(policy, 32 * MIB, 2, true);
+        for (round, value_bytes) in [100, MIB, 3_000, 100].into_iter().enumerate() {
+            let count = 4 * 32 * MIB / (value_bytes + 30);
+            store.fill(&format!("{round}:"), count, value_bytes, 0, NOW);
+            store.validate();
+            assert!(store.used_bytes() <= 32 * MIB);
+            assert!(store.stats(NOW).census.bytes as usize > 24 * MIB, "{policy} at {value_bytes}");
+            assert!(store.get(&format!("{round}:{}", count - 1), NOW).is_some());
+        }
+    }
+}
+
+#[test]
+fn expired_items_go_before_live_ones_and_without_being_read() {
+    let store = store("lru", 4 * MIB, 1, true);
+    store.fill("live", 5_000, 100, 0, NOW);
+    store.fill("brief", 20_000, 100, 5, NOW);
+    store.fill("later", 5_000, 400, 9, NOW + 5);
+    assert_eq!(store.stats(NOW + 5).events.evicted, 0);
+    store.tidy_all(NOW + 14);
+    assert_eq!(store.stats(NOW + 14).census.items, 5_000);
+    store.validate();
+}
+
+#[test]
+fn without_evictions_a_full_cache_refuses_growth_and_keeps_its_items() {
+    let store = store("our", 2 * MIB, 1, false);
+    let stored =
+        (0..).take_while(|number| store.set(&format!("{number:06}"), b"9", 0, NOW).is_ok()).count();
+    assert!(stored > 50_000);
+    assert_eq!(store.set("big", &[0; 50_000], 0, NOW), Err(Refusal::NoMemory));
+    store
+        .run("000001", Op::Count(Count { delta: 1, decrement: true, ..Count::default() }), NOW)
+        .unwrap();
+    store.run("000002", Op::Get(Get { touch: Some(Ttl(60)), ..Get::default() }), NOW).unwrap();
+    assert!((0..stored).all(|number| store.get(&format!("{number:06}"), NOW).is_some()));
+    store.validate();
+}
+
+#[test]
+fn a_delayed_flush_takes_what_was_written_before_it_came() {
+    let store = store("our", 64 * MIB, 2, true);
+    store.fill("before", 100, 20_000, 0, NOW);
+    store.flush(Expiry(NOW + 10), NOW);
+    store.fill("during", 100, 10, 0, NOW + 9);
+    assert_eq!(store.stats(NOW + 9).census.items, 200);
+    store.fill("after", 100, 10, 0, NOW + 10);
+    store.tidy_all(NOW + 11);
+    assert_eq!(store.stats(NOW + 11).census.items, 100);
+    assert!(store.used_bytes() < MIB / 4);
+    store.validate();
+}
+
+#[test]
+fn a_lowered_limit_is_reached_and_a_scan_lists_what_is_left() {
+    let store = store("our", 64 * MIB, 2, true);
+    store.fill("key", 400_000, 100, 0, NOW);
+    assert!(store.set_limit(8 << 20, NOW));
+    store.tidy_all(NOW);
+    assert!((7 * MIB..=8 * MIB).contains(&store.used_bytes()));
+    store.validate();
+
+    let mut keys = std::collections::HashSet::new();
+    let mut cursor = Some(ScanCursor::default());
+    while let Some(from) = cursor {
+        cursor = store.scan(from, NOW, |item| assert!(keys.insert(item.key.to_vec())));
+    }
+    assert_eq!(keys.len() as u64, store.stats(NOW).census.items);
+}
+
+#[test]
+fn a_value_being_sent_outlives_its_item_and_stays_on_the_budget() {
+    let store = store("our", 16 * MIB, 1, true);
+    store.set("big", &vec![1; MIB], 0, NOW).unwrap();
+    let blob = match store.batch(NOW).apply(store.hash(b"big"), b"big", &Op::Get(Get::default())) {
+        Outcome::Found(found) => Arc::clone(found.value.blob.unwrap()),
+        other => panic!("{other:?}"),
+    };
+    store.set("big", &vec![2; MIB], 0, NOW).unwrap();
+    assert!(blob.pages().iter().all(|page| page.iter().all(|&byte| byte == 1)));
+    assert!(store.bytes_in_transit() >= MIB);
+    drop(blob);
+    store.validate();
+}
