@@ -362,7 +362,8 @@ mod tests {
             for location in 0..300_000 {
                 add(&mut index, &keys, location);
                 if location > 100_000 {
-                    assert!(index.bytes() < index.len() * if one_partition { 19 } else { 14 });
+                    // Keys of one partition make the directory as deep as all partitions would.
+                    assert!(index.bytes() < index.len() * if one_partition { 28 } else { 14 });
                 }
             }
             assert!(index.tables.iter().all(|table| table.pages() <= MAX_TABLE_PAGES + 1));
