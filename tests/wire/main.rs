@@ -1,0 +1,23 @@
+//! Black-box tests: each starts the server as a process and talks to it over a socket.
+//!
+//! `scripts/test` installs the tools they need. These variables change a run:
+//!
+//! | Variable | Meaning | Default |
+//! |---|---|---|
+//! | `TEST_SERVER_BIN` | The server under test | the one Cargo built |
+//! | `TEST_ORACLE_BIN` | The memcached that `differential` compares with | `memcached` |
+//! | `TEST_SEEDS` | Seeds of the random tests, as `7` or `0..500` | `0..8` |
+
+mod abuse;
+mod atomicity;
+mod binary;
+mod capacity;
+mod clients;
+mod differential;
+mod expiry;
+mod http;
+mod listeners;
+mod process;
+mod stats;
+mod support;
+mod text;
