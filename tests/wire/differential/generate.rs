@@ -66,7 +66,8 @@ const BAD_LINES: &[&str] = &[
     "mg a Nsoon",
     "mg a Rsoon q",
     "mg *** b",
-    "mg a O0123456789012345678901234567890123456789",
+    // memcached looks the key up before it refuses this, which would count as a hit.
+    "mg absent O0123456789012345678901234567890123456789",
     "ms a",
     "ma n MX",
     "ma n Dx",
