@@ -81,6 +81,7 @@ const META: &[Case] = &[
     ("x leaves an empty item", "ms tea 2 F3|ok|md tea x|mg tea v f|md tea x I|mg tea s|", "HD|HD|VA 0 f0||HD|HD s0 X W|"),
     ("ma creates, adds and subtracts", "ma sum|ma sum N0 J8 v|ma sum D4 v|ma sum MD D20 v|", "NF|VA 1|8|VA 2|12|VA 1|0|"),
     ("q hides a counter's creation", "ma sum q N0 J8|mg sum v|", "VA 1|8|"),
+    ("ma sets the expiry", "ms sum 1 T900|1|ma sum T0 t|mg sum t|", "HD|HD t-1|HD t-1|"),
     ("me misses", "me tea|", "EN|"),
 ];
 

@@ -189,7 +189,8 @@ impl Generator {
                     Kind::Data => String::new(),
                     Kind::Counter => format!("N{vivify} J{}", self.number()),
                 };
-                format!("c k q t v v C{TOKEN} T{ttl} D{delta} M{mode} {create}")
+                // No T: memcached loses it whenever it does not rewrite the counter in place.
+                format!("c k q t v v C{TOKEN} D{delta} M{mode} {create}")
             }
         };
         // A flag offered twice is more likely to be chosen.
