@@ -277,8 +277,6 @@ pub(crate) struct Found<'a> {
     pub value: Value<'a>,
     /// The memory that the item takes.
     pub bytes: usize,
-    /// The expiry after this read.
-    pub expiry: Expiry,
     /// This read won the right to refresh the item.
     pub won: bool,
     /// This read missed, and left an empty item.
@@ -290,7 +288,6 @@ pub(crate) struct Counted {
     pub value: u64,
     pub cas: u64,
     pub previous_expiry: Expiry,
-    pub expiry: Expiry,
     pub created: bool,
 }
 

@@ -6,6 +6,7 @@
 //!
 //! To add a policy, write one file here and add one line to `POLICIES`.
 
+mod forecast;
 mod lru;
 mod our;
 mod s3fifo;
@@ -160,6 +161,10 @@ struct FillClock {
 impl FillClock {
     fn resize(&mut self, capacity: u64, ticks_per_fill: u32) {
         self.step_per_byte = ((u64::from(ticks_per_fill) << 32) / capacity.max(1)).max(1);
+    }
+
+    fn ticks_for(&self, size: u32) -> f64 {
+        self.step_per_byte as f64 * f64::from(size) / (1u64 << 32) as f64
     }
 
     fn advance(&mut self, size: u32) {

@@ -236,8 +236,8 @@ pub(crate) struct Style<'a> {
 struct Facts<'a> {
     cas: Option<u64>,
     size: Option<usize>,
-    /// Before and after the request.
-    expiry: Option<(Expiry, Expiry)>,
+    /// As it was before the request.
+    expiry: Option<Expiry>,
     created: bool,
     found: Option<&'a Found<'a>>,
 }
@@ -260,7 +260,7 @@ impl Style<'_> {
             }
             Outcome::Deleted => (b"HD", Facts::default()),
             Outcome::Counted(counted) => {
-                let expiry = Some((counted.previous_expiry, counted.expiry));
+                let expiry = Some(counted.previous_expiry);
                 let facts = Facts {
                     cas: Some(counted.cas),
                     expiry,
@@ -312,7 +312,7 @@ impl Style<'_> {
         let facts = Facts {
             cas: Some(found.meta.cas),
             size: Some(found.value.len),
-            expiry: Some((found.meta.expiry, found.expiry)),
+            expiry: Some(found.meta.expiry),
             created: found.created,
             found: Some(found),
         };
@@ -336,10 +336,12 @@ impl Style<'_> {
 
     fn write_flags(&self, key: &[u8], facts: &Facts<'_>, now: Seconds, out: &mut Output) {
         // Flags take effect in order, so a `t` shows the old lifetime until a new one is named.
-        let mut renewed = false;
+        let mut expiry = facts.expiry;
         for word in self.words {
             match (word[0], facts) {
-                (b'T', _) | (b'N', Facts { created: true, .. }) => renewed = true,
+                (b'T', _) | (b'N', Facts { created: true, .. }) => {
+                    expiry = expiry.and(tokens::ttl(&word[1..])).map(|ttl| ttl.expiry(now));
+                }
                 (b'O', _) => {
                     out.put(b" ");
                     out.put(word);
@@ -354,12 +356,11 @@ impl Style<'_> {
                 }
                 (b'c', Facts { cas: Some(cas), .. }) => out.put_number(b" c", *cas),
                 (b's', Facts { size: Some(size), .. }) => out.put_number(b" s", *size as u64),
-                (b't', Facts { expiry: Some((before, after)), .. }) => {
-                    match if renewed { after } else { before }.remaining(now) {
-                        Some(seconds) => out.put_number(b" t", seconds.into()),
-                        None => out.put(b" t-1"),
-                    }
-                }
+                (b't', _) => match expiry.map(|expiry| expiry.remaining(now)) {
+                    Some(Some(seconds)) => out.put_number(b" t", seconds.into()),
+                    Some(None) => out.put(b" t-1"),
+                    None => {}
+                },
                 (b'f', Facts { found: Some(found), .. }) => {
                     out.put_number(b" f", found.meta.flags.into())
                 }

@@ -196,6 +196,8 @@ fn keyed<'a>(verb: &[u8], mut words: Tokens<'a>) -> Request<'a> {
         (b"incr" | b"decr", Some(delta)) => number(delta)
             .map(|delta| Op::Count(Count { delta, decrement: verb == b"decr", ..Count::default() }))
             .ok_or("CLIENT_ERROR invalid numeric delta argument"),
+        // Old clients send a time before `noreply`. More words than that are probably more keys.
+        _ if words.nth(1).is_some() => Err(ERROR),
         _ => Ok(Op::Delete(Delete::default())),
     };
     match op {

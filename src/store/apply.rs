@@ -75,7 +75,6 @@ impl Shard {
             meta: before,
             value,
             bytes: item.layout.bytes(),
-            expiry,
             won,
             created: false,
         })
@@ -97,7 +96,6 @@ impl Shard {
             meta: Meta { expiry: Expiry::NEVER, ..meta },
             value: Value::default(),
             bytes: Layout::new(target.key.len(), &meta, 0).bytes(),
-            expiry: meta.expiry,
             won: true,
             created: true,
         })
@@ -256,7 +254,6 @@ impl Shard {
             value,
             cas: meta.cas,
             previous_expiry: old.map_or(Expiry::NEVER, |old| old.meta.expiry),
-            expiry: meta.expiry,
             created: old.is_none(),
         }))
     }

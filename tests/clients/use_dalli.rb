@@ -1,4 +1,4 @@
-# Uses the server at HOST PORT as an application would, through Dalli in binary or meta.
+# Uses the server at HOST PORT as an application would, through Dalli.
 
 require 'dalli'
 
@@ -7,9 +7,6 @@ def check(expected, actual)
 end
 
 host, port, protocol = ARGV
-# An older Dalli would ignore the option and speak binary.
-raise "Dalli #{Dalli::VERSION} has no #{protocol}" unless Dalli::Protocol.const_defined?(protocol.capitalize)
-
 client = Dalli::Client.new("#{host}:#{port}", protocol: protocol.to_sym, socket_timeout: 60,
                                               compress: false, value_max_bytes: 2 << 20)
 check ['1.6.45'], client.version.values

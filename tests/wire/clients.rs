@@ -33,8 +33,8 @@ pub fn pylibmc(address: SocketAddr, protocol: &str) {
     run(Command::new(PYTHON), "use_pylibmc.py", address, protocol);
 }
 
-pub fn dalli(address: SocketAddr, protocol: &str) {
-    run(Command::new("ruby"), "use_dalli.rb", address, protocol);
+pub fn dalli(address: SocketAddr) {
+    run(Command::new("ruby"), "use_dalli.rb", address, "binary");
 }
 
 pub fn php(address: SocketAddr, protocol: &str) {
@@ -67,9 +67,8 @@ pub fn memcached_tool(address: SocketAddr) {
 }
 
 macro_rules! on_a_fresh_server {
-    ($($(#[$attribute:meta])* $name:ident: $check:ident($($protocol:literal)?),)+) => {
+    ($($name:ident: $check:ident($($protocol:literal)?),)+) => {
         $(#[test]
-        $(#[$attribute])*
         fn $name() {
             $check(Server::start("").address() $(, $protocol)?);
         })+
@@ -81,9 +80,7 @@ on_a_fresh_server! {
     pymemcache_works: pymemcache(),
     pylibmc_works_in_text: pylibmc("text"),
     pylibmc_works_in_binary: pylibmc("binary"),
-    dalli_works_in_binary: dalli("binary"),
-    #[ignore = "needs Dalli 3.2 or later, and Debian 12 has 3.0"]
-    dalli_works_in_meta: dalli("meta"),
+    dalli_works: dalli(),
     php_works_in_text: php("text"),
     php_works_in_binary: php("binary"),
     memcached_tool_displays_and_dumps: memcached_tool(),
