@@ -4,10 +4,15 @@
 //! [`Server`], set up by a [`config::Config`].
 
 mod admin;
+#[allow(missing_docs, reason = "public only through `internals`")]
+mod chart;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
 pub mod config;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod memory;
 mod op;
 pub mod policy;

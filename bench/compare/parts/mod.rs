@@ -1,0 +1,30 @@
+//! The measurements, one file each.
+
+mod idle;
+mod latency;
+mod memory;
+mod memtier;
+mod speed;
+mod stalls;
+
+use anyhow::Result;
+
+pub use self::speed::load_names;
+use crate::support::Bench;
+use crate::support::report::Report;
+
+pub struct Part {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Bench) -> Result<Report>,
+}
+
+pub const PARTS: &[Part] = &[
+    Part { name: "speed", about: "Requests per server CPU-second", run: speed::one_worker },
+    Part { name: "threads", about: "The same with two workers", run: speed::two_workers },
+    Part { name: "latency", about: "p99 at equal request rates", run: latency::run },
+    Part { name: "memtier", about: "Both protocols, small and large values", run: memtier::run },
+    Part { name: "memory", about: "Readable items per resident byte", run: memory::run },
+    Part { name: "stalls", about: "The slowest request while filling", run: stalls::run },
+    Part { name: "idle", about: "Memory per idle connection", run: idle::run },
+];
