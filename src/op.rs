@@ -212,7 +212,7 @@ impl<'a> Value<'a> {
 }
 
 fn blob_chunks(blob: Option<&Arc<Blob>>) -> impl Iterator<Item = &[u8]> {
-    blob.into_iter().flat_map(|blob| blob.pages()).map(|page| &page[..])
+    blob.into_iter().flat_map(|blob| blob.runs(0))
 }
 
 /// Yes-or-no facts about an item.

@@ -34,7 +34,7 @@ pub struct Config {
     pub max_connections: usize,
     /// How long a silent client stays connected. `None` is for ever.
     pub idle_timeout: Option<Duration>,
-    /// Batches of up to 32 requests that one connection runs before others get a turn.
+    /// Batches of up to 64 keys that one connection runs before others get a turn.
     pub batches_per_turn: u32,
     /// Worker threads.
     pub threads: usize,

@@ -123,6 +123,10 @@ impl Page {
         Self(ARENA.lock().take())
     }
 
+    fn precedes(&self, next: &Self) -> bool {
+        self.0.0.as_ptr().wrapping_add(1) == next.0.0.as_ptr()
+    }
+
     pub(crate) fn zeroed() -> Self {
         let mut page = Self::dirty();
         page.fill(0);
@@ -154,10 +158,34 @@ impl Drop for Page {
     }
 }
 
-/// Asks the processor to start loading the cache line that holds `value`.
+/// The bytes of these pages, with neighbours in memory joined. The kernel copies a few long runs
+/// faster than many short ones.
+pub(crate) fn runs(pages: &[Page]) -> impl Iterator<Item = &[u8]> {
+    // SAFETY: `run` covers exactly pages that are borrowed for as long as the result.
+    pages.chunk_by(Page::precedes).map(|pages| unsafe { run(pages).as_ref() })
+}
+
+/// As [`runs`], for writing.
+pub(crate) fn runs_mut(pages: &mut [Page]) -> impl Iterator<Item = &mut [u8]> {
+    // SAFETY: `run` covers exactly pages that are borrowed exclusively for as long as the result.
+    pages.chunk_by_mut(Page::precedes).map(|pages| unsafe { run(pages).as_mut() })
+}
+
+/// Neighbours are in one mapping, since each region is followed by unused bytes of its own.
+fn run(neighbours: &[Page]) -> NonNull<[u8]> {
+    NonNull::slice_from_raw_parts(neighbours[0].0.0.cast(), neighbours.len() * PAGE_BYTES)
+}
+
+/// Asks the processor to start loading the cache lines at these offsets, in bounds or not.
 #[inline]
-pub(crate) fn prefetch<T>(value: &T) {
-    let address = ptr::from_ref(value).cast::<i8>();
+pub(crate) fn prefetch<const N: usize>(bytes: &[u8], offsets: [usize; N]) {
+    offsets
+        .into_iter()
+        .for_each(|offset| prefetch_line(bytes.as_ptr().wrapping_add(offset).cast()));
+}
+
+#[inline]
+fn prefetch_line(address: *const i8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint that cannot fault, and every x86-64 processor has it.
     unsafe {

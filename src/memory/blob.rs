@@ -1,9 +1,10 @@
 //! The whole pages of a large value.
 
 use std::fmt;
+use std::mem::take;
 use std::sync::Arc;
 
-use super::{Budget, Charge, PAGE_BYTES, Page};
+use super::{Budget, Charge, PAGE_BYTES, Page, arena};
 
 /// What a blob costs on the heap beside its pages: itself, its `Arc` and their allocators' headers.
 const OVERHEAD_BYTES: usize = 112;
@@ -46,12 +47,27 @@ impl Blob {
         rest
     }
 
-    pub(crate) fn pages(&self) -> &[Page] {
-        &self.pages
+    pub(crate) fn pages(&self) -> usize {
+        self.pages.len()
     }
 
-    pub(crate) fn pages_mut(&mut self) -> &mut [Page] {
-        &mut self.pages
+    /// The bytes from `offset` on, in as few pieces as possible.
+    pub(crate) fn runs(&self, offset: usize) -> impl Iterator<Item = &[u8]> {
+        let mut skip = offset % PAGE_BYTES;
+        arena::runs(&self.pages[offset / PAGE_BYTES..]).map(move |run| &run[take(&mut skip)..])
+    }
+
+    pub(crate) fn runs_mut(&mut self, offset: usize) -> impl Iterator<Item = &mut [u8]> {
+        let mut skip = offset % PAGE_BYTES;
+        arena::runs_mut(&mut self.pages[offset / PAGE_BYTES..])
+            .map(move |run| &mut run[take(&mut skip)..])
+    }
+
+    /// Overwrites the start with `bytes`, as far as there are pages.
+    pub(crate) fn copy_from(&mut self, bytes: &[u8]) {
+        for (page, chunk) in self.pages.iter_mut().zip(bytes.chunks(PAGE_BYTES)) {
+            page[..chunk.len()].copy_from_slice(chunk);
+        }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -31,6 +31,7 @@ const HALF_LIFE_TICKS: u32 = 16 * TICKS_PER_FILL;
 const PROBATION_TICKS: u32 = TICKS_PER_FILL / 16;
 const BURST_TICKS: u32 = TICKS_PER_FILL / 20;
 const BURST_READ: f32 = 0.1;
+const QUICK_READS: u32 = 7;
 /// Samples in which every item is on probation before the oldest is taken anyway.
 const PATIENCE: u32 = 8;
 const RECENT_MISSES: usize = 4096;
@@ -61,6 +62,7 @@ pub(super) struct Our {
     /// For rounding small counts up or down without bias. It need not be unpredictable.
     random: fastrand::Rng,
     protected_samples: u32,
+    quick_reads: u32,
 }
 
 impl Default for Our {
@@ -71,6 +73,7 @@ impl Default for Our {
             misses: Box::new([0; RECENT_MISSES]),
             random: fastrand::Rng::with_seed(0),
             protected_samples: 0,
+            quick_reads: 0,
         }
     }
 }
@@ -154,6 +157,14 @@ impl Policy for Our {
 
     fn read(&mut self, state: State) -> State {
         let (age, past) = (self.age(state), PAST.get(state));
+        // Most hits are on items that were read in this same tick. One in a few stands for them all.
+        if age == 0 && past != Past::New as u32 && past != Past::Written as u32 {
+            self.quick_reads = self.quick_reads.wrapping_add(1);
+            return match self.quick_reads.is_multiple_of(QUICK_READS) {
+                true => self.touch(state, BURST_READ * QUICK_READS as f32),
+                false => state,
+            };
+        }
         self.forecast.hit(group(state, age), SizeCode(SIZE.get(state)));
         if age <= BURST_TICKS && past != Past::Written as u32 {
             let past = if past == Past::New as u32 { Past::Burst as u32 } else { past };

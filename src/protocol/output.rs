@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Buf;
 
-use crate::memory::{Blob, PAGE_BYTES};
+use crate::memory::Blob;
 use crate::op::Value;
 
 /// Small things are copied into one buffer. The pages of large values are only referred to.
@@ -75,12 +75,7 @@ impl Output {
         let last = &self.bytes[self.blobs.back().map_or(from, |(at, _)| *at)..];
         let with_blobs = self.blobs.iter().flat_map(move |(at, blob)| {
             let before = &self.bytes[std::mem::replace(&mut from, *at)..*at];
-            let skip = std::mem::take(&mut skip);
-            let pages = blob.pages()[skip / PAGE_BYTES..].iter().enumerate();
-            let pages = pages.map(move |(number, page)| {
-                &page[if number == 0 { skip % PAGE_BYTES } else { 0 }..]
-            });
-            std::iter::once(before).chain(pages)
+            std::iter::once(before).chain(blob.runs(std::mem::take(&mut skip)))
         });
         with_blobs.chain([last])
     }

@@ -15,12 +15,10 @@ use crate::clock::Seconds;
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
 use crate::protocol::{Command, Decoder, Output, Received, Request, Stop, Style};
-use crate::store::KeyHash;
+use crate::store::{BATCH_KEYS, KeyHash};
 
-/// Enough keys for their cache misses to overlap, and few enough to stay in the first-level cache.
-const BATCH_KEYS: usize = 32;
 /// The end of a `get` line is a request of its own.
-const BATCH_REQUESTS: usize = 2 * BATCH_KEYS;
+const BATCH_REQUESTS: usize = BATCH_KEYS * 3 / 2;
 
 /// What the connection must do before more requests can run.
 #[derive(Clone, Copy, Debug)]

@@ -68,9 +68,7 @@ pub(super) async fn receive(
         fits.then(|| blob.grow(count)).is_some()
     };
     let started = permit.is_some() && grow(&mut blob, filled.div_ceil(PAGE_BYTES));
-    for (page, arrived) in blob.pages_mut().iter_mut().zip(input.bytes[at..].chunks(PAGE_BYTES)) {
-        page[..arrived.len()].copy_from_slice(arrived);
-    }
+    blob.copy_from(&input.bytes[at..]);
     input.bytes.truncate(at);
     input.park();
     if !started {
@@ -78,18 +76,14 @@ pub(super) async fn receive(
     }
     let (admitted, mut progressed) = (Instant::now(), Instant::now());
     while filled < pages * PAGE_BYTES {
-        let held = blob.pages().len();
+        let held = blob.pages();
         if blob.len() - filled < PAGE_BYTES && held < pages {
             if !grow(&mut blob, held.min(STEP_PAGES).min(pages - held)) {
                 return Ok(Received::Lost(filled));
             }
             tokio::task::consume_budget().await;
         }
-        let mut buffers: Vec<_> = blob.pages_mut()[filled / PAGE_BYTES..]
-            .iter_mut()
-            .map(|page| IoSliceMut::new(&mut page[..]))
-            .collect();
-        buffers[0].advance(filled % PAGE_BYTES);
+        let mut buffers: Vec<_> = blob.runs_mut(filled).map(IoSliceMut::new).collect();
         let read =
             timeout(MAX_STALL, poll_fn(|cx| stream.poll_read_vectored(cx, &mut buffers))).await;
         match read.ok().transpose()? {

@@ -7,13 +7,14 @@ use foldhash::quality::FoldHasher;
 
 /// How many leading bits of a [`KeyHash`] are the same in every process.
 const FIXED_BITS: u32 = 14;
+pub(super) const MAX_SHARDS: usize = 1024;
 
 /// A key's position in the index.
 ///
 /// ```text
-///  63        50 49         27 26    15 14     8 7    0
-/// | partition  | table       | page   | bucket | tag  |
-/// | fixed hash |            seeded hash               |
+///  63        50 49     37 36    27 26  15 14     8 7   0
+/// | partition  | table   | shard  | page | bucket | tag |
+/// | fixed hash |              seeded hash               |
 /// ```
 ///
 /// The top bits are those of XXH3-64, so the keys of one cluster partition lie together. The rest
@@ -36,6 +37,12 @@ impl KeyHash {
     #[inline]
     pub(super) fn page(self, pages: usize) -> usize {
         (((self.0 >> 15) as usize & 0xfff) * pages) >> 12
+    }
+
+    /// A number below [`MAX_SHARDS`].
+    #[inline]
+    pub(super) fn shard_bits(self) -> usize {
+        (self.0 >> 27) as usize % MAX_SHARDS
     }
 
     /// Bits that are independent of the position in the index.

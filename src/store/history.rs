@@ -69,7 +69,7 @@ impl History {
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
         if let Some((number, _)) = self.locate(hash) {
-            prefetch(&self.pages[number / PAGE_SETS][number % PAGE_SETS * size_of::<Set>()]);
+            prefetch(&self.pages[number / PAGE_SETS][..], [number % PAGE_SETS * size_of::<Set>()]);
         }
     }
 

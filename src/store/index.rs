@@ -13,7 +13,7 @@ use crate::memory::PAGE_BYTES;
 use crate::policy::State;
 
 const MAX_TABLE_PAGES: usize = 16;
-const MAX_DEPTH: u32 = 32;
+const MAX_DEPTH: u32 = 27;
 const GROW_PERCENT: usize = 90;
 const SHRINK_PERCENT: usize = 45;
 const REBUILT_PERCENT: usize = 78;

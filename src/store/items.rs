@@ -27,10 +27,9 @@ impl Keys for Items {
         self.hasher.hash(self.key(location))
     }
 
-    /// Loads the header, a typical key and the start of the value.
     #[inline]
     fn prefetch(&self, location: Location) {
-        self.slots.get(location).iter().step_by(63).take(2).for_each(prefetch);
+        prefetch(self.slots.get(location), [0, 40]);
     }
 }
 
@@ -52,6 +51,12 @@ impl Items {
         self.blob_bytes
     }
 
+    /// Starts loading the header, a typical key and the start of the value.
+    #[inline]
+    pub(super) fn prefetch_record(&self, location: Location) {
+        prefetch(self.slots.get(location), [0, 64, 127]);
+    }
+
     #[inline]
     pub(super) fn key(&self, location: Location) -> &[u8] {
         record::key(self.slots.get(location))
@@ -71,7 +76,7 @@ impl Items {
             value.blob = layout.blob_link().map(|at| &self.blobs[word(record, at) as usize]);
             for cell in layout.cell_locations(record) {
                 let data = &self.slots.get(cell)[CELL_HEADER_BYTES..CELL_BYTES];
-                prefetch(&data[0]);
+                prefetch(data, [0]);
                 value.pieces.push(data);
             }
         }
@@ -194,7 +199,7 @@ impl Items {
         const STEP_PAGES: usize = 512;
         let mut work = 0;
         while !self.blobs.is_empty() && work < STEP_PAGES {
-            let pages = self.blobs.try_remove(*next_blob).map_or(0, |blob| blob.pages().len());
+            let pages = self.blobs.try_remove(*next_blob).map_or(0, |blob| blob.pages());
             self.blob_bytes -= Blob::cost(pages);
             *next_blob += 1;
             work += 1 + pages;

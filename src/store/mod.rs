@@ -21,9 +21,11 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 
+use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::{KeyHash, KeyHasher};
 use self::shard::{Shard, Target};
 pub(crate) use self::stats::StoreStats;
@@ -35,10 +37,11 @@ use crate::policy;
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
 const MIN_SHARD_BYTES: usize = 16 << 20;
 /// Shards are split beyond this size even without contention, to keep each pass over one short.
-const USUAL_MAX_SHARD_BYTES: usize = 512 << 20;
-const MAX_SHARDS: usize = 4096;
+const USUAL_MAX_SHARD_BYTES: usize = 2 << 30;
 /// How far a lowered limit moves in one step of upkeep.
 const SHRINK_STEP_BYTES: usize = 64 << 10;
+/// Enough keys for their cache misses to overlap, and few enough to stay in the first-level cache.
+pub(crate) const BATCH_KEYS: usize = 64;
 /// Items shown by one step of a scan.
 const SCAN_ITEMS: usize = 1024;
 
@@ -125,7 +128,7 @@ impl Store {
 
     #[inline]
     fn shard_of(&self, hash: KeyHash) -> usize {
-        ((hash.remixed() >> 52) as usize * self.shards.len()) >> 12
+        (hash.shard_bits() * self.shards.len()) / MAX_SHARDS
     }
 
     #[inline]
@@ -265,15 +268,21 @@ impl Batch<'_> {
 
     /// Starts loading what operations on these keys will read, so that their cache misses overlap.
     #[inline]
-    pub(crate) fn prefetch(&mut self, hashes: &mut [KeyHash]) {
+    pub(crate) fn prefetch(&mut self, hashes: &mut ArrayVec<KeyHash, BATCH_KEYS>) {
+        if hashes.len() < 2 {
+            return;
+        }
         if self.store.shards.len() > 1 {
-            hashes.sort_unstable_by_key(|&hash| hash.remixed());
+            hashes.sort_unstable_by_key(|hash| hash.shard_bits());
         }
-        for &hash in hashes.iter() {
-            self.shard(hash).catalog.prefetch(hash);
+        let store = self.store;
+        let by_shard = || hashes.chunk_by(|&a, &b| store.shard_of(a) == store.shard_of(b));
+        for hashes in by_shard() {
+            let catalog = &self.shard(hashes[0]).catalog;
+            hashes.iter().for_each(|&hash| catalog.prefetch(hash));
         }
-        for &hash in hashes.iter() {
-            self.shard(hash).prefetch_item(hash);
+        for hashes in by_shard() {
+            self.shard(hashes[0]).prefetch_items(hashes);
         }
     }
 

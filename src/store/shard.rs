@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Shared;
+use arrayvec::ArrayVec;
+
 use super::catalog::Catalog;
 use super::hash::{KeyHash, KeyHasher};
 use super::index::{Keys, Position};
@@ -11,6 +12,7 @@ use super::items::Items;
 use super::record::Layout;
 use super::stats::{Census, Events, StoreStats};
 use super::table::Location;
+use super::{BATCH_KEYS, Shared};
 use crate::clock::Seconds;
 use crate::memory::{Blob, Charge, PAGE_BYTES};
 use crate::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
@@ -133,11 +135,16 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn prefetch_item(&self, hash: KeyHash) {
-        match self.catalog.find(hash, |_| true) {
-            Some((_, location)) => self.items.prefetch(location),
-            None => self.catalog.prefetch_history(hash),
+    pub(super) fn prefetch_items(&self, hashes: &[KeyHash]) {
+        let mut locations = ArrayVec::<Location, BATCH_KEYS>::new();
+        for &hash in hashes {
+            match self.catalog.find(hash, |_| true) {
+                Some((_, location)) => locations.push(location),
+                None => self.catalog.prefetch_history(hash),
+            }
         }
+        // In a loop of its own, the processor has many of these address translations going at once.
+        locations.into_iter().for_each(|location| self.items.prefetch_record(location));
     }
 
     #[inline]

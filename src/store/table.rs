@@ -136,9 +136,11 @@ impl Table {
 
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
-        let page = buckets(&self.pages[hash.page(self.pages.len())]);
-        prefetch(&page[hash.bucket()]);
-        prefetch(&page[other_bucket(hash.bucket(), hash.tag())]);
+        let numbers = [hash.bucket(), other_bucket(hash.bucket(), hash.tag())];
+        prefetch(
+            &self.pages[hash.page(self.pages.len())][..],
+            numbers.map(|it| it * size_of::<Bucket>()),
+        );
     }
 
     /// The bucket, slot and entry of the first location with this hash's tag that `is_it` accepts.

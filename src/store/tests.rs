@@ -216,7 +216,7 @@ fn a_value_being_sent_outlives_its_item_and_stays_on_the_budget() {
         other => panic!("{other:?}"),
     };
     store.set("big", &vec![2; MIB], 0, NOW).unwrap();
-    assert!(blob.pages().iter().all(|page| page.iter().all(|&byte| byte == 1)));
+    assert!(blob.runs(0).all(|page| page.iter().all(|&byte| byte == 1)));
     assert!(store.bytes_in_transit() >= MIB);
     drop(blob);
     store.validate();
