@@ -18,6 +18,7 @@ mod op;
 pub mod policy;
 mod protocol;
 mod server;
+mod sim;
 mod store;
 mod text_file;
 

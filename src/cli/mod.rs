@@ -6,6 +6,7 @@ mod memcached;
 mod pid_file;
 mod process;
 mod serve;
+mod sim;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -21,6 +22,7 @@ use crate::config::ConfigError;
 
 /// Exit statuses, from `sysexits.h` as memcached's are.
 const EXIT_USAGE: u8 = 64;
+const EXIT_DATA: u8 = 65;
 const EXIT_SYSTEM: u8 = 71;
 
 /// Why the program ends early.
@@ -30,6 +32,8 @@ enum Failure {
     Usage(#[from] ConfigError),
     #[error("{0}")]
     System(String),
+    #[error(transparent)]
+    Sim(#[from] crate::sim::Error),
 }
 
 impl Failure {
@@ -57,11 +61,16 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     start_logging();
-    serve::run(&matches).unwrap_or_else(|failure| {
+    let outcome = match matches.subcommand() {
+        Some((sim::NAME, matches)) => sim::run(matches),
+        _ => serve::run(&matches),
+    };
+    outcome.unwrap_or_else(|failure| {
         let _ = writeln!(io::stderr(), "error: {failure}");
         ExitCode::from(match failure {
             Failure::Usage(_) => EXIT_USAGE,
-            Failure::System(_) => EXIT_SYSTEM,
+            Failure::System(_) | Failure::Sim(crate::sim::Error::Server { .. }) => EXIT_SYSTEM,
+            Failure::Sim(_) => EXIT_DATA,
         })
     })
 }
@@ -76,6 +85,9 @@ fn command() -> Command {
         // Like getopt, take any unambiguous start of a long flag, and any flag twice.
         .infer_long_args(true)
         .args_override_self(true)
+        .args_conflicts_with_subcommands(true)
+        .disable_help_subcommand(true)
+        .subcommand(sim::command())
         .args(flags::arguments())
         .arg(license.help("Print the licence"))
 }

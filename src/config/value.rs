@@ -28,7 +28,7 @@ impl fmt::Display for Size {
 }
 
 /// An unsigned decimal number.
-pub(super) fn number<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, String> {
+pub(crate) fn number<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, String> {
     text.parse().map_err(|error: ParseIntError| match error.kind() {
         IntErrorKind::PosOverflow => too_large(text),
         _ => format!("`{text}` is not a whole number of 0 or more; write it in plain digits"),
@@ -40,7 +40,7 @@ pub(crate) fn port(text: &str) -> Result<u16, String> {
 }
 
 /// Bytes. A bare number counts in `bare_unit`; `k`, `kb` and `KiB` all mean 1,024.
-pub(super) fn size<T: TryFrom<u64>>(text: &str, bare_unit: u64) -> Result<T, String> {
+pub(crate) fn size<T: TryFrom<u64>>(text: &str, bare_unit: u64) -> Result<T, String> {
     let unit = |suffix: &str| match suffix {
         "" => Some(bare_unit),
         "b" => Some(1),
@@ -56,7 +56,7 @@ pub(super) fn size<T: TryFrom<u64>>(text: &str, bare_unit: u64) -> Result<T, Str
 }
 
 /// A time limit, in seconds unless it has a unit. Zero is no limit.
-pub(super) fn timeout(text: &str) -> Result<Option<Duration>, String> {
+pub(crate) fn timeout(text: &str) -> Result<Option<Duration>, String> {
     let unit = |suffix: &str| match suffix {
         "" | "s" => Some(1),
         "m" => Some(60),

@@ -205,7 +205,7 @@ impl Policy for Our {
             lowest = lowest.min(u64::from(worth) << 32 | u64::from(MAX_AGE - age) << 8 | at as u64);
         }
         self.forecast.learn_if_due();
-        if lowest >> 32 == u32::MAX.into() && self.protected_samples < PATIENCE {
+        if lowest >> 32 == u64::from(u32::MAX) && self.protected_samples < PATIENCE {
             self.protected_samples += 1;
             return None;
         }

@@ -27,8 +27,11 @@ use parking_lot::{Mutex, MutexGuard};
 
 use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::{KeyHash, KeyHasher};
+pub(crate) use self::index::{Keys, Position};
+pub(crate) use self::shard::HISTORY_SHARE;
 use self::shard::{Shard, Target};
 pub(crate) use self::stats::StoreStats;
+pub(crate) use self::table::Location;
 use crate::clock::Seconds;
 use crate::memory::{self, Blob, Budget, PAGE_BYTES};
 use crate::op::{Expiry, Item, ItemLimit, Op, Outcome};

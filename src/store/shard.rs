@@ -21,7 +21,7 @@ use crate::policy::Departure;
 /// What an item costs in the index, which the policy counts as part of its size.
 const INDEX_BYTES_PER_ITEM: usize = 12;
 /// History takes at most this part of the memory. It only binds for items under about 120 bytes.
-const HISTORY_SHARE: usize = 16;
+pub(crate) const HISTORY_SHARE: usize = 16;
 /// Pages searched in vain for expired items before a write evicts a live one instead.
 const EXPIRY_PATIENCE: usize = 256;
 

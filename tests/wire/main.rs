@@ -18,6 +18,7 @@ mod expiry;
 mod http;
 mod listeners;
 mod process;
+mod sim;
 mod stats;
 mod support;
 mod text;

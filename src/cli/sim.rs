@@ -1,0 +1,187 @@
+//! `tidecache sim`: its flags, and what is done with the results.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{ArgMatches, Args, Command, FromArgMatches, value_parser};
+
+use super::Failure;
+use crate::config::value;
+use crate::sim::generate::{SHAPES, Shape, Sizes, Zipf};
+use crate::sim::trace::{self, ColumnNames, Format};
+use crate::sim::{Overrides, Source, Unit, Workload, replay, report, wire};
+
+pub(super) const NAME: &str = "sim";
+
+const GENERATED: &str = "Generated workloads";
+const WIRE: &str = "Over the wire";
+
+/// Replay a trace through the eviction policies, or against a server, and print miss ratios
+#[derive(Args)]
+struct Flags {
+    /// A trace: plain, gzip or zstd. `-` is standard input
+    #[arg(required_unless_present = "workload", conflicts_with = "workload")]
+    trace: Option<PathBuf>,
+    /// The trace's format [default: found from its name and content]
+    #[arg(long, conflicts_with = "workload")]
+    format: Option<Format>,
+    /// Policies to compare [default: all]
+    #[arg(long, value_name = "A,B", value_delimiter = ',', action = clap::ArgAction::Set)]
+    #[arg(value_parser = PossibleValuesParser::new(replay::policy_names()))]
+    policy: Vec<String>,
+    /// Capacities in items, whatever their sizes [default: 1% to 50% of the keys]
+    #[arg(long, value_name = "N,N", value_delimiter = ',', action = clap::ArgAction::Set)]
+    #[arg(value_parser = |text: &str| value::number(text).and_then(capacity))]
+    capacity_items: Vec<u64>,
+    /// Capacities in bytes, like 64m,1g
+    #[arg(long, value_name = "SIZE,SIZE", value_delimiter = ',', action = clap::ArgAction::Set)]
+    #[arg(value_parser = |text: &str| value::size(text, 1).and_then(capacity))]
+    #[arg(conflicts_with = "capacity_items")]
+    capacity_bytes: Vec<u64>,
+    /// Replace value sizes with one size, or with a log-uniform range like 100..10k
+    #[arg(long, value_name = "SIZES")]
+    value_bytes: Option<Sizes>,
+    /// Replace key sizes
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=250))]
+    key_bytes: Option<u32>,
+    /// Replay writes and deletes as reads
+    #[arg(long)]
+    all_reads: bool,
+    /// Let nothing expire
+    #[arg(long)]
+    no_ttl: bool,
+    /// Seeds hashing, generated requests and sizes
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// The most memory for Belady's bound; 0 turns it off
+    #[arg(long, value_name = "SIZE", default_value = "2g")]
+    #[arg(value_parser = |text: &str| value::size::<u64>(text, 1))]
+    belady_memory: u64,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+    /// Draw miss-ratio curves
+    #[arg(long, value_name = "FILE.svg")]
+    chart: Option<PathBuf>,
+
+    /// Generate requests instead of reading a trace
+    #[arg(long, value_name = "NAME", value_parser = shapes(), help_heading = GENERATED)]
+    workload: Option<Shape>,
+    /// Keys to draw from
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "trace")]
+    #[arg(value_parser = value_parser!(u64).range(1..1 << 48), help_heading = GENERATED)]
+    keys: u64,
+    /// Requests of all kinds
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "trace")]
+    #[arg(value_parser = value_parser!(u64).range(1..), help_heading = GENERATED)]
+    requests: u64,
+    /// The Zipf exponent [default: the workload's]
+    #[arg(long, value_name = "S", conflicts_with = "trace", help_heading = GENERATED)]
+    #[arg(value_parser = |text: &str| up_to(10.0, text))]
+    exponent: Option<f64>,
+    /// The share of requests that are writes; the rest are reads [default: the workload's mix]
+    #[arg(long, value_name = "R", conflicts_with = "trace", help_heading = GENERATED)]
+    #[arg(value_parser = |text: &str| up_to(1.0, text))]
+    update_ratio: Option<f64>,
+    /// Requests in a simulated second, for expiry
+    #[arg(long, value_name = "N", default_value_t = 100_000, conflicts_with = "trace")]
+    #[arg(value_parser = value_parser!(u64).range(1..), help_heading = GENERATED)]
+    rate: u64,
+
+    /// Replay against this memcached-protocol server, evicting what it holds
+    #[arg(long, value_name = "HOST:PORT", help_heading = WIRE)]
+    #[arg(conflicts_with_all = ["policy", "capacity_items", "capacity_bytes", "chart"])]
+    server: Option<String>,
+    /// Empty the server first
+    #[arg(long, requires = "server", help_heading = WIRE)]
+    flush: bool,
+    /// Requests in flight
+    #[arg(long, value_name = "N", default_value_t = 256, requires = "server")]
+    #[arg(value_parser = value_parser!(u16).range(1..=4096), help_heading = WIRE)]
+    window: u16,
+    /// The longest wait for the server; 0 is no limit
+    #[arg(long, value_name = "SECONDS", default_value = "30", requires = "server")]
+    #[arg(value_parser = value::timeout, help_heading = WIRE)]
+    // The full path keeps clap from taking this for a flag that may be absent.
+    timeout: std::option::Option<std::time::Duration>,
+
+    #[command(flatten)]
+    columns: ColumnNames,
+}
+
+fn shapes() -> impl TypedValueParser<Value = Shape> {
+    PossibleValuesParser::new(SHAPES.map(|shape| shape.name))
+        .try_map(|name| SHAPES.into_iter().find(|shape| shape.name == name).ok_or("unknown"))
+}
+
+fn capacity(amount: u64) -> Result<u64, String> {
+    if amount == 0 { Err("a capacity is at least 1".to_owned()) } else { Ok(amount) }
+}
+
+fn up_to(most: f64, text: &str) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number| (0.0..=most).contains(number));
+    number.ok_or_else(|| format!("give a number from 0 to {most}"))
+}
+
+pub(super) fn command() -> Command {
+    Flags::augment_args(Command::new(NAME)).args_override_self(true)
+}
+
+pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
+    let flags = Flags::from_arg_matches(matches).map_err(Failure::cannot("read the flags"))?;
+    let workload = flags.workload();
+    let rows = match flags.server.clone() {
+        Some(address) => {
+            let Flags { flush, timeout, window, .. } = flags;
+            let target = wire::Target { address, flush, timeout, window: window.into() };
+            vec![wire::run(&workload, &target)?]
+        }
+        None => replay::run(&workload, &flags.plan())?,
+    };
+    let lacks_bound = |row: &report::Row| row.wire.is_none() && row.belady_miss_ratio.is_none();
+    if flags.belady_memory > 0 && rows.iter().any(lacks_bound) {
+        let _ = writeln!(io::stderr(), "warning: {}", crate::sim::Error::NoBound);
+    }
+    let text = if flags.json { report::json(&rows) } else { report::table(&rows) };
+    let printed = io::stdout().write_all(text.as_bytes());
+    if let Some(path) = &flags.chart {
+        std::fs::write(path, report::chart(&workload.name(), &rows))
+            .map_err(Failure::cannot(format_args!("write {}", path.display())))?;
+    }
+    match printed {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::cannot("print the results")(error))
+        }
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+impl Flags {
+    fn workload(&self) -> Workload {
+        let Self { keys, requests, rate, key_bytes, value_bytes, all_reads, no_ttl, .. } = *self;
+        let source = match self.workload {
+            Some(mut shape) => {
+                shape.exponent = self.exponent.unwrap_or(shape.exponent);
+                shape.mix = self.update_ratio.map_or(shape.mix, |ratio| [1.0 - ratio, ratio, 0.0]);
+                Source::Generated(Zipf { shape, keys, requests, rate })
+            }
+            None => {
+                let options = trace::Options { format: self.format, columns: self.columns.clone() };
+                Source::Trace(self.trace.clone().unwrap_or_default(), options)
+            }
+        };
+        let overrides = Overrides { key_bytes, value_bytes, all_reads, no_ttl };
+        Workload { source, overrides, seed: self.seed }
+    }
+
+    fn plan(&self) -> replay::Plan {
+        let (unit, capacities) = match &self.capacity_bytes[..] {
+            [] => (Unit::Items, self.capacity_items.clone()),
+            bytes => (Unit::Bytes, bytes.to_vec()),
+        };
+        let (policies, belady_memory) = (self.policy.clone(), self.belady_memory);
+        replay::Plan { policies, unit, capacities, belady_memory }
+    }
+}

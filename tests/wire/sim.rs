@@ -1,0 +1,148 @@
+//! `tidecache sim`, on files and against servers.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::server::{Process, command, output_of};
+use crate::support::{Server, eventually};
+
+/// Reads, writes and deletes of a few hot keys, which all fit in any server.
+const BUSY: &str = "--workload twitter14 --keys 2000 --requests 20000";
+
+fn sim(flags: &str) -> Command {
+    let mut command = command();
+    command.arg("sim").args(flags.split_whitespace());
+    command
+}
+
+fn rows(flags: &str) -> Vec<Value> {
+    serde_json::from_str(&output_of(sim(flags).arg("--json"))).unwrap()
+}
+
+#[track_caller]
+fn fails(flags: &str, cause: &str) {
+    let output = sim(flags).output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success() && output.stdout.is_empty(), "{flags}");
+    assert!(message.starts_with("error: ") && message.contains(cause), "{flags}: {message}");
+}
+
+fn file(directory: &tempfile::TempDir, name: &str, text: &str) -> String {
+    let path = directory.path().join(name);
+    std::fs::write(&path, text).unwrap();
+    path.display().to_string()
+}
+
+#[test]
+fn json_has_exactly_the_policies_and_capacities_asked_for() {
+    let directory = tempfile::tempdir().unwrap();
+    let trace = file(&directory, "t.txt", "a\na\nb\na\n");
+    let rows = rows(&format!("{trace} --policy our,lru --capacity-items 1,2"));
+    let fields = ["policy", "capacity_items", "miss_ratio", "belady_miss_ratio"];
+    let shown = rows.iter().map(|row| fields.map(|field| row[field].to_string()).join(" "));
+    let expected = ["our 1 0.75 0.75", "lru 1 0.75 0.75", "our 2 0.5 0.5", "lru 2 0.5 0.5"];
+    assert_eq!(shown.map(|row| row.replace('"', "")).collect::<Vec<_>>(), expected);
+
+    let mut piped = sim("- --policy belady --capacity-items 2");
+    let output = piped.stdin(std::fs::File::open(trace).unwrap()).output().unwrap();
+    assert!(output.stdout.ends_with(b" 0.5000\n") && output.stderr.is_empty(), "{output:?}");
+}
+
+#[test]
+fn the_default_is_a_table_and_curves_of_every_policy() {
+    let directory = tempfile::tempdir().unwrap();
+    let chart = file(&directory, "curves.svg", "");
+    let table = output_of(&mut sim(&format!("{BUSY} --chart {chart}")));
+    let svg = std::fs::read_to_string(chart).unwrap();
+    for name in ["our", "lru", "s3fifo", "belady"] {
+        assert!(table.contains(name) && svg.contains(name), "{name}: {table}");
+    }
+    assert_eq!(table.lines().count(), 8);
+}
+
+#[test]
+fn the_bound_gives_way_to_its_memory_limit() {
+    let rows = rows(&format!("{BUSY} --capacity-items 9 --belady-memory 1k"));
+    assert!(rows.iter().all(|row| row["policy"] != "belady" && row["belady_miss_ratio"].is_null()));
+    fails(&format!("{BUSY} --policy belady --belady-memory 1k"), "raise --belady-memory");
+}
+
+#[test]
+fn mistakes_are_explained() {
+    let directory = tempfile::tempdir().unwrap();
+    let keys = file(&directory, "t.txt", "a\n");
+    fails(&file(&directory, "t.csv", "key,size\na,1\nb,x\n"), "t.csv: line 3: `x`");
+    fails(&format!("{keys}.gone"), "t.txt.gone: No such file");
+    fails(&format!("{keys} --capacity-bytes 1m"), "no sizes");
+    fails(&format!("{keys} --capacity-items 0"), "at least 1");
+    fails(&format!("{keys} --policy fifo"), "s3fifo");
+    fails(&format!("{keys} --flush"), "--server");
+    fails("-", "--capacity-items");
+    fails("--workload zipf --exponent nan", "from 0 to 10");
+    fails("--workload zipf --update-ratio 1 --requests 9", "no reads");
+}
+
+fn replays_like_the_simulator(address: &str) {
+    let simulated = &rows(&format!("{BUSY} --policy lru --capacity-items 2000"))[0];
+    for flags in ["--window 1", "--flush", "--seed 0 --flush --window 4096"] {
+        let replayed = &rows(&format!("{BUSY} --server {address} {flags}"))[0];
+        for field in ["requests", "misses", "miss_ratio"] {
+            assert_eq!(replayed[field], simulated[field], "{flags}: {field}");
+        }
+    }
+    fails(&format!("{BUSY} --server {address}"), "--flush");
+
+    let large = "--workload zipf --keys 30 --requests 200 --value-bytes 200k..4m --flush";
+    let replayed = &rows(&format!("{large} --update-ratio 0.3 --server {address}"))[0];
+    assert!(replayed["refused_writes"].as_u64() > Some(0), "{replayed}");
+    assert!(replayed["miss_ratio"].as_f64() < Some(1.0), "{replayed}");
+}
+
+#[test]
+fn tidecache_replays_like_the_simulator() {
+    replays_like_the_simulator(&Server::start("").address().to_string());
+}
+
+#[test]
+fn memcached_replays_like_the_simulator() {
+    let directory = tempfile::tempdir().unwrap();
+    let ports = directory.path().join("ports");
+    let program = std::env::var_os("TEST_ORACLE_BIN").unwrap_or("memcached".into());
+    // With port -1 memcached takes a free port, and names it in this file.
+    let flags = "-u root -t 1 -l 127.0.0.1 -p -1".split(' ');
+    let _memcached =
+        Process::spawn(Command::new(program).args(flags).env("MEMCACHED_PORT_FILENAME", &ports));
+    eventually("memcached names its port", || ports.exists());
+    let ports = std::fs::read_to_string(ports).unwrap();
+    let port = ports.lines().find_map(|line| line.strip_prefix("TCP INET: ")).unwrap();
+    replays_like_the_simulator(&format!("127.0.0.1:{port}"));
+}
+
+/// Replays two reads of one key against a server that `serve` plays.
+fn fails_against(serve: fn(TcpStream), cause: &str) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || serve(listener.accept().unwrap().0));
+    let flags = "--workload zipf --keys 1 --requests 2 --value-bytes 3 --timeout 1";
+    fails(&format!("{flags} --server {address}"), cause);
+}
+
+#[test]
+fn a_silent_server_is_given_up_on() {
+    fails_against(|stream| _ = std::io::copy(&mut &stream, &mut std::io::sink()), "no reply");
+}
+
+#[test]
+fn a_wrong_value_is_caught() {
+    let serve = |stream: TcpStream| {
+        let mut first = String::new();
+        BufReader::new(&stream).read_line(&mut first).unwrap();
+        let key = first.trim().strip_prefix("get ").unwrap();
+        write!(&stream, "END\r\nSTORED\r\nVALUE {key} 0 3\r\nbad\r\nEND\r\n").unwrap();
+        _ = std::io::copy(&mut &stream, &mut std::io::sink());
+    };
+    fails_against(serve, "other than the last one written");
+}
