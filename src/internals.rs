@@ -1,3 +1,66 @@
 //! What the benchmarks need from inside the library. Unstable: any release may change or remove it.
 
+use arrayvec::ArrayVec;
+
 pub use crate::chart::{BarChart, LineChart};
+use crate::config::Protocol;
+use crate::op::{Get, ItemLimit, Op, Outcome, Put};
+use crate::policy::{self, Policy};
+use crate::protocol::{Command, Decoder, Received};
+use crate::store::{Store, StoreOptions};
+
+const ITEM_LIMIT: ItemLimit = ItemLimit { bytes: 2 << 20, cas: true };
+const NOW: u32 = 1_800_000_000;
+
+/// Decodes a stream in any protocol, and returns how many operations on keys it held.
+pub fn decode(mut stream: &[u8]) -> usize {
+    let (mut decoder, mut operations) = (Decoder::new(Protocol::Auto), 0);
+    while let Ok(request) = decoder.decode(&mut stream, &Received::Nothing, ITEM_LIMIT) {
+        let command = std::hint::black_box(request).command;
+        operations += usize::from(matches!(command, Command::Item { .. }));
+    }
+    operations
+}
+
+/// A new instance of each policy, with its name.
+pub fn policies() -> impl Iterator<Item = (&'static str, Box<dyn Policy>)> {
+    policy::names().filter_map(|name| Some((name, policy::factory(name)?())))
+}
+
+/// The store of a one-worker server with the default policy, at a time that stands still.
+pub struct Cache(Store);
+
+impl Cache {
+    pub fn new(memory_bytes: usize) -> Self {
+        Self(Store::new(StoreOptions {
+            memory_bytes,
+            item_limit: ITEM_LIMIT,
+            evictions: true,
+            threads: 1,
+            policy: policy::factory("our").expect("the default policy exists"),
+            seed: 0,
+        }))
+    }
+
+    /// Reads the keys as one batch, and returns the hits.
+    pub fn get(&self, keys: &[impl AsRef<[u8]>]) -> usize {
+        self.apply(keys, &Op::Get(Get::default()))
+    }
+
+    /// Writes the keys as one batch, and returns how many were stored.
+    pub fn set(&self, keys: &[impl AsRef<[u8]>], value: &[u8]) -> usize {
+        self.apply(keys, &Op::Put(Put { value: value.into(), ..Put::default() }))
+    }
+
+    fn apply(&self, keys: &[impl AsRef<[u8]>], op: &Op<'_>) -> usize {
+        let hashes: ArrayVec<_, _> = keys.iter().map(|key| self.0.hash(key.as_ref())).collect();
+        let mut batch = self.0.batch(NOW);
+        batch.prefetch(&mut hashes.clone());
+        let mut succeeded = 0;
+        for (key, hash) in keys.iter().zip(hashes) {
+            let outcome = batch.apply(hash, key.as_ref(), op);
+            succeeded += usize::from(!matches!(outcome, Outcome::Refused(_)));
+        }
+        succeeded
+    }
+}

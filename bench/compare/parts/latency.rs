@@ -22,7 +22,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let mut bars = Bars::of_both();
     for load in chosen(bench, MIXED_LOADS)? {
         let pair = Pair::start(bench, &load, 1)?;
-        let [ours, theirs] = pair.alternate(&load, 1)?.medians(|round| round.per_second);
+        let [ours, theirs] = pair.alternate(&load, 1)?.medians(|round| round.requests);
         let half = ours.min(theirs) as u64 / 2;
         let rate = (half / load.clients).max(1).next_multiple_of(BURSTS_PER_SECOND);
         let rounds = pair.alternate(&Load { rate_limit: Some(rate), ..load }, count)?;
@@ -30,7 +30,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         table.row(&[
             load.name.to_owned(),
             whole((rate * load.clients) as f64),
-            rounds.medians(|round| round.per_second).map(whole).join(" / "),
+            rounds.medians(|round| round.requests).map(whole).join(" / "),
             p99.map(|ms| format!("{ms:.2}")).join(" / "),
             rounds.ratio(|round| round.p99_ms).to_string(),
         ]);

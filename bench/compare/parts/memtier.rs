@@ -21,7 +21,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         for protocol in ["text", "binary"] {
             let label = format!("{protocol}, {size}");
             let rounds = pair.alternate(&Load { protocol, ..load }, count)?;
-            let rates = rounds.medians(|round| round.per_second);
+            let rates = rounds.medians(|round| round.requests);
             let p99 = rounds.medians(|round| round.p99_ms).map(|ms| format!("{ms:.2}"));
             bars.row(&label, &[rates[0] / rates[1], 1.0]);
             table.row(&[&[label][..], &rates.map(whole), &p99].concat());

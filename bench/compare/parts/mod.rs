@@ -4,6 +4,9 @@ mod idle;
 mod latency;
 mod memory;
 mod memtier;
+mod misses;
+mod policies;
+mod shift;
 mod speed;
 mod stalls;
 
@@ -25,6 +28,13 @@ pub const PARTS: &[Part] = &[
     Part { name: "latency", about: "p99 at equal request rates", run: latency::run },
     Part { name: "memtier", about: "Both protocols, small and large values", run: memtier::run },
     Part { name: "memory", about: "Readable items per resident byte", run: memory::run },
+    Part { name: "shift", about: "Recovery when value sizes change", run: shift::run },
     Part { name: "stalls", about: "The slowest request while filling", run: stalls::run },
     Part { name: "idle", about: "Memory per idle connection", run: idle::run },
+    Part {
+        name: "policies",
+        about: "Simulated miss ratios beside a reference",
+        run: policies::run,
+    },
+    Part { name: "misses", about: "Misses over the wire at equal memory", run: misses::run },
 ];

@@ -71,7 +71,7 @@ fn run(bench: &Bench, title: &'static str, loads: &[Load], threads: usize) -> Re
             both(Round::per_cpu_second),
             both(|round| 1e9 / round.per_cpu_second() * round.cpu.user_share()),
             both(|round| 1e9 / round.per_cpu_second() * (1.0 - round.cpu.user_share())),
-            both(|round| round.per_second),
+            both(|round| round.requests),
             rounds.medians(|round| round.p99_ms).map(|ms| format!("{ms:.2}")).join(" / "),
         ]);
         bars.row(load.name, &[ratio.median, 1.0]);

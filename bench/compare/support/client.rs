@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 const DEADLINE: Duration = Duration::from_secs(30);
 
 /// How many requests for values of this size to send at a time.
-pub fn batch_size(value_bytes: usize) -> usize {
+fn batch_size(value_bytes: usize) -> usize {
     ((64 << 10) / value_bytes).clamp(1, 200)
 }
 
@@ -102,7 +102,9 @@ impl Client {
         for _ in 0..sent {
             match self.read_line()? {
                 "STORED" => {}
-                line if line.starts_with("SERVER_ERROR out of memory") => refused += 1,
+                line if line.to_lowercase().starts_with("server_error out of memory") => {
+                    refused += 1
+                }
                 line => bail!("set: {line}"),
             }
         }

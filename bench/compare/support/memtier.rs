@@ -72,8 +72,8 @@ impl Load {
 
 /// One second of one load on one server. A multi-get is one request.
 pub struct Round {
+    /// A count, because the duration that memtier_benchmark reports is now and then far too short.
     pub requests: f64,
-    pub per_second: f64,
     pub p99_ms: f64,
     pub cpu: CpuTime,
 }
@@ -162,12 +162,7 @@ impl<'a> Pair<'a> {
         }
         let requests = figure("/Totals/Count")?;
         ensure!(requests > 0.0, "no request was answered");
-        Ok(Round {
-            requests,
-            per_second: requests * 1e3 / figure("/Runtime/Total duration")?,
-            p99_ms: figure("/Totals/Percentile Latencies/p99.00")?,
-            cpu,
-        })
+        Ok(Round { requests, p99_ms: figure("/Totals/Percentile Latencies/p99.00")?, cpu })
     }
 
     fn run_memtier(&self, server: &Server, load: &Load) -> Result<serde_json::Value> {

@@ -6,6 +6,7 @@ pub mod process;
 pub mod procfs;
 pub mod report;
 pub mod server;
+pub mod sim;
 pub mod summary;
 
 use std::fmt::Write;

@@ -29,3 +29,8 @@ impl fmt::Display for Spread {
 pub fn median(figures: impl Iterator<Item = f64>) -> f64 {
     Spread::of(figures).median
 }
+
+pub fn geometric_mean(figures: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = figures.len() as f64;
+    (figures.map(f64::ln).sum::<f64>() / count).exp()
+}
