@@ -129,7 +129,7 @@ impl Policy for Our {
     }
 
     fn history_ratio(&self) -> f32 {
-        4.0
+        3.0
     }
 
     fn missed(&mut self, key: u64) {

@@ -214,7 +214,7 @@ impl Decoder {
     }
 
     /// Takes one request off the front of `input`, which may advance even if there is none.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decode<'a>(
         &mut self,
         input: &mut &'a [u8],

@@ -124,7 +124,7 @@ fn retrieval<'a>(
 }
 
 impl Keys {
-    #[inline]
+    #[inline(always)]
     pub(super) fn next<'a>(self, context: &mut Context<'a, '_>) -> Request<'a> {
         let mut keys = Tokens(&context.input[..self.key_bytes as usize]);
         let key = keys.next();

@@ -46,6 +46,8 @@ impl Workers {
             })?;
             runtimes.push(outcome.recv().map_err(io::Error::other)??);
         }
+        let (node, stop) = (Arc::clone(node), stopping.subscribe());
+        std::thread::Builder::new().name("warmer".to_owned()).spawn(move || warm(&node, &stop))?;
         Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
     }
 
@@ -79,6 +81,20 @@ impl Workers {
 
 fn spawn(stream: impl Transport, protocol: Protocol, admission: Admission, worker: usize) {
     tokio::spawn(Connection::new(stream, protocol, admission, worker).serve());
+}
+
+/// Keeps memory ready while the cache grows.
+fn warm(node: &Node, stop: &watch::Receiver<bool>) {
+    let mut most_used = node.store.used_bytes();
+    while matches!(stop.has_changed(), Ok(false)) {
+        let used = node.store.used_bytes();
+        let growing = used > most_used;
+        if growing {
+            most_used = used;
+            node.store.warm_memory();
+        }
+        std::thread::sleep(if growing { UPKEEP_INTERVAL / 10 } else { UPKEEP_INTERVAL });
+    }
 }
 
 /// Looks after this worker's share of the shards, in steps short enough to delay no request.

@@ -7,7 +7,7 @@ use super::hash::KeyHash;
 use super::history::{self, History};
 use super::index::{Index, Keys, Position};
 use super::table::{Entry, Location};
-use crate::policy::{Departure, MAX_SAMPLES, Policy, State};
+use crate::policy::{Departure, MAX_SAMPLES, Memo, Policy, State};
 
 pub(crate) struct Catalog {
     index: Index,
@@ -86,7 +86,6 @@ impl Catalog {
         let memo = self.history.recall(hash);
         let state = self.policy.inserted(hash.remixed(), size, memo);
         self.index.insert(hash, Entry { location, state }, keys);
-        self.fit_history();
     }
 
     #[inline]
@@ -97,10 +96,10 @@ impl Catalog {
 
     pub(crate) fn remove(&mut self, at: Position, hash: KeyHash, why: Departure, keys: &impl Keys) {
         let Detached(state) = self.detach(at, keys);
+        self.history.shrink_towards(self.wanted_history());
         if let Some(memo) = self.policy.removed(state, why) {
-            self.history.remember(hash, memo);
+            self.remember(hash, memo);
         }
-        self.fit_history();
     }
 
     /// Takes an item out of eviction's reach without the policy seeing it leave.
@@ -125,9 +124,15 @@ impl Catalog {
         self.index.set_location(at, to);
     }
 
-    fn fit_history(&mut self) {
-        let wanted = (self.index.len() as f32 * self.history_ratio) as usize;
-        self.history.approach(wanted.min(self.max_history_entries));
+    /// Has the next insertion of a key start from `memo`. History takes memory only once it is used.
+    pub(super) fn remember(&mut self, hash: KeyHash, memo: Memo) {
+        self.history.grow_towards(self.wanted_history());
+        self.history.remember(hash, memo);
+    }
+
+    fn wanted_history(&self) -> usize {
+        (((self.index.len() + 1) as f32 * self.history_ratio) as usize)
+            .min(self.max_history_entries)
     }
 
     /// The item that the policy would give up, if there is any item.

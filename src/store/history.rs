@@ -11,6 +11,7 @@ use crate::policy::{MEMO_BITS, Memo};
 const WAYS: usize = 8;
 type Set = [u16; WAYS];
 const PAGE_SETS: usize = PAGE_BYTES / size_of::<Set>();
+const STEP_SETS: usize = 8;
 const MEMO_MASK: u16 = (1 << MEMO_BITS) - 1;
 
 pub(super) const ENTRY_BYTES: usize = size_of::<u16>();
@@ -26,14 +27,20 @@ impl History {
         self.pages.len() * PAGE_BYTES
     }
 
-    /// Moves the capacity a step towards `entries`.
+    /// Raises the capacity by a step, if it is below `entries`.
     #[inline]
-    pub(super) fn approach(&mut self, entries: usize) {
-        let wanted = entries.div_ceil(WAYS);
-        if self.sets < wanted {
+    pub(super) fn grow_towards(&mut self, entries: usize) {
+        for _ in 0..entries.div_ceil(WAYS).saturating_sub(self.sets).min(STEP_SETS) {
             self.add_set();
-        } else if self.sets > wanted + wanted / 8 + 1 {
-            self.sets -= 2;
+        }
+    }
+
+    /// Lowers the capacity by a step, if it is well above `entries`.
+    #[inline]
+    pub(super) fn shrink_towards(&mut self, entries: usize) {
+        let wanted = entries.div_ceil(WAYS);
+        if self.sets > wanted + wanted / 8 + STEP_SETS {
+            self.sets -= STEP_SETS;
             self.pages.truncate(self.sets.div_ceil(PAGE_SETS));
         }
     }
@@ -103,9 +110,9 @@ mod tests {
         let hasher = KeyHasher::new(3);
         let hash = |number: u32| hasher.hash(&number.to_le_bytes());
         let mut history = History::default();
-        (0..5_000).for_each(|_| history.approach(40_000));
+        (0..5_000).for_each(|_| history.grow_towards(40_000));
         (0..100_000).for_each(|number| history.remember(hash(number), (number % 64) as Memo));
-        (0..5_000).for_each(|_| history.approach(80_000));
+        (0..5_000).for_each(|_| history.grow_towards(80_000));
 
         let recalled =
             (95_000..100_000).filter(|&n| history.recall(hash(n)) == Some((n % 64) as Memo));
@@ -113,7 +120,7 @@ mod tests {
         let mistaken = (200_000..210_000).filter(|&n| history.recall(hash(n)).is_some());
         assert!(mistaken.count() < 150);
 
-        (0..10_000).for_each(|_| history.approach(0));
+        (0..10_000).for_each(|_| history.shrink_towards(0));
         assert!(history.bytes() <= PAGE_BYTES);
     }
 }

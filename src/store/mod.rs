@@ -222,6 +222,14 @@ impl Store {
         true
     }
 
+    /// Makes memory ready ahead of a large cache that is filling. It blocks, so it is not for a worker.
+    pub(crate) fn warm_memory(&self) {
+        const AHEAD_BYTES: usize = 24 << 20;
+        let used = self.used_bytes();
+        let room = self.limit_bytes().saturating_sub(used + (4 << 20));
+        memory::warm_pages(room.min(used / 4).min(AHEAD_BYTES) / PAGE_BYTES);
+    }
+
     /// Gives some pages that the limit leaves no use for back to the system. True if more remain.
     pub(crate) fn release_spare_memory(&self) -> bool {
         let limit = self.limit_bytes();
@@ -272,8 +280,9 @@ impl Batch<'_> {
     /// Starts loading what operations on these keys will read, so that their cache misses overlap.
     #[inline]
     pub(crate) fn prefetch(&mut self, hashes: &mut ArrayVec<KeyHash, BATCH_KEYS>) {
-        if hashes.len() < 2 {
-            return;
+        if let [hash] = hashes[..] {
+            // With nothing to overlap, only the key's two buckets can be loaded at once.
+            return self.shard(hash).catalog.prefetch(hash);
         }
         if self.store.shards.len() > 1 {
             hashes.sort_unstable_by_key(|hash| hash.shard_bits());

@@ -94,7 +94,7 @@ impl Layout {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(record: &[u8]) -> (Self, Meta) {
         let header: &[u8; HEADER_BYTES] = record.first_chunk().expect("a record has a header");
         let mut at = HEADER_BYTES + usize::from(header[0]);

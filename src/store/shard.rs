@@ -147,7 +147,7 @@ impl Shard {
         locations.into_iter().for_each(|location| self.items.prefetch_record(location));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&mut self, target: Target<'_>) -> Option<Resident> {
         let (position, location) =
             self.catalog.find(target.hash, |it| self.items.key(it) == target.key)?;
