@@ -1,6 +1,9 @@
 //! Time as the cache sees it: whole Unix seconds that never run backwards.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
+
+// The same as the standard one, except that a simulation can move it.
+use tokio::time::Instant;
 
 /// Seconds since the Unix epoch.
 pub(crate) type Seconds = u32;
@@ -15,10 +18,11 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn system() -> Self {
-        Self {
-            started: Instant::now(),
-            started_unix: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-        }
+        Self::starting_at(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    pub(crate) fn starting_at(started_unix: Duration) -> Self {
+        Self { started: Instant::now(), started_unix }
     }
 
     #[inline]

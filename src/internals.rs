@@ -59,7 +59,7 @@ impl Cache {
         let mut succeeded = 0;
         for (key, hash) in keys.iter().zip(hashes) {
             let outcome = batch.apply(hash, key.as_ref(), op);
-            succeeded += usize::from(!matches!(outcome, Outcome::Refused(_)));
+            succeeded += usize::from(!matches!(outcome, None | Some(Outcome::Refused(_))));
         }
         succeeded
     }

@@ -9,6 +9,7 @@ mod chart;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
+mod cluster;
 pub mod config;
 #[cfg(feature = "internals")]
 #[doc(hidden)]

@@ -1,16 +1,22 @@
 //! What can be done to a key, and what can come of it, whichever protocol asked.
+//!
+//! These types also travel between nodes, so the order of their fields and variants is fixed.
 
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 
 use crate::clock::Seconds;
 use crate::memory::Blob;
 
 pub(crate) const MAX_KEY_BYTES: usize = 250;
 
+/// In a cluster, reading this key lists the nodes.
+pub(crate) const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
+
 /// A lifetime as clients give it: 0 is for ever, up to 30 days is relative, more is a Unix time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Ttl(pub u32);
 
 impl Ttl {
@@ -32,10 +38,15 @@ impl Ttl {
             absolute => Expiry(absolute),
         }
     }
+
+    /// As the delay of a flush, where 0 is at once.
+    pub(crate) fn flush_time(self, now: Seconds) -> Expiry {
+        if self == Self(0) { Expiry(now) } else { self.expiry(now) }
+    }
 }
 
 /// The first second in which an item is gone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Expiry(pub Seconds);
 
 impl Expiry {
@@ -68,7 +79,7 @@ impl ItemLimit {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Op<'a> {
     Get(Get),
     Put(Put<'a>),
@@ -94,7 +105,7 @@ impl Op<'_> {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Get {
     /// Gives a found item a new lifetime.
     pub touch: Option<Ttl>,
@@ -105,7 +116,7 @@ pub(crate) struct Get {
 }
 
 /// The ways in which a read can win the right to refresh an item. Reading a stale item is one too.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Contest {
     /// On a miss, win and leave an empty item with this lifetime.
     pub vivify: Option<Ttl>,
@@ -117,7 +128,7 @@ pub(crate) struct Contest {
     pub recache_after_touch: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Mode {
     #[default]
     Set,
@@ -127,7 +138,7 @@ pub(crate) enum Mode {
     Prepend,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Put<'a> {
     pub mode: Mode,
     pub flags: u32,
@@ -141,10 +152,11 @@ pub(crate) struct Put<'a> {
     /// An append or prepend to nothing creates the item.
     pub vivify: bool,
     pub base64_key: bool,
+    #[serde(skip)]
     pub value: Payload<'a>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Delete {
     pub compare: Option<u64>,
     /// Keep the item, marked stale.
@@ -157,7 +169,7 @@ pub(crate) struct Delete {
     pub new_cas: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Count {
     pub delta: u64,
     pub decrement: bool,
@@ -216,7 +228,7 @@ fn blob_chunks(blob: Option<&Arc<Blob>>) -> impl Iterator<Item = &[u8]> {
 }
 
 /// Yes-or-no facts about an item.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Marks(pub u8);
 
 impl Marks {
@@ -229,6 +241,7 @@ impl Marks {
     pub(crate) const CLAIMED: Self = Self(4);
     /// Its key was given in base64, and is shown that way.
     pub(crate) const BASE64_KEY: Self = Self(8);
+    pub(crate) const ALL: Self = Self(15);
 
     #[inline]
     pub(crate) fn has(self, mark: Self) -> bool {
@@ -242,7 +255,7 @@ impl Marks {
 }
 
 /// Everything about an item but its key and value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Meta {
     pub flags: u32,
     pub cas: u64,
@@ -261,7 +274,7 @@ pub(crate) struct Item<'a> {
     pub bytes: usize,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Outcome<'a> {
     Found(Found<'a>),
     Stored { cas: u64, value_bytes: usize },
@@ -270,10 +283,11 @@ pub(crate) enum Outcome<'a> {
     Refused(Refusal),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Found<'a> {
     /// As it was before this read.
     pub meta: Meta,
+    #[serde(skip)]
     pub value: Value<'a>,
     /// The memory that the item takes.
     pub bytes: usize,
@@ -283,7 +297,7 @@ pub(crate) struct Found<'a> {
     pub created: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Counted {
     pub value: u64,
     pub cas: u64,
@@ -291,7 +305,7 @@ pub(crate) struct Counted {
     pub created: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Refusal {
     NotFound,
     /// The key's presence or absence does not suit the mode.
@@ -301,4 +315,6 @@ pub(crate) enum Refusal {
     NotNumeric,
     TooLarge,
     NoMemory,
+    /// The node that has the key cannot be reached. A write may or may not have been made.
+    Unavailable,
 }

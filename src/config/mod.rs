@@ -2,6 +2,7 @@
 
 // A setting is declared once, in `settings`. The file, the variables and the flags each turn their
 // input into assignments to that table, and `draft` folds those into a `Config`.
+mod cluster;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
@@ -14,6 +15,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use cluster::{ClusterConfig, Secret};
 pub use validate::ConfigError;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
@@ -62,6 +64,8 @@ pub struct Config {
     pub verbosity: u8,
     /// Where to serve `/metrics` and `/healthz`.
     pub http_listen: Option<SocketAddr>,
+    /// Makes the server a node of a cluster.
+    pub cluster: Option<ClusterConfig>,
 }
 
 /// One TCP listener.
@@ -118,6 +122,7 @@ impl Default for Config {
             detail: false,
             verbosity: 0,
             http_listen: None,
+            cluster: None,
         }
     }
 }

@@ -30,6 +30,8 @@ pub enum Departure {
     Expired,
     /// A client deleted it.
     Deleted,
+    /// It belongs to another node now.
+    Moved,
 }
 
 /// Decides what a full cache gives up. Each shard of the store has its own instance, and calls it
@@ -67,6 +69,12 @@ pub trait Policy: Send {
 
     /// The item has left. Returns what to remember about its key.
     fn removed(&mut self, state: State, why: Departure) -> Option<Memo>;
+
+    /// What another node should remember about an item that is moving there.
+    fn popularity(&self, state: State) -> Option<Memo> {
+        let _ = state;
+        None
+    }
 
     /// Picks the position of a victim in `sample`, which is never empty, and may rewrite its states.
     /// `None` asks for another sample; after [`MAX_SAMPLES`] the store takes any item.

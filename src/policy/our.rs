@@ -189,7 +189,11 @@ impl Policy for Our {
 
     fn removed(&mut self, state: State, _why: Departure) -> Option<Memo> {
         self.forecast.departed();
-        let reads = READS.get(self.touch(state, 0.0));
+        self.popularity(state)
+    }
+
+    fn popularity(&self, state: State) -> Option<Memo> {
+        let reads = (faded(READS.get(state), self.age(state)) + 0.5) as u32;
         (reads > 0).then_some(reads.min((1 << MEMO_BITS) - 1) as Memo)
     }
 

@@ -103,6 +103,10 @@ impl Policy for S3Fifo {
         (why != Departure::Evicted || queue_of(state) == SMALL).then_some(0)
     }
 
+    fn popularity(&self, state: State) -> Option<Memo> {
+        (queue_of(state) == MAIN || READS.get(state) >= READS_TO_PROMOTE).then_some(0)
+    }
+
     fn choose(&mut self, sample: &mut [State]) -> Option<usize> {
         let Some(at) = self.head(sample) else {
             self.fruitless_samples += 1;

@@ -7,7 +7,9 @@ use super::tokens::Tokens;
 use super::{
     Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, Write, text,
 };
-use crate::op::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl};
+use crate::op::{
+    Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
+};
 
 pub(super) const REQUEST_MAGIC: u8 = 0x80;
 const RESPONSE_MAGIC: u8 = 0x81;
@@ -26,6 +28,7 @@ pub(crate) enum Status {
     Forbidden = 0x20,
     UnknownCommand = 0x81,
     NoMemory = 0x82,
+    Unavailable = 0x86,
 }
 
 impl Status {
@@ -39,6 +42,7 @@ impl Status {
             Self::NotNumeric => "Non-numeric server-side value for incr or decr",
             Self::Forbidden => "Auth failure.",
             Self::UnknownCommand => "Unknown command",
+            Self::Unavailable => "A node of the cluster cannot be reached",
             Self::NoMemory => "Out of memory allocating item",
         }
     }
@@ -56,6 +60,7 @@ enum Verb {
     Noop,
     Version,
     Stat,
+    Discovery,
     Unknown,
 }
 
@@ -81,6 +86,7 @@ fn meaning(opcode: u8) -> (Verb, bool) {
         0x0a => Verb::Noop,
         0x0b => Verb::Version,
         0x10 => Verb::Stat,
+        0x60 => Verb::Discovery,
         _ => Verb::Unknown,
     };
     (verb, matches!(opcode, 0x09 | 0x0d | 0x1e | 0x24 | 0x11..=0x1a))
@@ -164,7 +170,12 @@ pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, S
             Ok(ServerCommand::Dump(_)) | Err(_) => Command::Answer(Answer::UnknownStats),
             Ok(command) => Command::Server(command),
         },
-        (Verb::Unknown, ..) => Command::Answer(Answer::Binary(Status::UnknownCommand)),
+        (Verb::Discovery, ..) if key == b"cluster" => {
+            Command::Item { key: DISCOVERY_KEY.into(), op: Op::Get(Get::default()) }
+        }
+        (Verb::Unknown | Verb::Discovery, ..) => {
+            Command::Answer(Answer::Binary(Status::UnknownCommand))
+        }
         _ => return fatal(context, Status::Invalid),
     };
     context.advance(header_bytes);
@@ -244,6 +255,8 @@ impl Style {
             }
             Outcome::Refused(reason) => {
                 let status = match (reason, self.verb) {
+                    (_, Verb::Discovery) => Status::UnknownCommand,
+                    (Refusal::Unavailable, _) => Status::Unavailable,
                     (Refusal::NotFound, _) | (Refusal::NotStored, Verb::Put(Mode::Replace)) => {
                         Status::NotFound
                     }
@@ -265,6 +278,7 @@ impl Style {
             Answer::Done | Answer::StatsReset => self.succeed(0, b"", b"", out),
             Answer::Version => self.succeed(0, b"", VERSION.as_bytes(), out),
             Answer::UnknownStats | Answer::Line(_) => self.fail(Status::NotFound, out),
+            Answer::Unavailable => self.fail(Status::Unavailable, out),
             Answer::FlushForbidden => self.fail(Status::Forbidden, out),
             Answer::Binary(status) => self.fail(status, out),
         }

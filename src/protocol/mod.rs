@@ -73,6 +73,8 @@ pub(crate) enum Answer {
     StatsReset,
     UnknownStats,
     FlushForbidden,
+    /// A node that the command needed cannot be reached.
+    Unavailable,
     /// A line of text, without its ending. In binary, "not found".
     Line(&'static str),
     Binary(binary::Status),
@@ -98,6 +100,8 @@ pub(crate) enum Style<'a> {
     },
     Meta(meta::Style<'a>),
     MetaDebug,
+    /// `config get cluster`.
+    Discovery,
     Binary(binary::Style),
 }
 
@@ -116,6 +120,7 @@ impl Style<'_> {
             Self::Text { noreply: true } => {}
             Self::Text { noreply: false } => text::write_outcome(op, outcome, out),
             Self::Meta(style) => style.write(key, op, outcome, now, out),
+            Self::Discovery => text::write_discovery(outcome, out),
             Self::MetaDebug => meta::write_debug(key, outcome, now, out),
             Self::Binary(style) => style.write(key, op, outcome, out),
         }

@@ -1,14 +1,14 @@
-//! Replies waiting to be sent.
+//! Replies, or frames for a peer, waiting to be sent.
 
 use std::collections::VecDeque;
 use std::fmt;
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 
 use crate::memory::Blob;
-use crate::op::Value;
+use crate::op::{Payload, Value};
 
 /// Small things are copied into one buffer. The pages of large values are only referred to.
 #[derive(Debug, Default)]
@@ -21,9 +21,18 @@ pub(crate) struct Output {
     unsent_in_blobs: usize,
 }
 
+pub(crate) struct FrameStart {
+    at: usize,
+    remaining: usize,
+}
+
 impl Output {
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
+    }
+
     #[inline]
-    pub(super) fn put(&mut self, bytes: &[u8]) {
+    pub(crate) fn put(&mut self, bytes: &[u8]) {
         self.bytes.extend_from_slice(bytes);
     }
 
@@ -49,15 +58,59 @@ impl Output {
     }
 
     #[inline]
-    pub(super) fn put_value(&mut self, value: &Value<'_>) {
-        if let Some(blob) = value.blob {
-            self.unsent_in_blobs += blob.len();
-            self.blobs.push_back((self.bytes.len(), Arc::clone(blob)));
-        }
+    pub(crate) fn put_value(&mut self, value: &Value<'_>) {
+        self.put_blob(value.blob);
         for piece in &value.pieces {
             self.put(piece);
         }
         self.put(value.tail);
+    }
+
+    #[inline]
+    pub(crate) fn put_payload(&mut self, payload: Payload<'_>) {
+        self.put_blob(payload.blob);
+        self.put(payload.tail);
+    }
+
+    #[inline]
+    fn put_blob(&mut self, blob: Option<&Arc<Blob>>) {
+        if let Some(blob) = blob {
+            self.unsent_in_blobs += blob.len();
+            self.blobs.push_back((self.bytes.len(), Arc::clone(blob)));
+        }
+    }
+
+    /// Leaves room for the 32-bit length of what follows, for [`Self::end_frame`] to fill in.
+    pub(crate) fn begin_frame(&mut self) -> FrameStart {
+        self.put(&[0; 4]);
+        FrameStart { at: self.bytes.len(), remaining: self.remaining() }
+    }
+
+    pub(crate) fn end_frame(&mut self, start: FrameStart) {
+        let length = (self.remaining() - start.remaining) as u32;
+        self.bytes[start.at - 4..start.at].copy_from_slice(&length.to_le_bytes());
+    }
+
+    /// Adds all of `body`, of which nothing has been sent, after its length.
+    pub(crate) fn append_frame(&mut self, body: Self) {
+        if self.sent > self.bytes.len() / 2 {
+            // A queue that never runs empty must not grow for ever.
+            self.bytes.drain(..self.sent);
+            self.blobs.iter_mut().for_each(|(at, _)| *at -= self.sent);
+            self.sent = 0;
+        }
+        let start = self.begin_frame();
+        self.blobs.extend(body.blobs.into_iter().map(|(at, blob)| (start.at + at, blob)));
+        self.unsent_in_blobs += body.unsent_in_blobs;
+        self.put(&body.bytes);
+        self.end_frame(start);
+    }
+
+    pub(crate) fn into_bytes(mut self) -> Bytes {
+        match self.blobs.is_empty() && self.sent == 0 {
+            true => self.bytes.into(),
+            false => self.copy_to_bytes(self.remaining()),
+        }
     }
 
     pub(crate) fn holds_blobs(&self) -> bool {

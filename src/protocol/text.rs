@@ -6,13 +6,16 @@ use super::{
     Answer, Command, Context, Detail, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request, ServerCommand,
     State, Stop, Style, VERSION, Write, meta,
 };
-use crate::op::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl};
+use crate::op::{
+    Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
+};
 
 /// The longest unfinished line, unless it lists keys.
 const MAX_LINE_BYTES: usize = 2048;
 
 pub(super) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 const BAD_TTL: &str = "CLIENT_ERROR invalid exptime argument";
+const UNAVAILABLE: &str = "SERVER_ERROR a node of the cluster cannot be reached";
 const ERROR: &str = "ERROR";
 pub(super) const LOUD: Style<'_> = Style::Text { noreply: false };
 
@@ -220,6 +223,10 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
             return Ok(stats(rest)
                 .map_or_else(say, |it| Request { command: Command::Server(it), style: LOUD }));
         }
+        [b"config", b"get", b"cluster"] => {
+            let command = Command::Item { key: DISCOVERY_KEY.into(), op: Op::Get(Get::default()) };
+            return Ok(Request { command, style: Style::Discovery });
+        }
         [b"flush_all"] => Ok(ServerCommand::Flush(Ttl(0))),
         [b"flush_all", delay, ..] => tokens::ttl(delay).map(ServerCommand::Flush).ok_or(BAD_TTL),
         [b"verbosity"] => Err(BAD_FORMAT),
@@ -303,12 +310,23 @@ pub(super) fn write_outcome(op: &Op<'_>, outcome: &Outcome<'_>, out: &mut Output
     }
 }
 
+pub(super) fn write_discovery(outcome: &Outcome<'_>, out: &mut Output) {
+    let Outcome::Found(found) = outcome else {
+        return out.put_line(ERROR);
+    };
+    out.put_number(b"CONFIG cluster 0 ", found.value.len as u64);
+    out.put(b"\r\n");
+    out.put_value(&found.value);
+    out.put(b"\r\nEND\r\n");
+}
+
 pub(super) fn refusal(op: &Op<'_>, reason: Refusal) -> &'static str {
     match reason {
         Refusal::NotFound => "NOT_FOUND",
         Refusal::NotStored => "NOT_STORED",
         Refusal::Exists => "EXISTS",
         Refusal::NotNumeric => "CLIENT_ERROR cannot increment or decrement non-numeric value",
+        Refusal::Unavailable => UNAVAILABLE,
         Refusal::TooLarge => "SERVER_ERROR object too large for cache",
         Refusal::NoMemory if matches!(op, Op::Count(_) | Op::Delete(_)) => {
             "SERVER_ERROR out of memory"
@@ -322,6 +340,7 @@ pub(super) fn write_answer(answer: Answer, out: &mut Output) {
     let line = match answer {
         Answer::Line(line) => line,
         Answer::Done => "OK",
+        Answer::Unavailable => UNAVAILABLE,
         Answer::StatsReset => "RESET",
         Answer::UnknownStats | Answer::Binary(_) => ERROR,
         Answer::FlushForbidden => "CLIENT_ERROR flush_all not allowed",

@@ -90,7 +90,7 @@ pub(super) fn borrow_output() -> Output {
 
 #[inline]
 pub(super) fn return_output(output: Output) {
-    if !output.has_remaining() && output.capacity() <= 4 * OUTPUT_BYTES {
+    if !output.has_remaining() && (1..=4 * OUTPUT_BYTES).contains(&output.capacity()) {
         OUTPUTS.with_borrow_mut(|spare| keep(spare, output));
     }
 }

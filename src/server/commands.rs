@@ -7,7 +7,7 @@ use super::node::Node;
 use super::session::Next;
 use super::stats;
 use crate::clock::Seconds;
-use crate::op::{Expiry, Ttl};
+use crate::op::Ttl;
 use crate::protocol::{Answer, Detail, Output, ServerCommand, Stop, Style};
 
 const MAX_VERBOSITY: u32 = 2;
@@ -76,7 +76,7 @@ fn flush(node: &Node, delay: Ttl, now: Seconds) -> Answer {
     if !node.config.allow_flush {
         return Answer::FlushForbidden;
     }
-    node.store.flush(if delay == Ttl(0) { Expiry(now) } else { delay.expiry(now) }, now);
+    node.store.flush(delay.flush_time(now), now);
     Answer::Done
 }
 

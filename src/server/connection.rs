@@ -30,8 +30,8 @@ const STALL_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Connection<S> {
     stream: S,
-    session: Session,
-    input: Input,
+    pub session: Session,
+    pub input: Input,
 }
 
 impl<S: Transport> Connection<S> {
@@ -56,11 +56,11 @@ impl<S: Transport> Connection<S> {
         self.receive().await?;
         loop {
             let mut out = buffers::borrow_output();
-            let next = self.session.run(&mut self.input.bytes, &mut out);
-            if poll_fn(|cx| Poll::Ready(self.poll_send(cx, &mut out))).await?.is_pending() {
-                Box::pin(self.send(&mut out)).await?;
+            let mut next = self.session.run(&mut self.input.bytes, &mut out);
+            self.flush(out).await?;
+            if let Next::Route = next {
+                next = Box::pin(self.route()).await?;
             }
-            buffers::return_output(out);
             match next {
                 Next::Stop(Stop::NeedMore) => self.receive().await?,
                 Next::Stop(Stop::NeedPages { at, pages }) => {
@@ -74,11 +74,21 @@ impl<S: Transport> Connection<S> {
                     self.session.received = Box::pin(upload).await?;
                 }
                 Next::Stop(Stop::Close) => return Ok(()),
-                Next::Send => {}
+                Next::Send | Next::Route => {}
                 Next::Yield => yield_now().await,
                 Next::Dump(dump) => Box::pin(self.dump(dump)).await?,
             }
         }
+    }
+
+    /// Sends everything, and gives the buffer back.
+    #[inline]
+    pub(super) async fn flush(&mut self, mut out: Output) -> io::Result<()> {
+        if poll_fn(|cx| Poll::Ready(self.poll_send(cx, &mut out))).await?.is_pending() {
+            Box::pin(self.send(&mut out)).await?;
+        }
+        buffers::return_output(out);
+        Ok(())
     }
 
     async fn receive(&mut self) -> io::Result<()> {

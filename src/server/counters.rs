@@ -37,6 +37,7 @@ counters! {
     TouchMisses "touch_misses" "Keys touched and not found.",
     TooLarge "store_too_large" "Writes refused as larger than the item limit.",
     NoMemory "store_no_memory" "Writes refused for lack of memory.",
+    Unavailable "cluster_unavailable" "Commands that failed because the key's node could not be reached.",
     BytesRead "bytes_read" "Bytes received from clients.",
     BytesWritten "bytes_written" "Bytes sent to clients.",
     Yields "conn_yields" "Times that a busy connection gave others a turn.",
@@ -63,6 +64,7 @@ impl Counters {
         let either = |hit, miss| if refusal.is_none() { hit } else { miss };
         let counter = match (op, refusal) {
             (_, Some(Refusal::TooLarge)) => Counter::TooLarge,
+            (_, Some(Refusal::Unavailable)) => Counter::Unavailable,
             (_, Some(Refusal::NoMemory)) => Counter::NoMemory,
             (Op::Get(get), _) if get.touch.is_some() => {
                 either(Counter::TouchHits, Counter::TouchMisses)

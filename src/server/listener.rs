@@ -175,11 +175,7 @@ impl Listener {
 
 fn refuse(node: &Node, mut socket: Socket, why: &dyn std::fmt::Display) {
     node.counters.add_shared(Counter::Rejected);
-    // The first refusal and ever fewer after it, so that a flood does not fill the log.
-    let count = node.counters.total(Counter::Rejected);
-    if count.is_power_of_two() {
-        tracing::warn!(count, "refused a connection: {why}");
-    }
+    node.refused_clients.warn(format_args!("refused a connection: {why}"));
     // If this fails, the client has left already.
     let _ = socket.write(TOO_MANY);
 }

@@ -10,7 +10,9 @@ mod counters;
 mod detail;
 mod listener;
 pub(crate) mod node;
+mod peers;
 mod registry;
+mod routed;
 mod session;
 pub(crate) mod stats;
 mod transport;
@@ -62,6 +64,7 @@ pub struct Server {
     config: Config,
     listeners: Vec<Listener>,
     http: Option<std::net::TcpListener>,
+    peers: Option<std::net::TcpListener>,
 }
 
 impl Server {
@@ -74,7 +77,12 @@ impl Server {
             .as_mut()
             .map(|address| listener::open_tcp("http", address, config.backlog))
             .transpose()?;
-        Ok(Self { config, listeners, http })
+        let peers = config
+            .cluster
+            .as_mut()
+            .map(|it| listener::open_tcp("cluster", &mut it.listen, config.backlog))
+            .transpose()?;
+        Ok(Self { config, listeners, http, peers })
     }
 
     /// The address of each TCP listener for clients, with the port that was chosen for a port 0.
@@ -85,7 +93,7 @@ impl Server {
     /// Serves until `stop` resolves or a client's `shutdown` is accepted. Call it on a Tokio
     /// runtime with I/O and time enabled; it starts its own worker threads.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
-        let node = Arc::new(Node::new(self.config));
+        let node = Arc::new(Node::new(self.config)?);
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
         for listener in self.listeners {
@@ -93,6 +101,18 @@ impl Server {
         }
         if let Some(http) = self.http {
             tasks.spawn(crate::admin::serve(http, Arc::clone(&node)));
+        }
+        if let Some((listener, cluster)) = self.peers.zip(node.cluster.clone()) {
+            tasks.spawn(peers::serve(
+                listener,
+                Arc::clone(&node),
+                Arc::clone(&cluster),
+                Arc::clone(&workers),
+            ));
+            tasks.spawn(async {
+                cluster.run().await;
+                Ok(())
+            });
         }
         let result = tokio::select! {
             () = stop => Ok(()),

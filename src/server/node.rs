@@ -1,25 +1,34 @@
 //! What all of a server's threads share.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::{fmt, io};
 
 use tokio::sync::Notify;
 
 use super::buffers::Allowance;
 use super::counters::AllCounters;
 use super::detail::Prefixes;
+use super::peers;
 use super::registry::Registry;
 use super::stats::Baseline;
 use super::upload::Uploads;
 use crate::clock::Clock;
+use crate::cluster::{Cluster, Links};
 use crate::config::Config;
 use crate::op::ItemLimit;
 use crate::policy;
 use crate::store::{Store, StoreOptions};
 
 pub(crate) struct Node {
-    pub(super) config: Config,
+    pub config: Config,
     pub(super) clock: Clock,
-    pub(super) store: Store,
+    pub(super) store: Arc<Store>,
+    pub cluster: Option<Arc<Cluster>>,
+    /// For each worker, its links to the other nodes.
+    links: Box<[Links]>,
+    pub(super) refused_clients: Warnings,
+    pub(super) refused_peers: Warnings,
     pub(super) item_limit: ItemLimit,
     pub(super) counters: AllCounters,
     pub(super) baseline: Baseline,
@@ -33,7 +42,7 @@ pub(crate) struct Node {
 
 impl Node {
     /// `config` must have been validated.
-    pub(super) fn new(config: Config) -> Self {
+    pub(super) fn new(config: Config) -> io::Result<Self> {
         let item_limit = ItemLimit { bytes: config.max_item_bytes as usize, cas: config.cas };
         let memory_bytes = usize::try_from(config.memory_bytes).unwrap_or(usize::MAX);
         let store = Store::new(StoreOptions {
@@ -51,8 +60,19 @@ impl Node {
             policy = config.policy,
             "serving"
         );
-        Self {
-            clock: Clock::system(),
+        let (store, clock) = (Arc::new(store), Clock::system());
+        let options =
+            config.cluster.as_ref().map(|cluster| peers::options(&config, cluster)).transpose()?;
+        let cluster = options.map(|options| Cluster::new(options, Arc::clone(&store), clock));
+        Ok(Self {
+            links: cluster
+                .iter()
+                .flat_map(|it| (0..config.threads).map(|_| it.new_links()))
+                .collect(),
+            cluster,
+            refused_clients: Warnings::default(),
+            refused_peers: Warnings::default(),
+            clock,
             store,
             item_limit,
             counters: AllCounters::new(config.threads),
@@ -64,7 +84,11 @@ impl Node {
             verbosity: AtomicU8::new(config.verbosity),
             shutdown: Notify::new(),
             config,
-        }
+        })
+    }
+
+    pub(super) fn cluster_for(&self, worker: usize) -> Option<(&Cluster, &Links)> {
+        self.cluster.as_deref().zip(self.links.get(worker))
     }
 
     #[inline]
@@ -73,7 +97,20 @@ impl Node {
     }
 }
 
+/// Logs the first of one kind of warning and ever fewer after it, so that a flood fills no disk.
+#[derive(Default)]
+pub(super) struct Warnings(AtomicU64);
+
+impl Warnings {
+    pub(super) fn warn(&self, text: fmt::Arguments<'_>) {
+        let count = self.0.fetch_add(1, Relaxed) + 1;
+        if count.is_power_of_two() {
+            tracing::warn!(count, "{text}");
+        }
+    }
+}
+
 /// The standard library keys its hashers from the system's source of randomness.
-fn random_seed() -> u64 {
+pub(super) fn random_seed() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }

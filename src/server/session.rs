@@ -13,8 +13,9 @@ use super::node::Node;
 use super::registry::Admission;
 use crate::clock::Seconds;
 use crate::config::Protocol;
+use crate::op::{DISCOVERY_KEY, Op, Outcome};
 use crate::protocol::dump::Dump;
-use crate::protocol::{Command, Decoder, Output, Received, Request, Stop, Style};
+use crate::protocol::{Command, Decoder, Output, Received, Request, ServerCommand, Stop, Style};
 use crate::store::{BATCH_KEYS, KeyHash};
 
 /// The end of a `get` line is a request of its own.
@@ -29,6 +30,8 @@ pub(super) enum Next {
     /// Let other connections run.
     Yield,
     Dump(Dump),
+    /// Run the next requests through the cluster.
+    Route,
 }
 
 /// A decoded request, and how to resume after it.
@@ -43,7 +46,9 @@ struct Pending<'a> {
 pub(super) struct Session {
     pub admission: Admission,
     pub received: Received,
-    worker: usize,
+    pub worker: usize,
+    /// Whether the last requests went to other nodes, so that the next probably do too.
+    pub expects_remote: bool,
     decoder: Decoder,
     batches_this_turn: u32,
 }
@@ -54,6 +59,7 @@ impl Session {
             admission,
             received: Received::Nothing,
             worker,
+            expects_remote: false,
             decoder: Decoder::new(protocol),
             batches_this_turn: 0,
         }
@@ -80,6 +86,10 @@ impl Session {
         let now = self.node().clock.now();
         self.admission.client.last_command.store(now, Relaxed);
         loop {
+            if self.expects_remote || self.node().cluster.as_ref().is_some_and(|it| !it.may_serve())
+            {
+                return Next::Route;
+            }
             if self.batches_this_turn >= self.node().config.batches_per_turn {
                 self.counters().add(Counter::Yields, 1);
                 self.rested();
@@ -128,7 +138,7 @@ impl Session {
 
         let mut store = node.store.batch(now);
         store.prefetch(&mut hashes);
-        let (verbosity, by_prefix) = (node.verbosity(), node.prefixes.is_enabled());
+        let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
         let mut resume = (self.decoder, input_bytes);
         for (number, Pending { request, hash, decoder, unread_bytes }) in batch.iter().enumerate() {
             // The line that closes a large value's reply goes out with it.
@@ -136,40 +146,67 @@ impl Session {
             if out.remaining() >= OUTPUT_BYTES && !closing {
                 return (resume.0, resume.1, Some(Next::Send));
             }
-            resume = (*decoder, *unread_bytes);
-            if verbosity > 0 {
-                store.unlock();
-                self.log(request, verbosity);
-            }
+            let (decoder_before, unread_before) =
+                std::mem::replace(&mut resume, (*decoder, *unread_bytes));
+            let route = (decoder_before, unread_before, Some(Next::Route));
             match &request.command {
-                Command::Item { key, op } => {
-                    let outcome = store.apply(*hash, key, op);
-                    request.style.outcome(key, op, &outcome, now, out);
-                    match request.style {
-                        Style::MetaDebug => counters.add(Counter::MetaDebugs, 1),
-                        _ => counters.record(op, &outcome),
-                    }
-                    if by_prefix {
-                        node.prefixes.record(key, op, &outcome);
-                    }
-                }
+                Command::Item { key, .. } if clustered && **key == *DISCOVERY_KEY => return route,
+                Command::Server(ServerCommand::Flush(_)) if clustered => return route,
+                Command::Item { key, op } => match store.apply(*hash, key, op) {
+                    Some(outcome) => self.reply(request, key, op, &outcome, now, out),
+                    None => return route,
+                },
                 Command::Answer(answer) => request.style.answer(*answer, out),
                 Command::Server(command) => {
                     store.unlock();
+                    self.log(request);
                     let next = commands::run(node, counters, *command, &request.style, now, out);
                     // It may have changed a setting that this batch has already read.
                     return (*decoder, *unread_bytes, next);
                 }
             }
+            if verbose {
+                store.unlock();
+                self.log(request);
+            }
         }
         (decoder, input.len(), stop)
     }
 
-    #[cold]
-    fn log(&self, request: &Request<'_>, verbosity: u8) {
-        let client = &self.admission.client.address;
+    pub(super) fn decode<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        received: &'a Received,
+    ) -> Result<Request<'a>, Stop> {
+        self.decoder.decode(input, received, self.admission.node.item_limit)
+    }
+
+    /// Writes and counts the outcome of a request for one key.
+    #[inline]
+    pub(super) fn reply(
+        &self,
+        request: &Request<'_>,
+        key: &[u8],
+        op: &Op<'_>,
+        outcome: &Outcome<'_>,
+        now: Seconds,
+        out: &mut Output,
+    ) {
+        request.style.outcome(key, op, outcome, now, out);
+        match request.style {
+            Style::MetaDebug => self.counters().add(Counter::MetaDebugs, 1),
+            Style::Discovery => {}
+            _ => self.counters().record(op, outcome),
+        }
+        if self.node().prefixes.is_enabled() {
+            self.node().prefixes.record(key, op, outcome);
+        }
+    }
+
+    pub(super) fn log(&self, request: &Request<'_>) {
+        let (client, verbosity) = (&self.admission.client.address, self.node().verbosity());
         match &request.command {
-            Command::Answer(answer) if answer.is_complaint() => {
+            Command::Answer(answer) if verbosity > 0 && answer.is_complaint() => {
                 tracing::debug!(client, "bad request: {answer:?}")
             }
             Command::Item { key, op } if verbosity > 1 => {

@@ -51,6 +51,12 @@ impl Workers {
         Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
     }
 
+    /// The number and runtime of the worker whose turn it is.
+    pub(super) fn next(&self) -> (usize, &Handle) {
+        let worker = self.assigned.fetch_add(1, Relaxed) % self.runtimes.len();
+        (worker, &self.runtimes[worker])
+    }
+
     /// Hands an accepted socket to the next worker in turn.
     pub(super) fn assign(
         &self,
@@ -59,8 +65,8 @@ impl Workers {
         protocol: Protocol,
         admission: Admission,
     ) {
-        let worker = self.assigned.fetch_add(1, Relaxed) % self.runtimes.len();
-        let _context = self.runtimes[worker].enter();
+        let (worker, runtime) = self.next();
+        let _context = runtime.enter();
         let started = match unix {
             true => UnixStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),

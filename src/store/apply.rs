@@ -14,6 +14,14 @@ impl Shard {
     #[inline]
     pub(super) fn apply(&mut self, target: Target<'_>, op: &Op<'_>) -> Outcome<'_> {
         let old = self.find(target);
+        if let Some(partitions) = &mut self.partitions {
+            let value_bytes = match op {
+                Op::Get(_) => old.map_or(0, |old| old.layout.value_len()),
+                Op::Put(put) => put.value.len(),
+                _ => 0,
+            };
+            partitions.note_traffic(target.hash, target.key.len() + value_bytes);
+        }
         match op {
             Op::Get(get) => return self.get(target, old, get),
             Op::Put(put) => self.put(target, old, put),

@@ -97,7 +97,7 @@ impl Catalog {
     pub(crate) fn remove(&mut self, at: Position, hash: KeyHash, why: Departure, keys: &impl Keys) {
         let Detached(state) = self.detach(at, keys);
         self.history.shrink_towards(self.wanted_history());
-        if let Some(memo) = self.policy.removed(state, why) {
+        if let Some(memo) = self.policy.removed(state, why).filter(|_| why != Departure::Moved) {
             self.remember(hash, memo);
         }
     }
@@ -122,6 +122,10 @@ impl Catalog {
     pub(super) fn moved(&mut self, hash: KeyHash, from: Location, to: Location) {
         let (at, _) = self.find(hash, |it| it == from).expect("every stored item is indexed");
         self.index.set_location(at, to);
+    }
+
+    pub(super) fn popularity(&self, at: Position) -> Option<Memo> {
+        self.policy.popularity(self.index.entry(at).state)
     }
 
     /// Has the next insertion of a key start from `memo`. History takes memory only once it is used.
@@ -165,9 +169,9 @@ impl Catalog {
         from: KeyHash,
         most: usize,
         keys: &impl Keys,
-    ) -> (impl Iterator<Item = Location>, Option<KeyHash>) {
+    ) -> (impl Iterator<Item = (KeyHash, Location)>, Option<KeyHash>) {
         let (entries, next) = self.index.scan(from, most, keys);
-        (entries.into_iter().map(|(_, entry)| entry.location), next)
+        (entries.into_iter().map(|(hash, entry)| (hash, entry.location)), next)
     }
 
     #[cfg(test)]

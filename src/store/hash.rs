@@ -5,8 +5,11 @@ use std::hash::Hasher;
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
+use super::Partition;
+
 /// How many leading bits of a [`KeyHash`] are the same in every process.
 const FIXED_BITS: u32 = 14;
+pub(crate) const MAX_PARTITIONS: usize = 1 << FIXED_BITS;
 pub(super) const MAX_SHARDS: usize = 1024;
 
 /// A key's position in the index.
@@ -22,7 +25,27 @@ pub(super) const MAX_SHARDS: usize = 1024;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct KeyHash(pub u64);
 
+/// The partition of a key among `count`, a power of two: the top bits of its fixed hash.
+#[inline]
+pub(crate) fn partition_of(key: &[u8], count: usize) -> Partition {
+    KeyHash(fixed_hash(key)).partition(count)
+}
+
+#[inline]
+fn fixed_hash(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
 impl KeyHash {
+    #[inline]
+    pub(crate) fn partition(self, count: usize) -> Partition {
+        (((self.0 >> 32) * count as u64) >> 32) as Partition
+    }
+
+    pub(super) fn first_of(partition: Partition, count: usize) -> Self {
+        Self(((u64::from(partition) << 32) / count as u64) << 32)
+    }
+
     /// Never 0, which marks an empty slot.
     #[inline]
     pub(super) fn tag(self) -> u8 {
@@ -69,6 +92,6 @@ impl KeyHasher {
         let mut seeded = FoldHasher::with_seed(self.seed, &self.secrets);
         seeded.write(key);
         let seeded_bits = u64::MAX >> FIXED_BITS;
-        KeyHash(xxhash_rust::xxh3::xxh3_64(key) & !seeded_bits | seeded.finish() & seeded_bits)
+        KeyHash(fixed_hash(key) & !seeded_bits | seeded.finish() & seeded_bits)
     }
 }

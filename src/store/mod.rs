@@ -10,6 +10,7 @@ mod hash;
 mod history;
 mod index;
 mod items;
+mod partitions;
 mod record;
 mod shard;
 mod slots;
@@ -27,14 +28,16 @@ use parking_lot::{Mutex, MutexGuard};
 
 use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::{KeyHash, KeyHasher};
+pub(crate) use self::hash::{MAX_PARTITIONS, partition_of};
 pub(crate) use self::index::{Keys, Position};
+pub(crate) use self::partitions::{FlushMark, Gate, HashedKey, Partition};
 pub(crate) use self::shard::HISTORY_SHARE;
 use self::shard::{Shard, Target};
 pub(crate) use self::stats::StoreStats;
 pub(crate) use self::table::Location;
 use crate::clock::Seconds;
 use crate::memory::{self, Blob, Budget, PAGE_BYTES};
-use crate::op::{Expiry, Item, ItemLimit, Op, Outcome};
+use crate::op::{Expiry, Item, ItemLimit, Mode, Op, Outcome, Refusal};
 use crate::policy;
 
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
@@ -97,6 +100,8 @@ pub(crate) struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     shared: Arc<Shared>,
     hasher: KeyHasher,
+    /// How many flushes have been asked for, and when the last is due.
+    last_flush: Mutex<(u64, Expiry)>,
 }
 
 /// How far a scan of all items has come.
@@ -121,7 +126,12 @@ impl Store {
         let hasher = KeyHasher::new(options.seed);
         let shard =
             |number| CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone())));
-        Self { shards: (0..options.shards()).map(shard).collect(), shared, hasher }
+        Self {
+            shards: (0..options.shards()).map(shard).collect(),
+            shared,
+            hasher,
+            last_flush: Mutex::new((0, Expiry::NEVER)),
+        }
     }
 
     #[inline]
@@ -172,6 +182,8 @@ impl Store {
 
     /// Removes every item, at once or when `at` comes. It replaces a flush that is still to come.
     pub(crate) fn flush(&self, at: Expiry, now: Seconds) {
+        let mut last_flush = self.last_flush.lock();
+        *last_flush = (last_flush.0 + 1, at);
         for shard in 0..self.shards.len() {
             // Another thread's clock may be a second behind, so "at once" is not written as `now`.
             self.lock(shard, now).schedule_flush(if at.has_passed(now) { Expiry(0) } else { at });
@@ -245,10 +257,26 @@ impl Store {
         now: Seconds,
         visit: impl FnMut(&Item<'_>),
     ) -> Option<ScanCursor> {
-        match self.lock(cursor.shard, now).scan(cursor.from, SCAN_ITEMS, now, visit) {
-            Some(from) => Some(ScanCursor { from, ..cursor }),
-            None => Some(ScanCursor { shard: cursor.shard + 1, from: KeyHash(0) })
-                .filter(|it| it.shard < self.shards.len()),
+        self.after(cursor, self.lock(cursor.shard, now).scan(cursor.from, SCAN_ITEMS, now, visit))
+    }
+
+    /// Where a scan goes on: at `next` in the same shard, or else in the following one.
+    fn after(&self, cursor: ScanCursor, next: Option<KeyHash>) -> Option<ScanCursor> {
+        let following = ScanCursor { shard: cursor.shard + 1, from: KeyHash(0) };
+        next.map(|from| ScanCursor { from, ..cursor })
+            .or((following.shard < self.shards.len()).then_some(following))
+    }
+
+    /// Turns a write that is too large for this store into its refusal.
+    #[inline]
+    pub(crate) fn within_limit<'a>(&self, key: &[u8], op: Op<'a>) -> Op<'a> {
+        match op {
+            Op::Put(put)
+                if !self.shared.item_limit.allows(key.len(), put.flags, put.value.len()) =>
+            {
+                Op::Reject { reason: Refusal::TooLarge, invalidate: put.mode == Mode::Set }
+            }
+            _ => op,
         }
     }
 
@@ -298,15 +326,17 @@ impl Batch<'_> {
         }
     }
 
-    /// Runs one operation, atomically. `hash` must be the store's hash of `key`.
+    /// Runs one operation, atomically. `hash` must be the store's hash of `key`. `None` if the
+    /// key's partition is closed.
     #[inline]
-    pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Outcome<'_> {
+    pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Option<Outcome<'_>> {
         if self.wrote {
             self.repay();
         }
         self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
         let target = Target { key, hash, now: self.now };
-        self.shard(hash).apply(target, op)
+        let shard = self.shard(hash);
+        shard.serves(hash).then(|| shard.apply(target, op))
     }
 
     /// Lets go of the lock, so that the store can be used in other ways.

@@ -27,7 +27,7 @@ const WORD: usize = 4;
 pub(super) const CELL_HEADER_BYTES: usize = 1 + WORD;
 pub(super) const CELL_DATA_BYTES: usize = CELL_BYTES - CELL_HEADER_BYTES;
 
-const MARK_BITS: u8 = 0x0f;
+const MARK_BITS: u8 = Marks::ALL.0;
 const HAS_EXPIRY: u8 = 0x10;
 const HAS_FLAGS: u8 = 0x20;
 const HAS_WIDE_CAS: u8 = 0x40;

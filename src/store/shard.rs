@@ -9,6 +9,7 @@ use super::catalog::Catalog;
 use super::hash::{KeyHash, KeyHasher};
 use super::index::{Keys, Position};
 use super::items::Items;
+use super::partitions::Partitions;
 use super::record::Layout;
 use super::stats::{Census, Events, StoreStats};
 use super::table::Location;
@@ -55,6 +56,8 @@ pub(super) struct Shard {
     pub shared: Arc<Shared>,
     pub catalog: Catalog,
     pub items: Items,
+    /// Only in a cluster.
+    pub partitions: Option<Box<Partitions>>,
     number: usize,
     census: Census,
     events: Events,
@@ -73,6 +76,7 @@ impl Shard {
             shared: Arc::clone(shared),
             catalog: Catalog::new((shared.policy)()),
             items: Items::new(hasher),
+            partitions: None,
             number,
             census: Census::default(),
             events: Events::default(),
@@ -130,6 +134,7 @@ impl Shard {
         self.flushed.push((std::mem::replace(&mut self.items, empty), 0));
         self.catalog = Catalog::new((self.shared.policy)());
         self.census = Census::default();
+        self.partitions.iter_mut().for_each(|it| it.note_flush());
         self.release_flushed();
         self.resize();
     }
@@ -185,14 +190,23 @@ impl Shard {
                 self.events.expired += 1;
                 self.events.expired_unfetched += unfetched;
             }
-            Departure::Deleted => {}
+            Departure::Deleted | Departure::Moved => {}
         }
         self.catalog.remove(item.position, hash, why, &self.items);
-        self.discard(item);
+        self.discard(item, hash);
     }
 
-    fn discard(&mut self, item: &Resident) {
-        self.census.count(item.layout.bytes(), -1);
+    /// Counts the item at `location` in, with `change` 1, or out, with -1, or as amended, with 0.
+    #[inline]
+    fn count_item(&mut self, hash: KeyHash, location: Location, layout: Layout, change: i64) {
+        self.census.count(layout.bytes(), change);
+        if let Some(partitions) = &mut self.partitions {
+            partitions.note_change(hash, self.items.key(location), policy_size(layout), change);
+        }
+    }
+
+    fn discard(&mut self, item: &Resident, hash: KeyHash) {
+        self.count_item(hash, item.location, item.layout, -1);
         self.items.remove(item.location, item.layout);
         self.settle();
     }
@@ -232,6 +246,7 @@ impl Shard {
     pub(super) fn amend(&mut self, target: Target<'_>, item: Resident, meta: Meta) -> Resident {
         if item.layout.can_hold(&meta) {
             self.items.set_meta(item.location, item.layout, &meta);
+            self.count_item(target.hash, item.location, item.layout, 0);
             return Resident { meta, ..item };
         }
         let value = self.items.value(item.location, item.layout);
@@ -258,17 +273,17 @@ impl Shard {
         meta: &Meta,
         value: Payload<'_>,
     ) -> Location {
-        self.census.count(layout.bytes(), 1);
         if let Some(old) = old.filter(|old| {
             layout.is_whole() && old.layout.is_whole() && old.layout.class() == layout.class()
         }) {
-            self.census.count(old.layout.bytes(), -1);
+            self.count_item(target.hash, old.location, old.layout, -1);
+            self.count_item(target.hash, old.location, layout, 1);
             self.items.overwrite(old.location, layout, target.key, meta, value.tail);
             return old.location;
         }
         let detached = old.map(|old| {
             let detached = self.catalog.detach(old.position, &self.items);
-            self.discard(&old);
+            self.discard(&old, target.hash);
             detached
         });
         let copied;
@@ -281,6 +296,7 @@ impl Shard {
             copied.payload()
         };
         let location = self.items.add(layout, target.key, meta, value);
+        self.count_item(target.hash, location, layout, 1);
         match detached {
             Some(item) => self.catalog.reattach(item, target.hash, location, &self.items),
             None => self.catalog.insert(target.hash, location, policy_size(layout), &self.items),
@@ -414,14 +430,24 @@ impl Shard {
         mut visit: impl FnMut(&Item<'_>),
     ) -> Option<KeyHash> {
         let (locations, next) = self.catalog.scan(from, most, &self.items);
-        for location in locations {
-            let (layout, meta) = self.items.header(location);
-            if !meta.expiry.has_passed(now) {
-                let value = self.items.value(location, layout);
-                visit(&Item { key: self.items.key(location), meta, value, bytes: layout.bytes() });
+        for (hash, location) in locations {
+            let item = self.item(location);
+            if !item.meta.expiry.has_passed(now) && self.serves(hash) {
+                visit(&item);
             }
         }
         next
+    }
+
+    #[inline]
+    pub(super) fn serves(&self, hash: KeyHash) -> bool {
+        self.partitions.as_ref().is_none_or(|partitions| partitions.is_open(hash))
+    }
+
+    pub(super) fn item(&self, location: Location) -> Item<'_> {
+        let (layout, meta) = self.items.header(location);
+        let value = self.items.value(location, layout);
+        Item { key: self.items.key(location), meta, value, bytes: layout.bytes() }
     }
 
     pub(super) fn stats(&self) -> StoreStats {

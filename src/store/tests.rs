@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::op::{Count, Delete, Get, Mode, Put, Refusal, Ttl};
+use crate::op::{Count, Delete, Get, Put, Ttl};
 
 const NOW: Seconds = 1_800_000_000;
 const MIB: usize = 1 << 20;
@@ -29,7 +29,7 @@ impl Store {
 
     /// The value, if the operation found one.
     fn run(&self, key: &str, op: Op<'_>, now: Seconds) -> Result<Vec<u8>, Refusal> {
-        match self.batch(now).apply(self.hash(key.as_bytes()), key.as_bytes(), &op) {
+        match self.batch(now).apply(self.hash(key.as_bytes()), key.as_bytes(), &op).unwrap() {
             Outcome::Found(found) => Ok(found.value.chunks().flatten().copied().collect()),
             Outcome::Refused(reason) => Err(reason),
             _ => Ok(Vec::new()),
@@ -211,10 +211,12 @@ fn a_lowered_limit_is_reached_and_a_scan_lists_what_is_left() {
 fn a_value_being_sent_outlives_its_item_and_stays_on_the_budget() {
     let store = store("our", 16 * MIB, 1, true);
     store.set("big", &vec![1; MIB], 0, NOW).unwrap();
-    let blob = match store.batch(NOW).apply(store.hash(b"big"), b"big", &Op::Get(Get::default())) {
-        Outcome::Found(found) => Arc::clone(found.value.blob.unwrap()),
-        other => panic!("{other:?}"),
-    };
+    let blob =
+        match store.batch(NOW).apply(store.hash(b"big"), b"big", &Op::Get(Get::default())).unwrap()
+        {
+            Outcome::Found(found) => Arc::clone(found.value.blob.unwrap()),
+            other => panic!("{other:?}"),
+        };
     store.set("big", &vec![2; MIB], 0, NOW).unwrap();
     assert!(blob.runs(0).all(|page| page.iter().all(|&byte| byte == 1)));
     assert!(store.bytes_in_transit() >= MIB);

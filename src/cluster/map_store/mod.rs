@@ -1,0 +1,46 @@
+//! Where the map is kept. Requests never wait on it: nodes work from their own copy, and pass newer
+//! ones to each other.
+//!
+//! Without an external store, one member is the map's holder and decides which change comes next.
+
+use std::io;
+use std::time::Duration;
+
+use super::map::{Map, NodeId};
+use super::peer::BoxFuture;
+
+/// How long a lease, or a peer's confirmation in its place, lasts.
+pub(crate) const LEASE: Duration = Duration::from_secs(3);
+
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Commit {
+    Done,
+    /// Another map has that epoch or a later one, and here is the newest.
+    Overtaken(Box<Map>),
+    /// The member that had to be without a lease has one.
+    StillLeased,
+}
+
+/// A linearizable store outside the cluster, with leases. Every call must end within a few seconds.
+pub(crate) trait MapStore: Send + Sync {
+    /// The stored map, unless there is none or its cluster and epoch are those of `known`.
+    fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>>;
+
+    /// Stores `map` if there is none or the stored one has a lower epoch, and if `unleased` has no
+    /// lease, all in one step. After an error it may still take effect.
+    fn commit<'a>(
+        &'a self,
+        map: &'a Map,
+        unleased: Option<NodeId>,
+    ) -> BoxFuture<'a, io::Result<Commit>>;
+
+    /// Makes sure that `member` has a lease, for at least [`LEASE`] from the start of this call.
+    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<()>>;
+}
+
+#[derive(Debug)]
+pub(crate) enum Stored {
+    Nothing,
+    Known,
+    Other(Box<Map>),
+}

@@ -1,0 +1,121 @@
+//! How much memory and traffic each partition accounts for.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::Cluster;
+use super::map::{Map, NodeId};
+use super::peer::message::Message;
+use crate::store::Partition;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+const HALF_LIFE_SECONDS: f64 = 5.0;
+
+/// One node's measurements.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    /// The id under which it is a member.
+    pub node: Option<NodeId>,
+    pub serving: bool,
+    pub memory_limit_bytes: u64,
+    /// Traffic of all its partitions in the last half second.
+    pub recent_bytes_per_second: f64,
+    pub partitions: Vec<PartitionLoad>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct PartitionLoad {
+    pub partition: Partition,
+    pub items: u64,
+    /// With the items' share of the index.
+    pub bytes: u64,
+    /// A moving average of requests' keys, values and overhead.
+    pub bytes_per_second: f64,
+}
+
+pub(super) struct Meter {
+    read_at: Instant,
+    /// For each partition, its count of traffic when last read, and its moving average.
+    partitions: Vec<(u64, f64)>,
+    pub recent_bytes_per_second: f64,
+}
+
+impl Meter {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { read_at: now, partitions: Vec::new(), recent_bytes_per_second: 0.0 }
+    }
+
+    pub(super) fn rate(&self, partition: Partition) -> f64 {
+        self.partitions.get(usize::from(partition)).map_or(0.0, |(_, rate)| *rate)
+    }
+
+    /// Carries on the average of a partition that has come from another node.
+    pub(super) fn adopt(&mut self, partition: Partition, rate: f64) {
+        let at = usize::from(partition);
+        self.partitions.resize(self.partitions.len().max(at + 1), (0, 0.0));
+        self.partitions[at].1 = if rate.is_finite() { rate.max(0.0) } else { 0.0 };
+    }
+
+    fn read(&mut self, traffic: impl ExactSizeIterator<Item = u64>, now: Instant) {
+        let seconds = (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64().max(1e-3);
+        let kept = (-seconds / HALF_LIFE_SECONDS).exp2();
+        self.partitions.resize(traffic.len(), (0, 0.0));
+        self.recent_bytes_per_second = 0.0;
+        for ((counted, average), count) in self.partitions.iter_mut().zip(traffic) {
+            let rate = count.saturating_sub(std::mem::replace(counted, count)) as f64 / seconds;
+            *average = *average * kept + rate * (1.0 - kept);
+            self.recent_bytes_per_second += rate;
+        }
+    }
+}
+
+impl Cluster {
+    pub(super) async fn measure(&self) {
+        loop {
+            sleep(INTERVAL).await;
+            let tallies = self.store.tallies(self.clock.now());
+            self.meter.lock().read(tallies.iter().map(|it| it.traffic_bytes), Instant::now());
+        }
+    }
+
+    /// The measurements of the partitions that this node serves.
+    pub(crate) fn report(&self) -> Report {
+        let (tallies, view) = (self.store.tallies(self.clock.now()), self.view());
+        let node = view.as_ref().and_then(|view| view.me);
+        let routes = view.as_ref().map_or(&[][..], |view| &view.routes);
+        let meter = self.meter.lock();
+        let ours = (0..).zip(tallies).zip(routes).filter(|(_, route)| Some(**route) == node);
+        let partitions = ours.map(|((partition, tally), _)| PartitionLoad {
+            partition,
+            items: tally.items,
+            bytes: tally.bytes,
+            bytes_per_second: meter.rate(partition),
+        });
+        Report {
+            node,
+            serving: self.may_serve(),
+            memory_limit_bytes: self.store.limit_bytes() as u64,
+            recent_bytes_per_second: meter.recent_bytes_per_second,
+            partitions: partitions.collect(),
+        }
+    }
+
+    /// Each member's report, or why there is none, in the order of `map.members`.
+    pub(crate) async fn reports(&self, map: &Map) -> Vec<Result<Report, String>> {
+        let members: Vec<_> = map.members.iter().collect();
+        let replies = self.ask_all::<Report>(&members, &Message::Report).await;
+        let checked = members.iter().zip(replies).map(|(member, reply)| match reply {
+            Ok(report) if report.node.is_some_and(|id| id != member.id) => {
+                Err("it has restarted".to_owned())
+            }
+            Ok(mut report) => {
+                report.partitions.retain(|it| usize::from(it.partition) < map.owners.len());
+                Ok(report)
+            }
+            Err(error) => Err(error.to_string()),
+        });
+        checked.collect()
+    }
+}

@@ -1,0 +1,312 @@
+//! Many nodes as one cache.
+//!
+//! Keys hash to partitions, and the [`map`] gives each partition one owner. Any node [`route`]s any
+//! key to its owner. What a node itself serves is in [`holdings`], which is where to start reading
+//! for why there are never two owners; [`liveness`] has the other half of that argument.
+//!
+//! Nothing here touches a socket or the time except through [`Network`] and Tokio's clock, so the
+//! same code runs in a seeded simulation.
+
+mod discovery;
+pub(crate) mod flush;
+mod holdings;
+mod liveness;
+pub(crate) mod map;
+pub(crate) mod map_store;
+mod membership;
+pub(crate) mod meter;
+mod migration;
+pub(crate) mod peer;
+pub(crate) mod route;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use self::flush::RecentFlushes;
+use self::holdings::{Holdings, View};
+use self::liveness::{Licence, Peers};
+use self::map::{Map, NodeId, Profile};
+use self::map_store::{Commit, MapStore};
+use self::meter::Meter;
+use self::peer::Network;
+use self::peer::link::Dialer;
+pub(crate) use self::peer::link::Links;
+use self::peer::message::{Message, Unanswered};
+use crate::clock::Clock;
+use crate::store::Store;
+
+/// Changes tried in a row while other changes keep coming first.
+const COMMIT_ATTEMPTS: usize = 50;
+
+pub(crate) struct Options {
+    pub profile: Profile,
+    /// Addresses of members to join through. With none and no `map_store`, the node founds a cluster.
+    pub seeds: Vec<String>,
+    pub map_store: Option<Box<dyn MapStore>>,
+    /// The number of partitions, if this node founds the cluster. A power of two.
+    pub partitions: usize,
+    pub secret: Vec<u8>,
+    pub paced: bool,
+    pub network: Arc<dyn Network>,
+}
+
+/// Why the map was not changed, or may not have been.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UpdateError<E> {
+    /// The edit said no.
+    #[error("{0}")]
+    Refused(E),
+    #[error("the cluster map cannot be changed now: {0}")]
+    Unavailable(String),
+}
+
+/// This node's part in a cluster.
+pub(crate) struct Cluster {
+    store: Arc<Store>,
+    clock: Clock,
+    profile: Profile,
+    seeds: Vec<String>,
+    map_store: Option<Box<dyn MapStore>>,
+    founding_partitions: usize,
+    paced: bool,
+    dialer: Dialer,
+    /// For messages. Workers have their own links for operations.
+    links: Links,
+    holdings: Mutex<Holdings>,
+    view: watch::Sender<Option<Arc<View>>>,
+    /// Wakes the heartbeats, to spread a map that this node committed.
+    announce: Notify,
+    licence: Licence,
+    peers: Mutex<Peers>,
+    meter: Mutex<Meter>,
+    flushes: Mutex<RecentFlushes>,
+}
+
+impl Cluster {
+    /// The store serves nothing from now until the node has been given partitions.
+    pub(crate) fn new(options: Options, store: Arc<Store>, clock: Clock) -> Arc<Self> {
+        store.partition(1, clock.now());
+        let dialer = Dialer { network: options.network, secret: options.secret.into() };
+        Arc::new(Self {
+            store,
+            clock,
+            profile: options.profile,
+            seeds: options.seeds,
+            licence: Licence::new(options.map_store.is_some()),
+            map_store: options.map_store,
+            founding_partitions: options.partitions,
+            paced: options.paced,
+            links: Links::new(dialer.clone()),
+            dialer,
+            holdings: Mutex::default(),
+            view: watch::Sender::new(None),
+            announce: Notify::new(),
+            peers: Mutex::default(),
+            meter: Mutex::new(Meter::new(Instant::now())),
+            flushes: Mutex::default(),
+        })
+    }
+
+    /// Joins, and then does this node's share of the work for ever. Peers' links must be passed to
+    /// [`Self::serve_peer`] meanwhile.
+    pub(crate) async fn run(self: Arc<Self>) {
+        tokio::join!(
+            self.keep_membership(),
+            self.keep_lease(),
+            self.send_heartbeats(),
+            self.watch_peers(),
+            self.measure(),
+            self.send_partitions(),
+            self.record_moves(),
+            self.clear_leftovers(),
+        );
+    }
+
+    /// Links for one thread to route over.
+    pub(crate) fn new_links(&self) -> Links {
+        Links::new(self.dialer.clone())
+    }
+
+    pub(crate) fn view(&self) -> Option<Arc<View>> {
+        self.view.borrow().clone()
+    }
+
+    /// The newest map that this node has seen.
+    pub(crate) fn map(&self) -> Option<Arc<Map>> {
+        self.view.borrow().as_ref().map(|view| Arc::clone(&view.map))
+    }
+
+    /// Changes the holdings, and makes the store and the routes follow.
+    fn hold<T>(&self, change: impl FnOnce(&mut Holdings) -> T) -> T {
+        let mut holdings = self.holdings.lock();
+        let result = change(&mut holdings);
+        self.view.send_replace(holdings.enact(&self.store, self.clock.now()).map(Arc::new));
+        result
+    }
+
+    fn follow(&self, holdings: &mut Holdings, map: Map) {
+        let me = map.member_of(self.profile.process).map(|it| it.id);
+        if me != holdings.me || holdings.map.as_ref().is_some_and(|old| old.cluster != map.cluster)
+        {
+            self.licence.revoke();
+            self.peers.lock().forget_all();
+            match me {
+                Some(id) => tracing::info!(id, epoch = map.epoch, "joined the cluster"),
+                None => tracing::warn!(
+                    epoch = map.epoch,
+                    "no longer a member; dropping every item and joining again"
+                ),
+            }
+        }
+        holdings.follow(Arc::new(map), me, &self.store, self.clock.now());
+    }
+
+    /// Takes up a committed map if it is newer than ours, or if `replaces` says that ours, of another
+    /// cluster or missing, must give way.
+    fn learn_or_switch(&self, map: Map, replaces: impl Fn(Option<&Map>) -> bool) {
+        let wanted = |ours: Option<&Map>| match ours {
+            Some(ours) if ours.cluster == map.cluster => ours.epoch < map.epoch,
+            _ => replaces(ours),
+        };
+        if !wanted(self.map().as_deref()) {
+            return;
+        }
+        if let Err(problem) = map.check() {
+            return tracing::error!(epoch = map.epoch, "ignored a cluster map: {problem}");
+        }
+        self.hold(|holdings| {
+            if wanted(holdings.map.as_deref()) {
+                self.follow(holdings, map.clone());
+            }
+        });
+    }
+
+    /// Takes up a committed map of our cluster, if it is newer than ours.
+    fn learn(&self, map: Map) {
+        self.learn_or_switch(map, |_| false);
+    }
+
+    /// Commits the map that `edit` makes of the newest one. `edit` may be called several times.
+    pub(crate) async fn update<E>(
+        &self,
+        mut edit: impl FnMut(&mut Map) -> Result<(), E>,
+    ) -> Result<Arc<Map>, UpdateError<E>> {
+        let unavailable = |why: &str| UpdateError::Unavailable(why.to_owned());
+        for _ in 0..COMMIT_ATTEMPTS {
+            let base = self
+                .map()
+                .ok_or_else(|| unavailable("this node has not reached its cluster yet"))?;
+            let next = base.successor(&mut edit).map_err(UpdateError::Refused)?;
+            if let Commit::Done =
+                self.commit(&base, &next, None).await.map_err(UpdateError::Unavailable)?
+            {
+                return Ok(Arc::new(next));
+            }
+        }
+        Err(unavailable("other changes kept coming first"))
+    }
+
+    /// Tries once to make `next` the successor of `base`, and learns whichever map won.
+    async fn commit(
+        &self,
+        base: &Map,
+        next: &Map,
+        unleased: Option<NodeId>,
+    ) -> Result<Commit, String> {
+        next.check()?;
+        let holder = base.holder.and_then(|id| base.member(id));
+        let result = match (&self.map_store, holder) {
+            (Some(store), _) => {
+                store.commit(next, unleased).await.map_err(|error| error.to_string())?
+            }
+            (None, Some(holder)) if holder.profile.process == self.profile.process => {
+                self.commit_as_holder(next.clone())?
+            }
+            (None, Some(holder)) => {
+                let asked = self
+                    .ask(&holder.profile.address, &Message::Commit(Box::new(next.clone())))
+                    .await;
+                asked.map_err(|error| {
+                    format!("its holder, {}, does not answer: {error}", holder.profile.name)
+                })?
+            }
+            (None, None) => {
+                return Err("this cluster keeps it in etcd; start the node with --etcd".to_owned());
+            }
+        };
+        match &result {
+            Commit::Done => {
+                self.learn(next.clone());
+                self.announce.notify_one();
+            }
+            Commit::Overtaken(newest) => self.learn(Map::clone(newest)),
+            Commit::StillLeased => {}
+        }
+        Ok(result)
+    }
+
+    fn commit_as_holder(&self, next: Map) -> Result<Commit, &'static str> {
+        next.check()?;
+        self.hold(|holdings| {
+            match holdings.map.as_deref().filter(|ours| ours.cluster == next.cluster) {
+                Some(ours) if ours.epoch >= next.epoch => {
+                    Ok(Commit::Overtaken(Box::new(ours.clone())))
+                }
+                Some(ours)
+                    if ours.holder.is_some()
+                        && ours.holder == holdings.me
+                        && ours.epoch + 1 == next.epoch =>
+                {
+                    self.follow(holdings, next);
+                    self.announce.notify_one();
+                    Ok(Commit::Done)
+                }
+                _ => Err("it does not hold the map yet"),
+            }
+        })
+    }
+
+    fn ask<T: serde::de::DeserializeOwned>(
+        &self,
+        address: &str,
+        message: &Message,
+    ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
+        self.links.to(address).ask(message)
+    }
+
+    /// Sends one message to many members at once, and collects the replies in the same order.
+    async fn ask_all<T: serde::de::DeserializeOwned>(
+        &self,
+        members: &[&map::Member],
+        message: &Message,
+    ) -> Vec<Result<T, Unanswered>> {
+        let asked: Vec<_> =
+            members.iter().map(|it| self.ask(&it.profile.address, message)).collect();
+        let mut replies = Vec::with_capacity(asked.len());
+        for reply in asked {
+            replies.push(reply.await);
+        }
+        replies
+    }
+}
+
+/// Logs a lasting problem when it starts or changes, and not at each retry.
+#[derive(Default)]
+struct Complaint(Option<String>);
+
+impl Complaint {
+    fn about<T>(&mut self, task: &str, result: Result<T, impl std::fmt::Display>) -> Option<T> {
+        let problem = result.as_ref().err().map(ToString::to_string);
+        if problem != self.0 {
+            match &problem {
+                Some(problem) => tracing::warn!("cannot {task}, and will keep trying: {problem}"),
+                None => tracing::info!("can {task} again"),
+            }
+            self.0 = problem;
+        }
+        result.ok()
+    }
+}

@@ -1,0 +1,74 @@
+//! Requests between nodes that are not about single keys. They are JSON, so a later release can add
+//! fields that this one ignores.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::link::{Failure, Link};
+use super::{Kind, malformed};
+use crate::cluster::flush::Flush;
+use crate::cluster::liveness::Heartbeat;
+use crate::cluster::map::Map;
+use crate::cluster::migration::{Begin, HandOver, Settle};
+use crate::protocol::Output;
+
+/// Each variant says what its reply is.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    /// `Option<Map>`.
+    Map,
+    /// Asks the holder to make this the next map. `Commit`.
+    Commit(Box<Map>),
+    /// `Pulse`.
+    Heartbeat(Heartbeat),
+    /// `Report`.
+    Report,
+    /// `Option<Map>`, if the callee's is newer.
+    Flush(Flush),
+    /// Opens a copy on this link. `()`.
+    Begin(Begin),
+    /// Ends the copy on this link by passing ownership. `()`.
+    HandOver(HandOver),
+    /// Asks whether a hand-over arrived, and makes sure that it cannot later. `bool`.
+    Settle(Settle),
+}
+
+/// Why a message had no useful reply.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Unanswered {
+    /// The peer may or may not have acted on it.
+    #[error(transparent)]
+    Link(#[from] Failure),
+    /// The peer did not act on it.
+    #[error("{0}")]
+    Declined(String),
+}
+
+impl Unanswered {
+    /// Whether nothing listens at the peer's address.
+    pub(crate) fn is_absent(&self) -> bool {
+        matches!(self, Self::Link(failure) if failure.kind == std::io::ErrorKind::ConnectionRefused)
+    }
+}
+
+pub(super) fn put_json(value: &impl Serialize, out: &mut Output) {
+    out.put(&serde_json::to_vec(value).expect("messages are plain data"));
+}
+
+impl Link {
+    /// Queues `message` at once. The future only waits for the reply.
+    pub(crate) fn ask<T: DeserializeOwned>(
+        &self,
+        message: &Message,
+    ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
+        let mut frame = Output::default();
+        frame.put(&[Kind::Message as u8]);
+        put_json(message, &mut frame);
+        let reply = self.call(frame);
+        async move {
+            let reply: Result<T, String> = serde_json::from_slice(&reply.await?)
+                .map_err(|error| Failure::from(malformed(error)))?;
+            reply.map_err(Unanswered::Declined)
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The protocol between nodes.
+//!
+//! After a [`handshake`], one side sends frames and the other answers each in order, at once and
+//! without waiting for anything. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
+//! items are in postcard's binary form, and the rarer [`message`]s are JSON.
+
+pub(super) mod codec;
+mod frames;
+mod handshake;
+pub(super) mod link;
+pub(super) mod message;
+mod serve;
+
+use std::io;
+use std::pin::Pin;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// How a node reaches others. Tests put a faulty network here.
+pub(crate) trait Network: Send + Sync {
+    /// `ConnectionRefused` must mean that no process is listening.
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
+}
+
+pub(crate) struct Tcp;
+
+impl Network for Tcp {
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            Ok(Box::new(stream) as Box<dyn Stream>)
+        })
+    }
+}
+
+/// The first byte of a request frame. A reply has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Message = 1,
+    Operations = 2,
+    Items = 3,
+}
+
+pub(super) fn malformed(what: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("malformed peer frame: {what}"))
+}

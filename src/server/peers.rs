@@ -1,0 +1,79 @@
+//! Connecting a server to its cluster.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+
+use super::node::{Node, random_seed};
+use super::worker::Workers;
+use crate::cluster::map::Profile;
+use crate::cluster::peer::Tcp;
+use crate::cluster::{Cluster, Options};
+use crate::config::{ClusterConfig, Config};
+
+/// Each peer has a link for each of its workers, and two more.
+const MAX_PEER_LINKS: usize = 65_536;
+
+/// `config` must have been validated, and its ports filled in.
+pub(super) fn options(config: &Config, cluster: &ClusterConfig) -> io::Result<Options> {
+    let address = cluster.advertise.clone().unwrap_or_else(|| cluster.listen.to_string());
+    let own_host = address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
+    let client_address = |address: SocketAddr| match address.ip() {
+        ip if ip.is_unspecified() => (own_host.to_owned(), address.port()),
+        ip => (ip.to_string(), address.port()),
+    };
+    // Clients elsewhere need an address that is not loopback, if there is one.
+    let listener = config.listen.iter().min_by_key(|it| it.address.ip().is_loopback());
+    Ok(Options {
+        profile: Profile {
+            process: random_seed(),
+            name: cluster.name.clone().unwrap_or_else(|| address.clone()),
+            client_address: listener.map(|it| client_address(it.address)),
+            address,
+            memory_bytes: config.memory_bytes,
+            network_bytes_per_second: cluster.network_bytes_per_second,
+        },
+        seeds: cluster.join.clone(),
+        map_store: None,
+        partitions: cluster.partitions as usize,
+        secret: cluster.secret.as_ref().map_or(Vec::new(), |secret| secret.expose().into()),
+        paced: cluster.paced,
+        network: Arc::new(Tcp),
+    })
+}
+
+/// Accepts links from other nodes, and spreads them over the workers.
+pub(super) async fn serve(
+    listener: std::net::TcpListener,
+    node: Arc<Node>,
+    cluster: Arc<Cluster>,
+    workers: Arc<Workers>,
+) -> io::Result<()> {
+    let listener = TcpListener::from_std(listener)?;
+    let room = Arc::new(Semaphore::new(MAX_PEER_LINKS));
+    loop {
+        let place = Arc::clone(&room).acquire_owned().await;
+        let Ok((stream, peer)) =
+            listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
+        else {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            continue;
+        };
+        let (node, cluster) = (Arc::clone(&node), Arc::clone(&cluster));
+        workers.next().1.spawn(async move {
+            let _place = place;
+            let Err(error) = async { cluster.serve_peer(TcpStream::from_std(stream)?).await }.await
+            else {
+                return;
+            };
+            if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied)
+            {
+                node.refused_peers.warn(format_args!("closed the link from {peer}: {error}"));
+            }
+        });
+    }
+}

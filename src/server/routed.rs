@@ -1,0 +1,111 @@
+//! The path of requests whose keys may live on other nodes.
+
+use std::io;
+
+use bytes::Buf;
+
+use super::buffers::{self, OUTPUT_BYTES};
+use super::commands;
+use super::connection::Connection;
+use super::counters::Counter;
+use super::session::Next;
+use super::transport::Transport;
+use crate::cluster::route::Batch;
+use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand};
+
+/// The most requests of one connection that are out at other nodes at once.
+const MAX_REQUESTS: usize = 512;
+
+impl<S: Transport> Connection<S> {
+    /// Runs the requests at the front of the input through the cluster, and sends their replies.
+    pub(super) async fn route(&mut self) -> io::Result<Next> {
+        self.input.park();
+        let (mut input, received) =
+            (std::mem::take(&mut self.input), std::mem::take(&mut self.session.received));
+        let (mut unread, mut requests) = (&input.bytes[..], Vec::with_capacity(64));
+        let mut next = Next::Send;
+        while requests.len() < MAX_REQUESTS {
+            let received = if requests.is_empty() { &received } else { &Received::Nothing };
+            match self.session.decode(&mut unread, received) {
+                Ok(request) => requests.push(request),
+                Err(why) => next = Next::Stop(why),
+            }
+            // A command about the server waits for all before it, and all after it wait for it.
+            if matches!(next, Next::Stop(_))
+                || matches!(requests.last(), Some(Request { command: Command::Server(_), .. }))
+            {
+                break;
+            }
+        }
+        let mut out = Output::default();
+        next = self.run_routed(&requests, &mut out).await?.unwrap_or(next);
+        let (used, ran) = (input.bytes.len() - unread.len(), !requests.is_empty());
+        drop(requests);
+        input.bytes.advance(used);
+        self.input = input;
+        if !ran {
+            self.session.received = received;
+        }
+        self.flush(out).await?;
+        Ok(next)
+    }
+
+    async fn run_routed(
+        &mut self,
+        requests: &[Request<'_>],
+        out: &mut Output,
+    ) -> io::Result<Option<Next>> {
+        let node = std::sync::Arc::clone(&self.session.admission.node);
+        let Some((cluster, links)) = node.cluster_for(self.session.worker) else {
+            return Ok(None);
+        };
+        let operations = requests.iter().filter_map(|request| match &request.command {
+            Command::Item { key, op } => Some((&**key, op)),
+            _ => None,
+        });
+        let (mut batch, mut now) = (Batch::new(cluster, links, operations), node.clock.now());
+        let mut next = None;
+        for request in requests {
+            if out.remaining() >= OUTPUT_BYTES {
+                self.flush(std::mem::take(out)).await?;
+            }
+            if matches!(request.command, Command::Item { .. }) && !batch.is_ready() {
+                batch.advance().await;
+                now = node.clock.now();
+            }
+            if out.capacity() == 0 {
+                *out = buffers::borrow_output();
+            }
+            self.session.log(request);
+            match &request.command {
+                Command::Item { key, op } => {
+                    batch.deliver(|outcome| self.session.reply(request, key, op, outcome, now, out))
+                }
+                Command::Answer(answer) => request.style.answer(*answer, out),
+                Command::Server(ServerCommand::Flush(delay)) if node.config.allow_flush => {
+                    self.session.counters().add(Counter::Flushes, 1);
+                    request.style.answer(
+                        if cluster.flush(*delay).await {
+                            Answer::Done
+                        } else {
+                            Answer::Unavailable
+                        },
+                        out,
+                    );
+                }
+                Command::Server(command) => {
+                    next = commands::run(
+                        &node,
+                        self.session.counters(),
+                        *command,
+                        &request.style,
+                        now,
+                        out,
+                    )
+                }
+            }
+        }
+        self.session.expects_remote = batch.was_remote();
+        Ok(next)
+    }
+}
