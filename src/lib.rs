@@ -14,6 +14,8 @@ pub mod config;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+#[cfg(test)]
+mod linearizability;
 mod memory;
 mod op;
 pub mod policy;
