@@ -11,6 +11,7 @@ pub mod cli;
 mod clock;
 mod cluster;
 pub mod config;
+mod http_client;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;

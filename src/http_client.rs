@@ -1,0 +1,208 @@
+//! A small HTTP/1.1 client, for etcd and for `tidecache admin`.
+//!
+//! It keeps connections alive, bounds each exchange in time and size, follows no redirect, and
+//! never reads the proxy variables: a token goes only to the host that was named.
+
+use std::error::Error as _;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, iter};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use hyper::{Method, StatusCode, Uri};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::crypto::ring;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore};
+
+const MAX_IDLE_CONNECTIONS: usize = 4;
+const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+
+/// `http://HOST:PORT` or `https://HOST:PORT`. Without a scheme it is the first.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Origin(String);
+
+impl Origin {
+    pub(crate) fn is_tls(&self) -> bool {
+        self.0.starts_with("https:")
+    }
+}
+
+impl FromStr for Origin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // Not repeated in the error, since it may hold a password.
+        if text.contains('@') {
+            return Err("a URL may not hold a user or a password".to_owned());
+        }
+        let (scheme, rest) = text.split_once("://").unwrap_or(("http", text));
+        let (scheme, authority) = (scheme.to_ascii_lowercase(), rest.trim_end_matches('/'));
+        let url = format!("{scheme}://{authority}");
+        let whole = |uri: Uri| match (uri.host().unwrap_or(""), uri.port_u16()) {
+            ("", _) | (_, Some(0)) => false,
+            (host, None) => authority == host,
+            (host, Some(port)) => authority == format!("{host}:{port}"),
+        };
+        if matches!(&*scheme, "http" | "https") && url.parse().is_ok_and(whole) {
+            return Ok(Self(url));
+        }
+        let fix = "write http://HOST:PORT or https://HOST:PORT";
+        Err(format!("`{}` is not a server's URL; {fix}", text.escape_debug()))
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Certificates, as PEM text.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tls<'a> {
+    /// The authorities to trust in place of the system's.
+    pub ca: Option<&'a str>,
+    /// Our certificate chain and its private key.
+    pub identity: Option<(&'a str, &'a str)>,
+}
+
+pub(crate) struct Request<'a> {
+    pub method: Method,
+    /// Starts with `/`.
+    pub path: &'a str,
+    /// The whole value of the `Authorization` header.
+    pub authorization: Option<&'a str>,
+    /// JSON, or nothing.
+    pub body: Bytes,
+    /// For all of the exchange, from connecting to the last byte.
+    pub time_limit: Duration,
+}
+
+pub(crate) struct Response {
+    pub status: StatusCode,
+    pub body: Bytes,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum HttpError {
+    /// The server has not seen the request.
+    #[error("{0}")]
+    NotSent(String),
+    /// The server may have acted on the request.
+    #[error("{0}")]
+    Unanswered(String),
+}
+
+/// A client of one server. Its connections live on the runtime that first used them.
+pub(crate) struct HttpClient {
+    origin: Origin,
+    max_response_bytes: usize,
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+}
+
+impl HttpClient {
+    pub(crate) fn new(
+        origin: Origin,
+        tls: Tls<'_>,
+        max_response_bytes: usize,
+    ) -> Result<Self, String> {
+        let mut roots = tls.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
+        if origin.is_tls() && tls.ca.is_none() {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let config = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots);
+        let config = match tls.identity {
+            Some((chain, key)) => config
+                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
+            None => config.with_no_client_auth(),
+        };
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        let connector = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(MAX_IDLE_TIME)
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+            .build(connector.enable_http1().wrap_connector(tcp));
+        Ok(Self { origin, max_response_bytes, client })
+    }
+
+    pub(crate) fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    /// Sends `request` at most once. Any status is a response.
+    pub(crate) async fn send(&self, request: Request<'_>) -> Result<Response, HttpError> {
+        let limit = request.time_limit;
+        let late = |_| HttpError::Unanswered("no answer in time".to_owned());
+        tokio::time::timeout(limit, self.exchange(request)).await.map_err(late)?
+    }
+
+    async fn exchange(&self, request: Request<'_>) -> Result<Response, HttpError> {
+        let mut head = hyper::Request::builder()
+            .method(request.method)
+            .uri(format!("{}{}", self.origin, request.path))
+            .header(CONTENT_TYPE, "application/json");
+        if let Some(value) = request.authorization {
+            let unfit = |_| HttpError::NotSent("the token is not printable text".to_owned());
+            let mut value = HeaderValue::from_str(value).map_err(unfit)?;
+            value.set_sensitive(true);
+            head = head.header(AUTHORIZATION, value);
+        }
+        let request = head.body(Full::new(request.body));
+        let request = request.map_err(|error| HttpError::NotSent(error.to_string()))?;
+        let response = self.client.request(request).await.map_err(|error| {
+            let cause = iter::successors(error.source(), |&cause| cause.source()).last();
+            let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
+            if error.is_connect() {
+                HttpError::NotSent(cause)
+            } else {
+                HttpError::Unanswered(cause)
+            }
+        })?;
+        let (status, most) = (response.status(), self.max_response_bytes);
+        let body = Limited::new(response.into_body(), most).collect().await.map_err(|error| {
+            HttpError::Unanswered(match error.is::<LengthLimitError>() {
+                true => format!("the answer is longer than {most} bytes"),
+                false => error.to_string(),
+            })
+        })?;
+        Ok(Response { status, body: body.to_bytes() })
+    }
+}
+
+// PEM errors can quote a line, which may be part of a key, so they are not passed on.
+fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let found = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let found = found.ok().filter(|found| !found.is_empty());
+    found.ok_or_else(|| "the file holds no certificate in PEM form".to_owned())
+}
+
+pub(crate) fn authorities(pem: &str) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(pem)? {
+        roots.add(certificate).map_err(|error| format!("a certificate is unusable: {error}"))?;
+    }
+    Ok(roots)
+}
+
+pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, String> {
+    let chain = certificates(chain)?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| "its key file holds no unencrypted private key in PEM form")?;
+    CertifiedKey::from_der(chain, key, &ring::default_provider())
+        .map_err(|error| format!("the certificate and its key do not work together: {error}"))
+}
