@@ -1,6 +1,7 @@
 //! What the tests share: server processes, a client, and waiting.
 
 pub mod client;
+pub mod etcd;
 pub mod packet;
 pub mod server;
 
