@@ -6,7 +6,7 @@ use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use super::memcached::{self, Fate};
 use crate::config::draft::Assignment;
-use crate::config::settings::{self, Form, SETTINGS, Setting};
+use crate::config::settings::{self, Form, Setting};
 use crate::config::{ConfigError, value};
 
 // memcached's test harness searches `-h` for the names of features, so refused flags stay out of it.
@@ -31,7 +31,7 @@ pub(super) fn arguments() -> Vec<Arg> {
         .value_parser(value_parser!(PathBuf))
         .help("Read settings from this TOML file");
     let mut arguments = vec![config];
-    arguments.extend(SETTINGS.iter().map(setting_argument));
+    arguments.extend(settings::all().map(setting_argument));
     arguments.extend(memcached::FLAGS.iter().map(|flag| {
         let arg = Arg::new(flag.long).short(flag.short).long(flag.long).hide(true);
         let arg = if flag.long == "napi-ids" { arg.alias("napi_ids") } else { arg };
@@ -103,7 +103,7 @@ pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
     }
     let mut flags = Flags {
         config_file: matches.get_many("config").and_then(Iterator::last).cloned(),
-        assignments: SETTINGS.iter().filter_map(|setting| assignment(matches, setting)).collect(),
+        assignments: settings::all().filter_map(|setting| assignment(matches, setting)).collect(),
         ..Flags::default()
     };
     let unused = without_effect(matches)?;
@@ -221,6 +221,8 @@ mod tests {
             detail: true,
             verbosity: 2,
             http_listen: Some(([127, 0, 0, 1], 9150).into()),
+            http_token: None,
+            cluster: None,
         };
         let process = || Process {
             daemon: true,

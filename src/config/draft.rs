@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
+use super::cluster_settings::ClusterDraft;
 use super::listen::{self, Endpoint};
 use super::settings::Setting;
-use super::{Config, ConfigError, value};
+use super::{Config, ConfigError, secret, value};
 
 /// A value given to a setting.
 pub(crate) struct Assignment {
@@ -33,6 +34,8 @@ pub(super) struct Draft {
     pub port: Option<Port>,
     pub max_item_bytes: Option<u32>,
     pub detail_delimiter: Option<u8>,
+    pub http_token: secret::Source,
+    pub cluster: ClusterDraft,
 }
 
 /// The `port` setting.
@@ -88,6 +91,8 @@ impl Draft {
             config.detail_delimiter = delimiter;
             config.detail = true;
         }
+        config.http_token = self.http_token.finish("http_token_file")?;
+        config.cluster = self.cluster.finish()?;
         config.validate()?;
         Ok((config, self.process))
     }

@@ -8,7 +8,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
 use super::draft::Assignment;
-use super::settings::{self, Form, SETTINGS, Setting};
+use super::settings::{self, Form, Setting};
 use super::value::{MIB, Size, did_you_mean};
 use crate::text_file;
 
@@ -22,7 +22,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Assignment>, ConfigError> {
     parse(&name, &bytes)
 }
 
-fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
+pub(super) fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     text_file::decode(source)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_TEXT_BYTES {
@@ -62,7 +62,7 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
     match (value, setting.form) {
         (DeValue::String(text), _) => Ok(text.to_string()),
         (DeValue::Integer(number), _) => Ok(number.to_string()),
-        (DeValue::Float(number), _) => Err(format!("`{number}` is not a whole number")),
+        (DeValue::Float(_), _) => Err("write a whole number, or text in quotes".to_owned()),
         (DeValue::Boolean(on), Form::Switch) => Ok(on.to_string()),
         (DeValue::Boolean(on), Form::Count) => Ok(u8::from(*on).to_string()),
         (DeValue::Array(items), Form::List(_)) => {
@@ -85,7 +85,7 @@ fn unknown(key: &str, value: &DeValue<'_>) -> String {
     if value.is_table() {
         return format!("there is no section `[{key}]`; write its settings at the top level");
     }
-    let fix = did_you_mean(key, SETTINGS.iter().map(|setting| setting.key));
+    let fix = did_you_mean(key, settings::all().map(|setting| setting.key));
     let fix =
         fix.as_deref().unwrap_or("the keys are the long flags in `tidecache -h`, with _ for -");
     format!("there is no setting `{key}`; {fix}")
@@ -142,10 +142,14 @@ mod tests {
             Some(example) if example.starts_with(char::is_alphabetic) => example,
             _ => line,
         });
-        let given = parse("c.toml", lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap();
-        build(&given).unwrap();
+        let mut given = parse("c.toml", lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap();
         let keys: Vec<_> = given.iter().map(|given| given.setting.key).collect();
-        assert_eq!(keys, SETTINGS.iter().map(|setting| setting.key).collect::<Vec<_>>());
+        assert_eq!(keys, settings::all().map(|setting| setting.key).collect::<Vec<_>>());
+        // The files that it names do not exist here, and `join` excludes `etcd`.
+        let left_out = ["etcd_user", "etcd_ca", "etcd_cert", "etcd_key", "join"];
+        given
+            .retain(|it| !it.setting.key.ends_with("_file") && !left_out.contains(&it.setting.key));
+        build(&given).unwrap();
     }
 
     #[test]

@@ -41,7 +41,7 @@ fn prefix<'a>(text: &'a str, open: &str, close: &str) -> Option<(&'a str, &'a st
     text.strip_prefix(open)?.split_once(close)
 }
 
-fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
+pub(super) fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
     let (host, port) = match (prefix(text, "[", "]"), text.split_once(':')) {
         (Some((host, "")), _) => (host, None),
         (Some((host, rest)), _) if rest.starts_with(':') => (host, Some(&rest[1..])),

@@ -3,11 +3,14 @@
 // A setting is declared once, in `settings`. The file, the variables and the flags each turn their
 // input into assignments to that table, and `draft` folds those into a `Config`.
 mod cluster;
+mod cluster_settings;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
+mod secret;
 pub(crate) mod settings;
 mod validate;
+mod validate_cluster;
 pub(crate) mod value;
 pub(crate) mod variables;
 
@@ -15,7 +18,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use cluster::{ClusterConfig, Secret};
+pub use cluster::{ClusterConfig, EtcdConfig};
+pub use secret::Secret;
 pub use validate::ConfigError;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
@@ -62,8 +66,10 @@ pub struct Config {
     pub detail: bool,
     /// 0 logs the server's own events, 1 adds clients' errors, 2 adds every request.
     pub verbosity: u8,
-    /// Where to serve `/metrics` and `/healthz`.
+    /// Where to serve `/metrics`, `/healthz` and the cluster's API.
     pub http_listen: Option<SocketAddr>,
+    /// The token that the HTTP API asks for. Required unless `http_listen` is on loopback.
+    pub http_token: Option<Secret>,
     /// Makes the server a node of a cluster.
     pub cluster: Option<ClusterConfig>,
 }
@@ -122,6 +128,7 @@ impl Default for Config {
             detail: false,
             verbosity: 0,
             http_listen: None,
+            http_token: None,
             cluster: None,
         }
     }

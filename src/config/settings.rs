@@ -5,8 +5,8 @@
 //! `docs/configuration.md`; tests check both.
 
 use super::draft::{Draft, Port};
-use super::listen;
 use super::value::{self, MIB, number, optional, size, switch};
+use super::{cluster_settings, listen};
 
 pub(crate) const VARIABLE_PREFIX: &str = "TIDECACHE_";
 
@@ -43,16 +43,21 @@ impl Setting {
     }
 }
 
-pub(crate) fn find(key: &str) -> Option<&'static Setting> {
-    SETTINGS.iter().find(|setting| setting.key == key)
+/// Every row, in the order of `--help`.
+pub(crate) fn all() -> impl Iterator<Item = &'static Setting> {
+    ROWS.iter().chain(cluster_settings::ROWS)
 }
 
-fn set<T>(field: &mut T, value: T) -> Result<(), String> {
+pub(crate) fn find(key: &str) -> Option<&'static Setting> {
+    all().find(|setting| setting.key == key)
+}
+
+pub(super) fn set<T>(field: &mut T, value: T) -> Result<(), String> {
     *field = value;
     Ok(())
 }
 
-pub(crate) static SETTINGS: &[Setting] = &[
+static ROWS: &[Setting] = &[
     Setting {
         key: "listen",
         short: Some('l'),
@@ -92,7 +97,7 @@ pub(crate) static SETTINGS: &[Setting] = &[
         key: "http_listen",
         short: None,
         form: Form::Value("ADDR:PORT"),
-        help: "Serve /metrics and /healthz here",
+        help: "Serve /metrics, /healthz and the cluster's API here",
         apply: |d, text| {
             set(&mut d.config.http_listen, optional(text).map(listen::one_address).transpose()?)
         },
@@ -249,7 +254,7 @@ mod tests {
     #[test]
     fn the_manual_lists_every_setting_with_its_flag() {
         let manual = include_str!("../../docs/configuration.md");
-        for Setting { key, short, .. } in SETTINGS {
+        for Setting { key, short, .. } in all() {
             let flag = short.map_or(String::new(), |short| format!("`-{short}` "));
             assert!(manual.contains(&format!("| `{key}` | {flag}|")), "{key}");
         }

@@ -6,6 +6,7 @@ use super::Config;
 use super::value::{GIB, KIB, MIB, Size, TIB, did_you_mean};
 
 pub(super) const MAX_THREADS: usize = 256;
+const MAX_TOKEN_BYTES: usize = 1024;
 
 /// The kernel counts descriptors and queued connections in a C `int`.
 const MAX_COUNT: u32 = i32::MAX as u32;
@@ -47,7 +48,9 @@ impl Config {
     /// - the policy exists;
     /// - the connection limit and the batches per turn are 1 to 2³¹ − 1, and the backlog no more;
     /// - an idle timeout is above zero and below 2³¹ seconds;
-    /// - the Unix socket's mode is at most `0o777`.
+    /// - the Unix socket's mode is at most `0o777`;
+    /// - an HTTP listener has a token, and a cluster listener a secret, unless it is on loopback;
+    /// - the cluster's settings keep the limits that [`ClusterConfig`](super::ClusterConfig) states.
     pub fn validate(&self) -> Result<(), ConfigError> {
         let (memory, item) = (Size(self.memory_bytes), Size(self.max_item_bytes.into()));
         within("memory_limit", "the memory limit", memory, Size(MIB), Size(16 * TIB))?;
@@ -83,6 +86,8 @@ impl Config {
             );
         }
         self.validate_listeners()?;
+        self.validate_http()?;
+        self.cluster.iter().try_for_each(|cluster| cluster.validate())?;
         self.validate_policy()
     }
 
@@ -93,7 +98,9 @@ impl Config {
         }
         let mut taken = Vec::new();
         let cache = self.listen.iter().map(|listen| ("listen", listen.address));
-        for (key, address) in cache.chain(self.http_listen.map(|http| ("http_listen", http))) {
+        let http = self.http_listen.map(|http| ("http_listen", http));
+        let peers = self.cluster.as_ref().map(|cluster| ("cluster_listen", cluster.listen));
+        for (key, address) in cache.chain(http).chain(peers) {
             if address.port() != 0 && taken.contains(&address) {
                 return refuse(
                     key,
@@ -103,6 +110,28 @@ impl Config {
             taken.push(address);
         }
         Ok(())
+    }
+
+    fn validate_http(&self) -> Result<(), ConfigError> {
+        let fits_a_header = |token: &str| {
+            (1..=MAX_TOKEN_BYTES).contains(&token.len())
+                && token.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        match (&self.http_token, self.http_listen) {
+            (Some(token), _) if !fits_a_header(token.expose()) => refuse(
+                "http_token",
+                format!(
+                    "the HTTP token must be 1 to {MAX_TOKEN_BYTES} ASCII letters, digits or signs"
+                ),
+            ),
+            (None, Some(address)) if !address.ip().to_canonical().is_loopback() => refuse(
+                "http_listen",
+                format!(
+                    "other hosts can reach {address}, so it needs a token; give --http-token-file"
+                ),
+            ),
+            _ => Ok(()),
+        }
     }
 
     fn validate_policy(&self) -> Result<(), ConfigError> {
@@ -116,11 +145,11 @@ impl Config {
     }
 }
 
-fn refuse(key: &'static str, message: String) -> Result<(), ConfigError> {
+pub(super) fn refuse(key: &'static str, message: String) -> Result<(), ConfigError> {
     Err(ConfigError::of(key, message))
 }
 
-fn within<T: PartialOrd + std::fmt::Display>(
+pub(super) fn within<T: PartialOrd + std::fmt::Display>(
     key: &'static str,
     what: &str,
     value: T,

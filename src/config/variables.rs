@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::ConfigError;
 use super::draft::Assignment;
-use super::settings::{SETTINGS, Setting, VARIABLE_PREFIX};
+use super::settings::{self, Setting, VARIABLE_PREFIX};
 use super::value::did_you_mean;
 
 const CONFIG_VARIABLE: &str = "TIDECACHE_CONFIG";
@@ -32,12 +32,12 @@ pub(crate) fn read(
             found.config_file = Some(value.into());
         } else if is_service_link(&name, &value.to_string_lossy()) {
             continue;
-        } else if let Some(setting) = SETTINGS.iter().find(|setting| setting.variable() == name) {
+        } else if let Some(setting) = settings::all().find(|setting| setting.variable() == name) {
             let text =
                 value.into_string().map_err(|_| ConfigError::at(&name, "it is not UTF-8"))?;
             found.assignments.push(Assignment { setting, text, origin: name.into_owned() });
         } else {
-            let known = SETTINGS.iter().map(Setting::variable).chain([CONFIG_VARIABLE.to_owned()]);
+            let known = settings::all().map(Setting::variable).chain([CONFIG_VARIABLE.to_owned()]);
             let fix = did_you_mean(&name, known).map(|fix| format!("; {fix}")).unwrap_or_default();
             found.warnings.push(format!("{name} is not a setting and is ignored{fix}"));
         }
