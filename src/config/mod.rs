@@ -4,6 +4,8 @@
 // input into assignments to that table, and `draft` folds those into a `Config`.
 mod cluster;
 mod cluster_settings;
+#[cfg(test)]
+mod cluster_tests;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
