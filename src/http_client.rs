@@ -206,3 +206,59 @@ pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, String> {
     CertifiedKey::from_der(chain, key, &ring::default_provider())
         .map_err(|error| format!("the certificate and its key do not work together: {error}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[test]
+    fn an_origin_is_a_scheme_a_host_and_a_port() {
+        for (text, origin) in [
+            ("a:1", "http://a:1"),
+            ("HTTPS://[::1]:2/", "https://[::1]:2"),
+            ("http://a", "http://a"),
+        ] {
+            assert_eq!(text.parse::<Origin>().unwrap().to_string(), origin);
+        }
+        for text in ["", "http://", "ftp://a", "a:70000", "a:0", "a:1/v3", "a?b", "a b", "::1"] {
+            assert!(text.parse::<Origin>().is_err(), "{text}");
+        }
+        assert!(!"http://me:hunter2@a".parse::<Origin>().unwrap_err().contains("hunter2"));
+    }
+
+    #[tokio::test]
+    async fn one_connection_serves_until_an_answer_is_too_long() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let origin = listener.local_addr().unwrap().to_string().parse().unwrap();
+        tokio::spawn(async move {
+            let (mut stream, _) = listener.accept().await.unwrap();
+            drop(listener);
+            for body in ["1234", "12345"] {
+                let mut head = Vec::new();
+                while !head.ends_with(b"\r\n\r\n") {
+                    head.push(stream.read_u8().await.unwrap());
+                }
+                let reply =
+                    format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+                stream.write_all(reply.as_bytes()).await.unwrap();
+            }
+        });
+        let client = HttpClient::new(origin, Tls::default(), 4).unwrap();
+        let get = || {
+            let (body, time_limit) = (Bytes::new(), Duration::from_secs(60));
+            client.send(Request {
+                method: Method::GET,
+                path: "/",
+                authorization: None,
+                body,
+                time_limit,
+            })
+        };
+        assert_eq!(get().await.unwrap().body, "1234");
+        assert!(
+            matches!(get().await, Err(HttpError::Unanswered(why)) if why.contains("than 4 bytes"))
+        );
+    }
+}

@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use super::node::{Node, random_seed};
 use super::worker::Workers;
 use crate::cluster::map::Profile;
+use crate::cluster::map_store::etcd::EtcdStore;
 use crate::cluster::peer::Tcp;
 use crate::cluster::{Cluster, Options};
 use crate::config::{ClusterConfig, Config};
@@ -28,6 +29,7 @@ pub(super) fn options(config: &Config, cluster: &ClusterConfig) -> io::Result<Op
     };
     // Clients elsewhere need an address that is not loopback, if there is one.
     let listener = config.listen.iter().min_by_key(|it| it.address.ip().is_loopback());
+    let etcd = cluster.etcd.as_ref().map(EtcdStore::new).transpose()?;
     Ok(Options {
         profile: Profile {
             process: random_seed(),
@@ -38,7 +40,7 @@ pub(super) fn options(config: &Config, cluster: &ClusterConfig) -> io::Result<Op
             network_bytes_per_second: cluster.network_bytes_per_second,
         },
         seeds: cluster.join.clone(),
-        map_store: None,
+        map_store: etcd.map(|store| Box::new(store) as _),
         partitions: cluster.partitions as usize,
         secret: cluster.secret.as_ref().map_or(Vec::new(), |secret| secret.expose().into()),
         paced: cluster.paced,

@@ -3,6 +3,8 @@
 //!
 //! Without an external store, one member is the map's holder and decides which change comes next.
 
+pub(crate) mod etcd;
+
 use std::io;
 use std::time::Duration;
 

@@ -1,21 +1,24 @@
 //! A real etcd on loopback, which ends with the test.
+//!
+//! The etcd store's own tests include this file, so it uses nothing from its neighbours.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::process::Command;
-use std::time::Duration;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::eventually;
-use super::server::Process;
+/// Turns a hang into a failure.
+const START_LIMIT: Duration = Duration::from_secs(60);
 
 /// An etcd cluster of one member.
 pub struct Etcd {
-    process: Option<Process>,
+    process: Option<Child>,
     directory: TempDir,
     /// Two for plain clients, one for TLS clients, and one for peers.
     addresses: [SocketAddr; 4],
@@ -30,8 +33,15 @@ impl Etcd {
 
     /// With `--cert-file` among the flags, it serves [`Self::tls_url`] too.
     pub fn with_flags(flags: &[&str]) -> Self {
-        // On a loopback address of its own, no other test can take its ports while it is stopped.
-        let host = Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
+        Self::at(Self::own_host(), flags)
+    }
+
+    /// On a loopback address of its own, no other test can take its ports while it is stopped.
+    pub fn own_host() -> Ipv4Addr {
+        Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255))
+    }
+
+    pub fn at(host: Ipv4Addr, flags: &[&str]) -> Self {
         let free = [(); 4].map(|()| TcpListener::bind((host, 0)).unwrap());
         let mut etcd = Self {
             process: None,
@@ -59,7 +69,11 @@ impl Etcd {
 
     /// Kills it. Its data stays.
     pub fn stop(&mut self) {
-        self.process = None;
+        if let Some(mut process) = self.process.take() {
+            // Both calls are harmless if it has already exited.
+            let _ = process.kill();
+            let _ = process.wait();
+        }
     }
 
     /// Starts it again on the same data and ports, and waits until it answers.
@@ -83,23 +97,30 @@ impl Etcd {
             .args(["--heartbeat-interval", "20", "--election-timeout", "200"])
             .args(&self.flags)
             .stderr(File::create(&log).unwrap());
-        self.process = Some(Process::spawn(&mut command));
-        eventually("etcd answers", || {
+        self.process = Some(command.spawn().expect("cannot run etcd; scripts/test installs it"));
+        let start = Instant::now();
+        // With logins on, a refusal shows as well as an answer that it is up.
+        let is_up = |reply: Value| reply["header"].is_object() || reply["code"] == 3;
+        while !self.try_call("kv/range", &json!({"key": "AA=="})).is_some_and(is_up) {
+            let running = self.process.as_mut().unwrap().try_wait().unwrap().is_none();
             let log = fs::read_to_string(&log).unwrap_or_default();
-            assert!(!log.contains(" C | "), "etcd did not start:\n{log}");
-            // With logins on, a refusal shows as well as an answer that it is up.
-            self.try_call("kv/range", &json!({"key": "AA=="}))
-                .is_some_and(|reply| reply["header"].is_object() || reply["code"] == 3)
-        });
+            assert!(running && start.elapsed() < START_LIMIT, "etcd did not start:\n{log}");
+            std::thread::sleep(Duration::from_millis(20));
+        }
     }
 
     /// Freezes it with its connections open.
     pub fn pause(&self) {
-        self.process.as_ref().expect("etcd is stopped").signal(Signal::SIGSTOP);
+        self.signal(Signal::SIGSTOP);
     }
 
     pub fn resume(&self) {
-        self.process.as_ref().expect("etcd is stopped").signal(Signal::SIGCONT);
+        self.signal(Signal::SIGCONT);
+    }
+
+    fn signal(&self, signal: Signal) {
+        let id = self.process.as_ref().expect("etcd is stopped").id();
+        kill(Pid::from_raw(id as i32), signal).unwrap();
     }
 
     /// Calls a method of the JSON gateway, such as `kv/range`, which must succeed.
@@ -118,5 +139,11 @@ impl Etcd {
         stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).ok()?;
         stream.read_to_string(&mut reply).ok()?;
         serde_json::from_str(reply.split_once("\r\n\r\n")?.1).ok()
+    }
+}
+
+impl Drop for Etcd {
+    fn drop(&mut self) {
+        self.stop();
     }
 }

@@ -1,0 +1,212 @@
+//! Calls to etcd's JSON gateway: choosing an endpoint, logging in, and telling errors apart.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::{Method, StatusCode};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use crate::config::{EtcdConfig, Secret};
+use crate::http_client::{HttpClient, HttpError, Request, Response};
+
+/// How long one of several endpoints gets before the next is tried.
+const TURN: Duration = Duration::from_millis(500);
+/// Room for the largest value that etcd advises, 10 MiB, in base64.
+const MAX_RESPONSE_BYTES: usize = 16 << 20;
+const MAX_QUOTED_CHARS: usize = 200;
+
+// gRPC's status codes.
+const INVALID_ARGUMENT: u64 = 3;
+const PERMISSION_DENIED: u64 = 7;
+const UNAUTHENTICATED: u64 = 16;
+
+pub(super) struct Gateway {
+    endpoints: Vec<Endpoint>,
+    /// The endpoint to try first. It changes only when that one fails.
+    preferred: AtomicUsize,
+    login: Option<(String, Secret)>,
+}
+
+struct Endpoint {
+    client: HttpClient,
+    /// `None` until we have logged in, and `Some(None)` if etcd has logins turned off.
+    token: Mutex<Option<Option<String>>>,
+    /// Why its last call failed. Errors list these, and so read the same throughout an outage.
+    trouble: Mutex<Option<String>>,
+}
+
+pub(super) struct Reply {
+    pub body: Value,
+    /// Whether an earlier copy of the request went unanswered, and so may have taken effect or yet do so.
+    pub repeated: bool,
+}
+
+enum Failure {
+    /// The request had no effect.
+    Refused(String),
+    /// The same, but a new token may help.
+    Unauthenticated(String),
+    /// It may have had one.
+    Unknown(String),
+}
+
+impl Gateway {
+    pub(super) fn new(config: &EtcdConfig) -> Result<Self, String> {
+        let endpoints = config.origins()?.into_iter().map(|origin| {
+            let client = HttpClient::new(origin, config.tls(), MAX_RESPONSE_BYTES)?;
+            Ok(Endpoint { client, token: Mutex::default(), trouble: Mutex::default() })
+        });
+        Ok(Self {
+            endpoints: endpoints.collect::<Result<_, String>>()?,
+            preferred: AtomicUsize::new(0),
+            login: config.login.clone(),
+        })
+    }
+
+    /// Calls a method such as `kv/range`, at one endpoint after another until one answers.
+    pub(super) async fn call(
+        &self,
+        method: &str,
+        request: Value,
+        deadline: Instant,
+    ) -> io::Result<Reply> {
+        let request = Bytes::from(request.to_string());
+        let (first, count) = (self.preferred.load(Relaxed), self.endpoints.len());
+        let mut repeated = false;
+        for at in (first..count).chain(0..first).take_while(|_| Instant::now() < deadline) {
+            let endpoint = &self.endpoints[at];
+            let deadline = if count > 1 { deadline.min(Instant::now() + TURN) } else { deadline };
+            let mut result = self.call_at(endpoint, method, request.clone(), deadline).await;
+            if matches!(result, Err(Failure::Unauthenticated(_))) && self.login.is_some() {
+                result = self.call_at(endpoint, method, request.clone(), deadline).await;
+            }
+            repeated |= matches!(result, Err(Failure::Unknown(_)));
+            match result {
+                Ok(body) => {
+                    *endpoint.trouble.lock() = None;
+                    return Ok(Reply { body, repeated });
+                }
+                Err(failure) => {
+                    let origin = endpoint.client.origin();
+                    *endpoint.trouble.lock() = Some(format!("{origin}: {}", failure.into_text()));
+                    let _ = self.preferred.compare_exchange(at, (at + 1) % count, Relaxed, Relaxed);
+                }
+            }
+        }
+        let troubles: Vec<_> =
+            self.endpoints.iter().filter_map(|it| it.trouble.lock().clone()).collect();
+        Err(io::Error::other(match troubles.is_empty() {
+            true => "etcd answers too slowly".to_owned(),
+            false => troubles.join("; "),
+        }))
+    }
+
+    async fn call_at(
+        &self,
+        endpoint: &Endpoint,
+        method: &str,
+        request: Bytes,
+        deadline: Instant,
+    ) -> Result<Value, Failure> {
+        let token = self.token(endpoint, deadline).await?;
+        let result = endpoint.post(method, request, token.as_deref(), deadline).await;
+        // An etcd restored from a backup does not refuse a token from its future. It never answers.
+        if matches!(result, Err(Failure::Unauthenticated(_) | Failure::Unknown(_))) {
+            *endpoint.token.lock() = None;
+        }
+        result
+    }
+
+    async fn token(
+        &self,
+        endpoint: &Endpoint,
+        deadline: Instant,
+    ) -> Result<Option<String>, Failure> {
+        let Some((user, password)) = &self.login else { return Ok(None) };
+        if let Some(token) = endpoint.token.lock().clone() {
+            return Ok(token);
+        }
+        let request = json!({"name": user, "password": password.expose()}).to_string();
+        let reply = endpoint.post("auth/authenticate", request.into(), None, deadline).await;
+        let token = match reply.map_err(Failure::into_text) {
+            Ok(reply) => reply["token"].as_str().map(str::to_owned),
+            // So that nodes can be given their logins before etcd asks for them.
+            Err(why) if why.contains("authentication is not enabled") => None,
+            Err(why) => return Err(Failure::Refused(format!("cannot log in as {user:?}: {why}"))),
+        };
+        *endpoint.token.lock() = Some(token.clone());
+        Ok(token)
+    }
+}
+
+impl Endpoint {
+    async fn post(
+        &self,
+        method: &str,
+        body: Bytes,
+        token: Option<&str>,
+        deadline: Instant,
+    ) -> Result<Value, Failure> {
+        let request = Request {
+            method: Method::POST,
+            path: &format!("/v3/{method}"),
+            authorization: token,
+            body,
+            time_limit: deadline.saturating_duration_since(Instant::now()),
+        };
+        match self.client.send(request).await {
+            Ok(response) => interpret(&response),
+            Err(HttpError::NotSent(why)) => Err(Failure::Refused(why)),
+            Err(HttpError::Unanswered(why)) => Err(Failure::Unknown(why)),
+        }
+    }
+}
+
+fn interpret(Response { status, body }: &Response) -> Result<Value, Failure> {
+    let mut reply: Value = serde_json::from_slice(body).unwrap_or_default();
+    // A streaming method wraps its answer, or its error, in one more object.
+    for wrapper in ["result", "error"] {
+        if reply[wrapper].is_object() {
+            reply = reply[wrapper].take();
+        }
+    }
+    if status.is_success() && reply["header"].is_object() {
+        return Ok(reply);
+    }
+    let Some(message) = reply["message"].as_str().map(quote) else {
+        return Err(Failure::Unknown(match *status {
+            StatusCode::BAD_REQUEST => quote(&String::from_utf8_lossy(body)),
+            _ => format!("the answer ({status}) is not from etcd's v3 JSON gateway"),
+        }));
+    };
+    let code = reply["code"].as_u64();
+    let wants_token =
+        ["user name is empty", "revision of auth store is old", "revision in header is old"];
+    Err(match code {
+        _ if code == Some(UNAUTHENTICATED) || wants_token.iter().any(|it| message.contains(it)) => {
+            Failure::Unauthenticated(format!("{message}; etcd wants a login (--etcd-user)"))
+        }
+        Some(INVALID_ARGUMENT | PERMISSION_DENIED) => Failure::Refused(message),
+        _ => Failure::Unknown(message),
+    })
+}
+
+/// A server's words, made fit for one line of the log.
+fn quote(text: &str) -> String {
+    text.trim()
+        .chars()
+        .take(MAX_QUOTED_CHARS)
+        .map(|c| if c.is_control() { ' ' } else { c })
+        .collect()
+}
+
+impl Failure {
+    fn into_text(self) -> String {
+        let (Self::Refused(text) | Self::Unauthenticated(text) | Self::Unknown(text)) = self;
+        text
+    }
+}
