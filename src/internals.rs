@@ -1,8 +1,12 @@
 //! What the benchmarks need from inside the library. Unstable: any release may change or remove it.
 
+use std::time::Instant;
+
 use arrayvec::ArrayVec;
 
 pub use crate::chart::{BarChart, LineChart};
+use crate::cluster::balance::model::Model;
+use crate::cluster::balance::{Layout, Scheme};
 use crate::config::Protocol;
 use crate::op::{Get, ItemLimit, Op, Outcome, Put};
 use crate::policy::{self, Policy};
@@ -62,5 +66,40 @@ impl Cache {
             succeeded += usize::from(!matches!(outcome, None | Some(Outcome::Refused(_))));
         }
         succeeded
+    }
+}
+
+/// A made-up cluster under the static scheme, and then after a hotspot rebalance.
+pub struct Balance {
+    /// The greatest multiple of a fair share of traffic, under each scheme.
+    pub busiest: [f64; 2],
+    /// The same for memory.
+    pub fullest: [f64; 2],
+    /// No placement has `busiest` below this.
+    pub floor: f64,
+    pub moves: usize,
+    /// Planning that rebalance, and planning to spread everything from the first node.
+    pub seconds: [f64; 2],
+}
+
+/// `limits` has each node's memory in GiB and network in GiB a second.
+pub fn balance(limits: &[(f64, f64)], partitions: usize, keys: u64, seed: u64) -> Balance {
+    let layout = Model { limits, partitions, keys, utilisation: (0.5, 0.5), seed }.layout();
+    let timed = |layout: &Layout| {
+        let started = Instant::now();
+        (std::hint::black_box(layout.plan(Scheme::Hotspot)), started.elapsed().as_secs_f64())
+    };
+    let (owners, rebalancing) = timed(&layout);
+    let (_, growing) = timed(&Layout { owners: vec![0; partitions], ..layout.clone() });
+    let heat = || layout.partitions.iter().map(|it| it.bytes_per_second);
+    let speeds = || limits.iter().map(|(_, network)| *network);
+    let hottest = heat().fold(0.0, f64::max) / heat().sum::<f64>();
+    let fastest = speeds().fold(0.0, f64::max) / speeds().sum::<f64>();
+    Balance {
+        busiest: [&layout.owners, &owners].map(|it| layout.busiest(it)),
+        fullest: [&layout.owners, &owners].map(|it| layout.fullest(it)),
+        floor: (hottest / fastest).max(1.0),
+        moves: layout.owners.iter().zip(&owners).filter(|(from, to)| from != to).count(),
+        seconds: [rebalancing, growing],
     }
 }

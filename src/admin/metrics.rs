@@ -3,8 +3,9 @@
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
+use crate::cluster::map::Role;
 use crate::server::node::Node;
-use crate::server::stats::{Figure, figures};
+use crate::server::stats::{Figure, figures, role};
 
 /// Figures reach `metrics` only here, so requests pay nothing for it, and a program that embeds the
 /// server keeps the global recorder for itself.
@@ -13,6 +14,16 @@ pub(super) fn render(node: &Node) -> String {
     metrics::with_local_recorder(&recorder, || {
         describe_gauge!("tidecache_build_info", "The running version, as a label.");
         gauge!("tidecache_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+        if let Some(ours) = node.cluster.as_deref().map(role) {
+            describe_gauge!(
+                "tidecache_cluster_role",
+                "1 for this node's role, and 0 for the others."
+            );
+            for it in Role::ALL {
+                gauge!("tidecache_cluster_role", "role" => it.name())
+                    .set(u8::from(ours == Some(it)));
+            }
+        }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {
                 let name = format!("tidecache_{}_total", name.trim_start_matches("total_"));

@@ -1,26 +1,102 @@
-//! The HTTP listener: `/healthz` and `/metrics`.
+//! The HTTP listener: `/healthz`, `/metrics` and the cluster's API under `/api/v1`.
 
+pub(crate) mod api;
+mod guard;
 mod metrics;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use axum::Router;
 use axum::extract::State;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use axum::{Router, middleware};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use serde::{Deserialize, Serialize};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use crate::server::node::Node;
 
+/// Further connections wait in the listener's backlog.
+const MAX_CONNECTIONS: usize = 128;
+const MAX_HEAD_BYTES: usize = 16 << 10;
+/// For a request's head, and again for its body.
+const READ_LIMIT: Duration = Duration::from_secs(5);
+/// For a whole connection, which carries one request.
+pub(crate) const EXCHANGE_LIMIT: Duration = Duration::from_secs(60);
+
 pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> io::Result<()> {
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    let wrong_method =
+        async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this path takes another method");
     let routes = Router::new()
-        .route("/healthz", get(async || "ok\n"))
         .route("/metrics", get(scrape))
+        .nest(api::PREFIX, api::routes())
+        .method_not_allowed_fallback(wrong_method)
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
+        .layer(middleware::from_fn_with_state(Arc::clone(&node), guard::admit))
+        .route("/healthz", get(async || "ok\n"))
         .with_state(node);
-    axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(READ_LIMIT);
+    http.max_buf_size(MAX_HEAD_BYTES).keep_alive(false).half_close(true);
+
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                Ok((stream, _)) => {
+                    let service = TowerToHyperService::new(routes.clone());
+                    let connection = http.serve_connection(TokioIo::new(stream), service);
+                    connections.spawn(timeout(EXCHANGE_LIMIT, connection));
+                }
+                // Most likely out of descriptors, which passes.
+                Err(_) => sleep(Duration::from_millis(20)).await,
+            },
+        }
+    }
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::render(&node))
+}
+
+fn json(value: &impl Serialize) -> Response {
+    let mut body = serde_json::to_vec(value).expect("replies are plain data");
+    body.push(b'\n');
+    let headers = [
+        ("content-type", "application/json"),
+        ("cache-control", "no-store"),
+        ("x-content-type-options", "nosniff"),
+    ];
+    (headers, body).into_response()
+}
+
+/// Every error's reply.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Problem {
+    #[serde(skip)]
+    status: StatusCode,
+    pub error: String,
+}
+
+impl Problem {
+    fn new(status: StatusCode, error: impl ToString) -> Self {
+        Self { status, error: error.to_string() }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let challenge = self.status == StatusCode::UNAUTHORIZED;
+        let challenge = challenge.then_some([("www-authenticate", "Bearer")]);
+        (self.status, challenge, json(&self)).into_response()
+    }
 }

@@ -1,5 +1,6 @@
 //! The command line. It serves the `tidecache` binary and is no part of the library's interface.
 
+mod admin;
 mod daemon;
 mod flags;
 mod memcached;
@@ -23,6 +24,7 @@ use crate::config::ConfigError;
 /// Exit statuses, from `sysexits.h` as memcached's are.
 const EXIT_USAGE: u8 = 64;
 const EXIT_DATA: u8 = 65;
+const EXIT_UNAVAILABLE: u8 = 69;
 const EXIT_SYSTEM: u8 = 71;
 
 /// Why the program ends early.
@@ -32,6 +34,8 @@ enum Failure {
     Usage(#[from] ConfigError),
     #[error("{0}")]
     System(String),
+    #[error("{0}")]
+    Admin(String),
     #[error(transparent)]
     Sim(#[from] crate::sim::Error),
 }
@@ -62,6 +66,7 @@ pub fn main() -> ExitCode {
     }
     start_logging();
     let outcome = match matches.subcommand() {
+        Some((admin::NAME, matches)) => admin::run(matches),
         Some((sim::NAME, matches)) => sim::run(matches),
         _ => serve::run(&matches),
     };
@@ -70,6 +75,7 @@ pub fn main() -> ExitCode {
         ExitCode::from(match failure {
             Failure::Usage(_) => EXIT_USAGE,
             Failure::System(_) | Failure::Sim(crate::sim::Error::Server { .. }) => EXIT_SYSTEM,
+            Failure::Admin(_) => EXIT_UNAVAILABLE,
             Failure::Sim(_) => EXIT_DATA,
         })
     })
@@ -87,6 +93,7 @@ fn command() -> Command {
         .args_override_self(true)
         .args_conflicts_with_subcommands(true)
         .disable_help_subcommand(true)
+        .subcommand(admin::command())
         .subcommand(sim::command())
         .args(flags::arguments())
         .arg(license.help("Print the licence"))

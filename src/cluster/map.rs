@@ -84,6 +84,20 @@ pub(crate) enum Role {
     Removed,
 }
 
+impl Role {
+    /// In the order in which they inherit a lost member's partitions.
+    pub(crate) const ALL: [Self; 4] = [Self::Active, Self::Standby, Self::Draining, Self::Removed];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Standby => "standby",
+            Self::Active => "active",
+            Self::Draining => "draining",
+            Self::Removed => "removed",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Plan {
     /// The epoch of the map that started it.
@@ -276,7 +290,7 @@ impl Map {
     /// False if there are no others.
     pub(crate) fn fail_over(&mut self, lost: NodeId) -> bool {
         let others = |role| self.members.iter().filter(move |it| it.role == role && it.id != lost);
-        let heirs = [Role::Active, Role::Standby, Role::Draining, Role::Removed]
+        let heirs = Role::ALL
             .into_iter()
             .map(|role| others(role).map(|it| it.id).collect::<Vec<_>>())
             .find(|heirs| !heirs.is_empty());

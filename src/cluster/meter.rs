@@ -18,6 +18,8 @@ const HALF_LIFE_SECONDS: f64 = 5.0;
 pub(crate) struct Report {
     /// The id under which it is a member.
     pub node: Option<NodeId>,
+    /// Of its newest map, or 0.
+    pub epoch: u64,
     pub serving: bool,
     pub memory_limit_bytes: u64,
     /// Traffic of all its partitions in the last half second.
@@ -95,6 +97,7 @@ impl Cluster {
         });
         Report {
             node,
+            epoch: view.as_ref().map_or(0, |view| view.map.epoch),
             serving: self.may_serve(),
             memory_limit_bytes: self.store.limit_bytes() as u64,
             recent_bytes_per_second: meter.recent_bytes_per_second,

@@ -7,6 +7,9 @@
 //! Nothing here touches a socket or the time except through [`Network`] and Tokio's clock, so the
 //! same code runs in a seeded simulation.
 
+mod autoscale;
+pub(crate) mod balance;
+pub(crate) mod control;
 mod discovery;
 pub(crate) mod flush;
 mod holdings;

@@ -9,7 +9,7 @@ mod cluster_tests;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
-mod secret;
+pub(crate) mod secret;
 pub(crate) mod settings;
 mod validate;
 mod validate_cluster;

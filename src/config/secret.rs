@@ -58,7 +58,7 @@ pub(super) fn read(key: &'static str, path: &Path) -> Result<String, ConfigError
 }
 
 /// A file's one line, without the white space around it, as a flag would give it.
-pub(super) fn read_line(key: &'static str, path: &Path) -> Result<Secret, ConfigError> {
+pub(crate) fn read_line(key: &'static str, path: &Path) -> Result<Secret, ConfigError> {
     let problem = match read(key, path)?.trim() {
         "" => "is empty",
         text if text.contains(['\r', '\n']) => "has more than one line",

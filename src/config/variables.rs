@@ -9,6 +9,8 @@ use super::settings::{self, Setting, VARIABLE_PREFIX};
 use super::value::did_you_mean;
 
 const CONFIG_VARIABLE: &str = "TIDECACHE_CONFIG";
+/// For `tidecache admin`, and no concern of the server's.
+pub(crate) const ADMIN_URL_VARIABLE: &str = "TIDECACHE_ADMIN_URL";
 
 /// What the environment asks for.
 #[derive(Default)]
@@ -30,7 +32,7 @@ pub(crate) fn read(
         }
         if name == CONFIG_VARIABLE {
             found.config_file = Some(value.into());
-        } else if is_service_link(&name, &value.to_string_lossy()) {
+        } else if name == ADMIN_URL_VARIABLE || is_service_link(&name, &value.to_string_lossy()) {
             continue;
         } else if let Some(setting) = settings::all().find(|setting| setting.variable() == name) {
             let text =
@@ -69,6 +71,7 @@ mod tests {
             ("TIDECACHE_SERVICE_PORT_MEMCACHE", "11211"),
             ("TIDECACHE_METRICS_PORT", "tcp://10.0.0.2:9150"),
             ("TIDECACHE_THREADS", ""),
+            ("TIDECACHE_ADMIN_URL", "http://127.0.0.1:9150"),
             ("PORT", "80"),
         ]);
         assert!(found.assignments.is_empty());

@@ -109,6 +109,13 @@ impl Server {
                 Arc::clone(&cluster),
                 Arc::clone(&workers),
             ));
+            if let Some(interval) = node.config.cluster.as_ref().and_then(|it| it.auto_scale) {
+                let cluster = Arc::clone(&cluster);
+                tasks.spawn(async move {
+                    cluster.auto_scale(interval).await;
+                    Ok(())
+                });
+            }
             tasks.spawn(async {
                 cluster.run().await;
                 Ok(())

@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 use super::counters::{COUNTERS, Counter};
 use super::listener::tcp_name;
 use super::node::Node;
+use crate::cluster::Cluster;
+use crate::cluster::map::Role;
 use crate::config::Protocol;
 use crate::protocol::VERSION;
 use crate::protocol::dump::CLASS;
@@ -67,7 +69,32 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     ];
     let counted = COUNTERS.iter().map(|&(counter, name, help)| (name, help, total(counter)));
     let figure = |is_counter| move |(name, help, value)| Figure { name, help, is_counter, value };
-    gauges.into_iter().map(figure(false)).chain(counted.chain(counters).map(figure(true))).collect()
+    let gauges =
+        gauges.into_iter().chain(node.cluster.as_deref().into_iter().flat_map(cluster_gauges));
+    gauges.map(figure(false)).chain(counted.chain(counters).map(figure(true))).collect()
+}
+
+/// All are 0 until the node has reached its cluster.
+fn cluster_gauges(cluster: &Cluster) -> [(&'static str, &'static str, u64); 5] {
+    let (epoch, counts) = cluster.view().map_or((0, [0; 4]), |view| {
+        let map = &view.map;
+        let owned = map.owners.iter().filter(|&&owner| Some(owner) == view.me).count();
+        (map.epoch, [map.members.len(), map.owners.len(), owned, map.moves().len()])
+    });
+    let [members, partitions, owned, moves] = counts.map(|count| count as u64);
+    [
+        ("cluster_epoch", "The number of the newest cluster map seen.", epoch),
+        ("cluster_members", "Members of the cluster, in any role.", members),
+        ("cluster_partitions", "Partitions in the cluster.", partitions),
+        ("cluster_partitions_owned", "Partitions that this node owns.", owned),
+        ("cluster_moves_remaining", "Moves that the running plan has yet to make.", moves),
+    ]
+}
+
+/// The node's role, if it is a member of a cluster.
+pub(crate) fn role(cluster: &Cluster) -> Option<Role> {
+    let view = cluster.view()?;
+    Some(view.map.member(view.me?)?.role)
 }
 
 pub(super) fn reset(node: &Node) {
@@ -117,6 +144,9 @@ fn general(node: &Node) -> Rows {
     ];
     if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
         rows.extend(rows!["rusage_user" => seconds(usage.user_time()), "rusage_system" => seconds(usage.system_time()),]);
+    }
+    if let Some(cluster) = &node.cluster {
+        rows.extend(rows!["cluster_role" => role(cluster).map_or("joining", Role::name),]);
     }
     rows.extend(
         since_reset(node).into_iter().map(|(name, value)| (name.to_owned(), value.to_string())),

@@ -7,11 +7,17 @@ fn start() -> Server {
 }
 
 /// The status and body of a GET.
-fn fetch(server: &Server, path: &str) -> (u16, String) {
+pub fn fetch(server: &Server, path: &str) -> (u16, String) {
+    exchange(server, &format!("GET {path} HTTP/1.1\r\nHost: localhost"), "")
+}
+
+/// The status and body of the reply to a request whose `head` lacks its last line end.
+pub fn exchange(server: &Server, head: &str, body: &str) -> (u16, String) {
     let mut client = Client::connect(server.listener("http"));
-    client.send(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"));
+    client.send(format!("{head}\r\nConnection: close\r\n\r\n{body}"));
     let response = String::from_utf8(client.until_closed()).unwrap();
     let (head, body) = response.split_once("\r\n\r\n").expect("no HTTP response");
+    assert!(!head.to_lowercase().contains("access-control"), "{head}");
     (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
 }
 
@@ -20,6 +26,15 @@ fn healthz_answers_and_unknown_paths_do_not() {
     let server = start();
     assert_eq!(fetch(&server, "/healthz").0, 200);
     assert_eq!(fetch(&server, "/nowhere").0, 404);
+}
+
+#[test]
+fn a_request_that_never_ends_is_closed_and_holds_up_no_other() {
+    let server = start();
+    let mut stalled = Client::connect(server.listener("http"));
+    stalled.send("GET /healthz HTTP/1.1\r\nHost: loc");
+    assert_eq!(fetch(&server, "/healthz").0, 200);
+    assert!(!stalled.until_closed().starts_with(b"HTTP/1.1 200"));
 }
 
 #[test]

@@ -9,6 +9,7 @@
 //! | `TEST_SEEDS` | Seeds of the random tests, as `7` or `0..500` | `0..8` |
 
 mod abuse;
+mod admin;
 mod atomicity;
 mod binary;
 mod capacity;

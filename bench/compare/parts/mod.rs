@@ -1,5 +1,6 @@
 //! The measurements, one file each.
 
+mod balance;
 mod idle;
 mod latency;
 mod memory;
@@ -37,4 +38,5 @@ pub const PARTS: &[Part] = &[
         run: policies::run,
     },
     Part { name: "misses", about: "Misses over the wire at equal memory", run: misses::run },
+    Part { name: "balance", about: "The busiest node under each scheme", run: balance::run },
 ];

@@ -113,13 +113,13 @@ impl Server {
         });
         let listeners = flags
             .iter()
-            .filter(|flag| ["-l", "-s", "--http-listen"].contains(flag))
+            .filter(|flag| ["-l", "-s", "--http-listen", "--cluster-listen"].contains(flag))
             .map(|_| announced.recv_timeout(DEADLINE).expect("the server did not start listening"))
             .collect();
         Self { process, listeners, logged_a_panic: Some(logged_a_panic) }
     }
 
-    /// The address of the first listener of a kind, `tcp` or `http`.
+    /// The address of the first listener of a kind, `tcp`, `http` or `cluster`.
     pub fn listener(&self, kind: &str) -> SocketAddr {
         let mut listeners = self.listeners.iter();
         let address = listeners.find_map(|name| name.strip_prefix(kind)?.strip_prefix(':'));

@@ -1,0 +1,132 @@
+//! The cluster's API. `docs/http-api.md` describes it.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{RawQuery, State};
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::routing::{get, post};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Problem, READ_LIMIT, json};
+use crate::cluster::Cluster;
+use crate::cluster::balance::Scheme;
+use crate::cluster::control::{Action, Change, PlanStatus, Refusal};
+use crate::server::node::Node;
+
+pub(crate) const PREFIX: &str = "/api/v1";
+const MAX_BODY_BYTES: usize = 256 << 10;
+
+/// The body of `add`, `remove` and `rebalance`. A misspelt `dry_run` must not start a plan, so
+/// unknown fields are refused.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ChangeBody {
+    pub nodes: Vec<String>,
+    pub scheme: Option<Scheme>,
+    pub dry_run: bool,
+    pub force: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EmptyBody {}
+
+/// The reply to `cancel`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Cancelled {
+    /// `None` if no plan was running.
+    pub plan: Option<PlanStatus>,
+}
+
+type Reply = Result<Response, Problem>;
+
+pub(super) fn routes() -> Router<Arc<Node>> {
+    let changing = |action| post(move |node, body| change(node, body, action));
+    Router::new()
+        .route("/status", get(status))
+        .route("/add", changing(|body| nodes(body).map(Action::Add)))
+        .route("/remove", changing(|body| nodes(body).map(Action::Remove)))
+        .route("/rebalance", changing(rebalance))
+        .route("/cancel", post(cancel))
+}
+
+async fn status(State(node): State<Arc<Node>>, RawQuery(query): RawQuery) -> Reply {
+    let with_partitions = match query.as_deref().unwrap_or("") {
+        "" | "partitions=false" => false,
+        "partitions=true" => true,
+        _ => return Err(bad("the only query is partitions=true")),
+    };
+    Ok(json(&cluster(&node)?.status(with_partitions).await?))
+}
+
+async fn change(
+    State(node): State<Arc<Node>>,
+    body: Body,
+    action: fn(ChangeBody) -> Result<Action, Problem>,
+) -> Reply {
+    let body: ChangeBody = read(body).await?;
+    let (dry_run, force) = (body.dry_run, body.force);
+    let change = Change { action: action(body)?, dry_run, force, automatic: false };
+    Ok(json(&cluster(&node)?.change(&change).await?))
+}
+
+fn nodes(body: ChangeBody) -> Result<Vec<String>, Problem> {
+    body.scheme.map_or(Ok(body.nodes), |_| Err(bad("only rebalance takes a scheme")))
+}
+
+fn rebalance(body: ChangeBody) -> Result<Action, Problem> {
+    match body.nodes[..] {
+        [] => Ok(Action::Rebalance(body.scheme.unwrap_or_default())),
+        _ => Err(bad("rebalance takes no nodes")),
+    }
+}
+
+async fn cancel(State(node): State<Arc<Node>>, body: Body) -> Reply {
+    let EmptyBody {} = read(body).await?;
+    Ok(json(&Cancelled { plan: cluster(&node)?.cancel().await? }))
+}
+
+fn cluster(node: &Node) -> Result<&Cluster, Problem> {
+    let why = "this server is not in a cluster; start it with --cluster-listen";
+    node.cluster.as_deref().ok_or_else(|| Problem::new(StatusCode::CONFLICT, why))
+}
+
+/// An empty body is an empty object.
+async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+    let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
+    let long = |_| {
+        let why = format!("the body is cut short or longer than {MAX_BODY_BYTES} bytes");
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why)
+    };
+    let bytes = tokio::time::timeout(READ_LIMIT, axum::body::to_bytes(body, MAX_BODY_BYTES));
+    let bytes = bytes.await.map_err(late)?.map_err(long)?;
+    let text = match bytes.trim_ascii() {
+        [] => b"{}",
+        text @ [b'{', ..] => text,
+        _ => return Err(bad("the body must be a JSON object")),
+    };
+    serde_json::from_slice(text).map_err(|error| bad(format!("the body is not valid: {error}")))
+}
+
+fn bad(why: impl ToString) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, why)
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        use Refusal::*;
+        let status = match refusal {
+            NoNodes | Ambiguous { .. } => StatusCode::BAD_REQUEST,
+            Unknown(_) => StatusCode::NOT_FOUND,
+            LastNode | TooManyNodes(_) | Busy(_) | WouldEvict { .. } => StatusCode::CONFLICT,
+            NoMap | Unreachable { .. } | Overtaken | Unavailable(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+        };
+        Self::new(status, refusal)
+    }
+}

@@ -1,0 +1,197 @@
+//! `tidecache admin`: its flags, and what each subcommand asks and prints.
+
+mod client;
+mod show;
+mod wait;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{ArgMatches, Args, Command, FromArgMatches, Subcommand};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use self::client::Api;
+use super::Failure;
+use crate::admin::api::{Cancelled, ChangeBody};
+use crate::cluster::balance::Scheme;
+use crate::cluster::control::{Outcome, PlanState, PlanStatus};
+use crate::config::variables::ADMIN_URL_VARIABLE;
+use crate::config::{ConfigError, secret};
+
+pub(super) const NAME: &str = "admin";
+
+const TOKEN_VARIABLE: &str = "TIDECACHE_HTTP_TOKEN";
+const TOKEN_FILE_VARIABLE: &str = "TIDECACHE_HTTP_TOKEN_FILE";
+
+/// Show a cluster, and add, remove or rebalance its nodes
+#[derive(Args)]
+struct Flags {
+    /// Any member's HTTP listener, like http://127.0.0.1:9150
+    #[arg(long, global = true, env = ADMIN_URL_VARIABLE, hide_env_values = true)]
+    url: Option<String>,
+    /// Its token [env: TIDECACHE_HTTP_TOKEN]
+    #[arg(long, global = true)]
+    token: Option<String>,
+    /// A file that holds its token [env: TIDECACHE_HTTP_TOKEN_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Print one JSON value instead of text
+    #[arg(long, global = true)]
+    json: bool,
+    /// Show what add, remove or rebalance would do, and do nothing
+    #[arg(long, global = true)]
+    dry_run: bool,
+    /// Return once the moves have started
+    #[arg(long, global = true)]
+    no_wait: bool,
+    /// Evict what does not fit; with remove, expel unreachable nodes, which must be stopped
+    #[arg(long, global = true)]
+    force: bool,
+    /// How to rebalance [default: hotspot]
+    #[arg(long, global = true)]
+    scheme: Option<Scheme>,
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Show the nodes and the latest plan
+    Status,
+    /// Give standbys their share of the partitions
+    Add(Nodes),
+    /// Move every partition off nodes, so that they can be stopped
+    Remove(Nodes),
+    /// Level memory and traffic across the active nodes
+    Rebalance,
+    /// Stop the running plan; moves that have been made stay
+    Cancel,
+}
+
+#[derive(Args)]
+struct Nodes {
+    /// A cluster address or a name
+    #[arg(required = true, value_name = "NODE")]
+    nodes: Vec<String>,
+}
+
+pub(super) fn command() -> Command {
+    Flags::augment_args(Command::new(NAME)).subcommand_required(true).arg_required_else_help(true)
+}
+
+pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
+    let flags = Flags::from_arg_matches(matches).map_err(Failure::cannot("read the flags"))?;
+    let mut output = Output { json: flags.json.then(|| json!({})) };
+    let result = flags.connect().and_then(|api| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(Failure::cannot("start the runtime"))?;
+        let done = runtime.block_on(flags.carry_out(&api, &mut output));
+        done.map_err(|why| Failure::Admin(show::plain(&why)))
+    });
+    if let Some(mut value) = output.json {
+        if let Err(failure) = &result {
+            value["error"] = failure.to_string().into();
+        }
+        let _ = writeln!(io::stdout(), "{value:#}");
+    }
+    result.map(|()| ExitCode::SUCCESS)
+}
+
+/// Text is printed as it comes. JSON is gathered into one object for the end.
+struct Output {
+    json: Option<Value>,
+}
+
+impl Output {
+    fn put(&mut self, fields: &impl Serialize, text: &str) {
+        match (&mut self.json, json!(fields)) {
+            (Some(Value::Object(all)), Value::Object(fields)) => all.extend(fields),
+            _ => drop(io::stdout().write_all(text.as_bytes())),
+        }
+    }
+}
+
+impl Flags {
+    fn connect(&self) -> Result<Api, Failure> {
+        let usage = |flag, why: &str| Failure::from(ConfigError::at(flag, why));
+        if self.scheme.is_some() && !matches!(self.task, Task::Rebalance) {
+            return Err(usage("--scheme", "it is only for rebalance"));
+        }
+        if self.dry_run && matches!(self.task, Task::Cancel) {
+            return Err(usage("--dry-run", "it is only for add, remove and rebalance"));
+        }
+        let missing = format!("give a member's HTTP address here or in {ADMIN_URL_VARIABLE}");
+        let url = self.url.as_deref().filter(|url| !url.is_empty());
+        let origin = url.ok_or(missing).and_then(str::parse).map_err(|why| usage("--url", &why))?;
+        let token = self.token()?;
+        Api::new(origin, token).map_err(Failure::System)
+    }
+
+    fn token(&self) -> Result<Option<String>, ConfigError> {
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let (token, file) = match (&self.token, &self.token_file) {
+            (Some(_), Some(_)) => {
+                return Err(ConfigError::at("--token-file", "give it or --token, not both"));
+            }
+            (None, None) => {
+                (variable(TOKEN_VARIABLE), variable(TOKEN_FILE_VARIABLE).map(PathBuf::from))
+            }
+            (token, file) => (token.clone(), file.clone()),
+        };
+        match (token, file) {
+            (None, Some(file)) => {
+                Ok(Some(secret::read_line("http_token_file", &file)?.expose().to_owned()))
+            }
+            (token, _) => Ok(token),
+        }
+    }
+
+    async fn carry_out(&self, api: &Api, output: &mut Output) -> Result<(), String> {
+        let (path, nodes) = match &self.task {
+            Task::Status => {
+                let status = api.status().await?;
+                output.put(&status, &show::status(&status));
+                return Ok(());
+            }
+            Task::Cancel => {
+                let reply: Cancelled = api.post("cancel", &json!({})).await?;
+                let text = if reply.plan.is_some() { "" } else { "No plan is running.\n" };
+                output.put(&reply, text);
+                return self.follow(api, reply.plan, output).await.map(drop);
+            }
+            Task::Add(it) => ("add", it.nodes.clone()),
+            Task::Remove(it) => ("remove", it.nodes.clone()),
+            Task::Rebalance => ("rebalance", Vec::new()),
+        };
+        let Self { scheme, dry_run, force, .. } = *self;
+        let outcome: Outcome =
+            api.post(path, &ChangeBody { nodes, scheme, dry_run, force }).await?;
+        output.put(&outcome, &show::outcome(&outcome));
+        match self.follow(api, outcome.plan, output).await? {
+            Some(PlanStatus { state: PlanState::Cancelled, .. }) => {
+                Err("the plan was cancelled".to_owned())
+            }
+            Some(PlanStatus { state: PlanState::Failed, failure, .. }) => {
+                Err(format!("the plan failed: {}", failure.unwrap_or_default()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for a plan's end, unless told not to, and reports how it stands.
+    async fn follow(
+        &self,
+        api: &Api,
+        plan: Option<PlanStatus>,
+        output: &mut Output,
+    ) -> Result<Option<PlanStatus>, String> {
+        let Some(mut plan) = plan else { return Ok(None) };
+        if !self.no_wait {
+            plan = wait::until_ended(api, plan).await?;
+        }
+        output.put(&json!({ "plan": plan }), &show::plan(&plan));
+        Ok(Some(plan))
+    }
+}

@@ -1,0 +1,257 @@
+//! CacheScale's hotspot-sensitive rebalancing (its Algorithm 1).
+//!
+//! A node's load is its memory utilisation times its network utilisation. Again and again the most
+//! loaded node gives up a partition, its hottest while it has more than its share of heat and else
+//! its coldest, to the node that suits it best. The paper's listing multiplies the limits instead of
+//! the utilisations, and swaps donors and receivers; both are put right. These are additions:
+//!
+//! - Each factor is relative to the cluster's own, so neither vanishes when it is near zero.
+//! - A product cannot tell 2 x 0.5 from 1 x 1. So a node above the cluster in either factor is a
+//!   donor, and a move must lower the squared distance of both factors from 1.
+//! - A partition may be exchanged for the receiver's coldest, so that heat moves between full nodes.
+//! - A partition's size includes its part of the free memory, which hashing will fill evenly.
+//! - No node is given more than fits, unless a draining node's partition fits nowhere.
+
+use std::collections::{BTreeSet, BinaryHeap, VecDeque};
+
+use super::{Layout, Usage};
+
+/// A cluster whose nodes are all this close to their fair shares is left alone.
+const BALANCED: f64 = 0.05;
+/// Nodes that differ by less than this are not worth a move.
+const LEVEL: f64 = 0.01;
+/// Where both cannot be levelled, memory and traffic count alike at this network utilisation. Well
+/// below it memory decides, and well above it traffic does.
+const EVEN_UTILISATION: f64 = 0.1;
+const TRAFFIC_WEIGHTS: (f64, f64) = (0.05, 20.0);
+/// A round looks at each pair of a partition and a node at most once. This bounds the pairs.
+const WORK: usize = 1 << 26;
+const ROUNDS: (usize, usize) = (3, 64);
+
+const MEMORY: usize = 0;
+const TRAFFIC: usize = 1;
+
+/// A partition, or the difference between two.
+#[derive(Clone, Copy, Default)]
+struct Piece {
+    /// Its fractions of the cluster's memory and traffic.
+    share: [f64; 2],
+    bytes: f64,
+}
+
+impl std::ops::Sub for Piece {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        let share = [MEMORY, TRAFFIC].map(|it| self.share[it] - other.share[it]);
+        Self { share, bytes: self.bytes - other.bytes }
+    }
+}
+
+/// A node that stays.
+struct Bin {
+    node: usize,
+    /// What a share adds to `factors`: one over the node's fair share.
+    scale: [f64; 2],
+    /// Its utilisations, as multiples of the cluster's.
+    factors: [f64; 2],
+    free_bytes: f64,
+    /// Indices into `Planner::pieces`, so the hottest is first.
+    held: BTreeSet<usize>,
+    coldest: Option<Piece>,
+}
+
+struct Planner {
+    /// Hottest first.
+    pieces: Vec<Piece>,
+    /// The partition that each piece is.
+    partitions: Vec<usize>,
+    bins: Vec<Bin>,
+    /// The pieces of draining nodes.
+    homeless: Vec<usize>,
+    weights: [f64; 2],
+}
+
+pub(super) fn plan(layout: &Layout, idle: bool) -> Vec<usize> {
+    let mut planner = Planner::new(layout, idle);
+    if !planner.is_balanced() {
+        planner.drain();
+        planner.seed_empty_nodes();
+        let rounds = WORK / (planner.bins.len() * planner.pieces.len()).max(1);
+        for _ in 0..rounds.clamp(ROUNDS.0, ROUNDS.1) {
+            if !planner.round() {
+                break;
+            }
+        }
+    }
+    let mut owners = layout.owners.clone();
+    for bin in &planner.bins {
+        bin.held.iter().for_each(|&piece| owners[planner.partitions[piece]] = bin.node);
+    }
+    owners
+}
+
+/// What the planner lowers.
+#[cfg(test)]
+pub(super) fn imbalance(layout: &Layout) -> f64 {
+    let Planner { bins, weights, .. } = Planner::new(layout, false);
+    let part = |bin: &Bin, it: usize| weights[it] * (bin.factors[it] - 1.0).powi(2) / bin.scale[it];
+    bins.iter().map(|bin| part(bin, MEMORY) + part(bin, TRAFFIC)).sum()
+}
+
+impl Planner {
+    fn new(layout: &Layout, idle: bool) -> Self {
+        let total: Usage = layout.partitions.iter().copied().sum();
+        let memory: f64 = layout.staying().map(|(_, it)| it.memory_bytes).sum();
+        let network: f64 = layout.staying().map(|(_, it)| it.network_bytes_per_second).sum();
+        let count = layout.partitions.len() as f64;
+        let free = (memory - total.bytes as f64).max(0.0);
+        let piece = |it: &Usage| {
+            let size = (it.bytes as f64 + free / count) / (total.bytes as f64 + free);
+            let heat = if idle { 0.0 } else { it.bytes_per_second / total.bytes_per_second };
+            Piece { share: [size, heat], bytes: it.bytes as f64 }
+        };
+        let heat = |partition: usize| layout.partitions[partition].bytes_per_second;
+        let mut partitions: Vec<_> = (0..layout.partitions.len()).collect();
+        partitions.sort_by(|&a, &b| heat(b).total_cmp(&heat(a)));
+
+        let bins = layout.staying().map(|(node, it)| Bin {
+            node,
+            scale: [memory / it.memory_bytes, network / it.network_bytes_per_second],
+            factors: [0.0, if idle { 1.0 } else { 0.0 }],
+            free_bytes: it.memory_bytes,
+            held: BTreeSet::new(),
+            coldest: None,
+        });
+        let urgency = (total.bytes_per_second / network / EVEN_UTILISATION).powi(2);
+        let mut planner = Self {
+            pieces: partitions.iter().map(|&it| piece(&layout.partitions[it])).collect(),
+            partitions,
+            bins: bins.collect(),
+            homeless: Vec::new(),
+            weights: [1.0, urgency.clamp(TRAFFIC_WEIGHTS.0, TRAFFIC_WEIGHTS.1)],
+        };
+        for piece in 0..planner.pieces.len() {
+            let owner = layout.owners[planner.partitions[piece]];
+            match planner.bins.binary_search_by_key(&owner, |bin| bin.node) {
+                Ok(bin) => planner.set(bin, piece, true),
+                Err(_) => planner.homeless.push(piece),
+            }
+        }
+        planner
+    }
+
+    fn is_balanced(&self) -> bool {
+        let mut factors = self.bins.iter().flat_map(|bin| bin.factors);
+        self.homeless.is_empty() && factors.all(|factor| (factor - 1.0).abs() <= BALANCED)
+    }
+
+    /// Puts a piece into a bin, or takes it out.
+    fn set(&mut self, bin: usize, piece: usize, held: bool) {
+        let (bin, Piece { share, bytes }) = (&mut self.bins[bin], self.pieces[piece]);
+        let sign = if held { 1.0 } else { -1.0 };
+        let _ = if held { bin.held.insert(piece) } else { bin.held.remove(&piece) };
+        for it in [MEMORY, TRAFFIC] {
+            bin.factors[it] += sign * share[it] * bin.scale[it];
+        }
+        bin.free_bytes -= sign * bytes;
+        bin.coldest = bin.held.last().map(|&coldest| self.pieces[coldest]);
+    }
+
+    fn shift(&mut self, piece: usize, from: usize, to: usize) {
+        self.set(from, piece, false);
+        self.set(to, piece, true);
+    }
+
+    /// Places the partitions of draining nodes, hottest first.
+    fn drain(&mut self) {
+        for at in std::mem::take(&mut self.homeless) {
+            let Piece { share, bytes } = self.pieces[at];
+            let cost = |bin: &Bin| {
+                let part = |it: usize| {
+                    self.weights[it]
+                        * share[it]
+                        * (2.0 * bin.factors[it] + share[it] * bin.scale[it])
+                };
+                ((bytes - bin.free_bytes.max(0.0)).max(0.0), part(MEMORY) + part(TRAFFIC))
+            };
+            let costs = self.bins.iter().map(cost).enumerate();
+            let best = costs.reduce(|best, next| if next.1 < best.1 { next } else { best });
+            self.set(best.map_or(0, |(bin, _)| bin), at, true);
+        }
+    }
+
+    /// A node that owns nothing is not active, however small its share.
+    fn seed_empty_nodes(&mut self) {
+        for to in 0..self.bins.len() {
+            if !self.bins[to].held.is_empty() {
+                continue;
+            }
+            let Some(from) = (0..self.bins.len()).max_by_key(|&it| self.bins[it].held.len()) else {
+                return;
+            };
+            let (held, room) = (&self.bins[from].held, self.bins[to].free_bytes);
+            let fitting = held.iter().rev().find(|&&it| self.pieces[it].bytes <= room);
+            if let Some(&piece) = fitting.or(held.last()).filter(|_| held.len() > 1) {
+                self.shift(piece, from, to);
+            }
+        }
+    }
+
+    /// Offers each partition of each donor once. False if none moved.
+    fn round(&mut self) -> bool {
+        // Positive floats are in the order of their bits.
+        let load =
+            |bin: &Bin| bin.factors.map(|it| it.max(BALANCED)).iter().product::<f64>().to_bits();
+        let mut donors: BinaryHeap<_> = self.bins.iter().map(load).zip(0..).collect();
+        let mut untried: Vec<VecDeque<_>> =
+            self.bins.iter().map(|bin| bin.held.iter().copied().collect()).collect();
+        let mut moved = false;
+        while let Some((_, from)) = donors.pop() {
+            let [memory, traffic] = self.bins[from].factors;
+            let next = match traffic >= memory {
+                true => untried[from].pop_front(),
+                false => untried[from].pop_back(),
+            };
+            let Some(piece) = next.filter(|_| memory.max(traffic) > 1.0) else { continue };
+            if self.bins[from].held.contains(&piece)
+                && let Some((to, exchange)) = self.best_receiver(from, self.pieces[piece])
+            {
+                if let Some(&coldest) = self.bins[to].held.last().filter(|_| exchange) {
+                    self.shift(coldest, to, from);
+                }
+                self.shift(piece, from, to);
+                moved = true;
+            }
+            donors.push((load(&self.bins[from]), from));
+        }
+        moved
+    }
+
+    /// Where a piece does most good, if anywhere, and whether in exchange for the coldest there.
+    fn best_receiver(&self, from: usize, piece: Piece) -> Option<(usize, bool)> {
+        let donor = &self.bins[from];
+        let gain = |to: &Bin, Piece { share, bytes }: Piece| {
+            let part = |it: usize| {
+                let gap = donor.factors[it] - to.factors[it];
+                let midway = gap - 0.5 * share[it] * (donor.scale[it] + to.scale[it]);
+                self.weights[it] * (share[it] * midway - LEVEL * share[it].abs())
+            };
+            let fits = bytes <= to.free_bytes.max(0.0) && -bytes <= donor.free_bytes.max(0.0);
+            if fits { part(MEMORY) + part(TRAFFIC) } else { 0.0 }
+        };
+        let (mut best, mut most) = (None, 0.0);
+        for (to, bin) in self.bins.iter().enumerate() {
+            let given = if donor.held.len() > 1 { gain(bin, piece) } else { 0.0 };
+            if given > most {
+                (best, most) = (Some((to, false)), given);
+            }
+            // An exchange is two moves.
+            let exchanged = bin.coldest.map_or(0.0, |coldest| gain(bin, piece - coldest) / 2.0);
+            if exchanged > most {
+                (best, most) = (Some((to, true)), exchanged);
+            }
+        }
+        best
+    }
+}

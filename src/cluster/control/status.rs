@@ -1,0 +1,186 @@
+//! How the cluster stands, and cancelling its plan.
+
+use std::collections::{HashMap, HashSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Refusal, Survey, patiently};
+use crate::cluster::balance::Usage;
+use crate::cluster::map::{Member, NodeId, Plan, Role};
+use crate::cluster::{Cluster, UpdateError};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub epoch: u64,
+    pub partitions: usize,
+    pub coordinator: Option<String>,
+    pub nodes: Vec<NodeStatus>,
+    /// The running plan, or else the last one.
+    pub plan: Option<PlanStatus>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub partition_details: Option<Vec<PartitionStatus>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct NodeStatus {
+    pub id: NodeId,
+    pub name: String,
+    pub address: String,
+    pub role: Role,
+    pub automatic: bool,
+    pub reachable: bool,
+    /// Why it is not reachable, or does not serve.
+    pub problem: Option<String>,
+    /// Of the newest map that it has.
+    pub epoch: Option<u64>,
+    pub partitions: usize,
+    pub items: u64,
+    pub bytes: u64,
+    pub bytes_per_second: u64,
+    pub memory_limit_bytes: u64,
+    pub network_limit_bytes_per_second: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PartitionStatus {
+    pub owner: NodeId,
+    pub moving_to: Option<NodeId>,
+    pub items: u64,
+    pub bytes: u64,
+    pub bytes_per_second: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PlanStatus {
+    pub id: u64,
+    pub purpose: String,
+    pub state: PlanState,
+    pub moves_made: usize,
+    pub total_moves: usize,
+    pub bytes_moved: u64,
+    pub total_bytes: u64,
+    pub failure: Option<String>,
+    /// The names of unreachable nodes without which it cannot end.
+    pub waiting_for: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum PlanState {
+    Running,
+    Done,
+    Cancelled,
+    Failed,
+}
+
+impl From<&Plan> for PlanStatus {
+    fn from(plan: &Plan) -> Self {
+        let state = if !plan.moves.is_empty() {
+            PlanState::Running
+        } else if plan.failure.is_some() {
+            PlanState::Failed
+        } else if plan.moves_made < plan.total_moves {
+            PlanState::Cancelled
+        } else {
+            PlanState::Done
+        };
+        Self {
+            id: plan.id,
+            purpose: plan.purpose.clone(),
+            state,
+            moves_made: plan.moves_made,
+            total_moves: plan.total_moves,
+            bytes_moved: plan.bytes_moved,
+            total_bytes: plan.total_bytes,
+            failure: plan.failure.clone(),
+            waiting_for: Vec::new(),
+        }
+    }
+}
+
+impl Cluster {
+    pub(crate) async fn status(&self, with_partitions: bool) -> Result<Status, Refusal> {
+        let survey = patiently(|| self.survey()).await?;
+        let map = &survey.map;
+        let mut owned = HashMap::new();
+        map.owners.iter().for_each(|&id| *owned.entry(id).or_default() += 1);
+        let node = |it: &Member| survey.node_status(it, owned.get(&it.id).copied().unwrap_or(0));
+        let coordinator = self.coordinator().and_then(|id| map.member(id));
+        Ok(Status {
+            epoch: map.epoch,
+            partitions: map.owners.len(),
+            coordinator: coordinator.map(|it| it.profile.name.clone()),
+            nodes: map.members.iter().map(node).collect(),
+            plan: survey.plan_status(),
+            partition_details: with_partitions.then(|| survey.partition_statuses()),
+        })
+    }
+
+    /// Tells the sources to drop the moves that they have not made. `None` if no plan is running.
+    pub(crate) async fn cancel(&self) -> Result<Option<PlanStatus>, Refusal> {
+        patiently(|| async { self.map().ok_or(Refusal::NoMap) }).await?;
+        let cancelled = self.update(|map| {
+            let running = map.plan.as_mut().filter(|plan| !plan.moves.is_empty());
+            running.map(|plan| plan.cancelled = true).ok_or(())
+        });
+        match cancelled.await {
+            Ok(map) => Ok(map.plan.as_ref().map(PlanStatus::from)),
+            Err(UpdateError::Refused(())) => Ok(None),
+            Err(UpdateError::Unavailable(why)) => Err(Refusal::Unavailable(why)),
+        }
+    }
+}
+
+impl Survey {
+    fn node_status(&self, member: &Member, partitions: usize) -> NodeStatus {
+        let report = self.report(member.id);
+        let usage: Usage = report.iter().flat_map(|it| &it.partitions).map(Usage::from).sum();
+        NodeStatus {
+            id: member.id,
+            name: member.profile.name.clone(),
+            address: member.profile.address.clone(),
+            role: member.role,
+            automatic: member.automatic,
+            reachable: report.is_ok(),
+            problem: match report {
+                Ok(report) => (!report.serving).then(|| "it has no lease".to_owned()),
+                Err(why) => Some(why.to_owned()),
+            },
+            epoch: report.ok().map(|it| it.epoch),
+            partitions,
+            items: usage.items,
+            bytes: usage.bytes,
+            bytes_per_second: usage.bytes_per_second as u64,
+            memory_limit_bytes: report
+                .map_or(member.profile.memory_bytes, |it| it.memory_limit_bytes),
+            network_limit_bytes_per_second: member.profile.network_bytes_per_second,
+        }
+    }
+
+    fn plan_status(&self) -> Option<PlanStatus> {
+        let plan = self.map.plan.as_ref()?;
+        let parties =
+            plan.moves.iter().flat_map(|it| [Some(it.from), Some(it.to), self.map.holder]);
+        let needed: HashSet<_> = parties.flatten().collect();
+        let is_missed = |it: &&Member| needed.contains(&it.id) && self.report(it.id).is_err();
+        let missed = self.map.members.iter().filter(is_missed).map(|it| it.profile.name.clone());
+        Some(PlanStatus { waiting_for: missed.collect(), ..plan.into() })
+    }
+
+    fn partition_statuses(&self) -> Vec<PartitionStatus> {
+        let status = |(usage, &owner): (Usage, _)| PartitionStatus {
+            owner,
+            moving_to: None,
+            items: usage.items,
+            bytes: usage.bytes,
+            bytes_per_second: usage.bytes_per_second as u64,
+        };
+        let mut all: Vec<_> =
+            self.partitions().into_iter().zip(&self.map.owners).map(status).collect();
+        self.map
+            .moves()
+            .iter()
+            .for_each(|it| all[usize::from(it.partition)].moving_to = Some(it.to));
+        all
+    }
+}
