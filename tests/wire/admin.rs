@@ -227,8 +227,7 @@ fn figures_appear_in_stats_metrics_and_the_partition_list() {
 
 #[test]
 fn the_automatic_mode_activates_a_standby_under_load_and_drains_it_afterwards() {
-    let [a, b] =
-        cluster(["a", "b"], "--auto-scale --auto-scale-interval 1s --network-limit 128k");
+    let [a, b] = cluster(["a", "b"], "--auto-scale --auto-scale-interval 1s --network-limit 256k");
     eventually("b has joined", || column(&b, "reachable") == json!([true, true]));
     let mut client = a.client();
     client.set_many("key", 0..100, 0, 100);

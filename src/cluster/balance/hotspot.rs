@@ -8,6 +8,7 @@
 //! - Each factor is relative to the cluster's own, so neither vanishes when it is near zero.
 //! - A product cannot tell 2 x 0.5 from 1 x 1. So a node above the cluster in either factor is a
 //!   donor, and a move must lower the squared distance of both factors from 1.
+//! - Partitions that take much of a node's traffic alone are placed first, and the rest around them.
 //! - A partition may be exchanged for the receiver's coldest, so that heat moves between full nodes.
 //! - A partition's size includes its part of the free memory, which hashing will fill evenly.
 //! - No node is given more than fits, unless a draining node's partition fits nowhere.
@@ -18,6 +19,11 @@ use super::{Layout, Usage};
 
 /// A cluster whose nodes are all this close to their fair shares is left alone.
 const BALANCED: f64 = 0.05;
+/// So is one whose imbalance would not fall to this fraction.
+const WORTHWHILE: f64 = 0.95;
+/// The part of a node's share of traffic that its few hottest partitions may take, if they could
+/// take less elsewhere. The rest is for the cold ones that fill its memory.
+const HOT_LIMIT: f64 = 0.5;
 /// Nodes that differ by less than this are not worth a move.
 const LEVEL: f64 = 0.01;
 /// Where both cannot be levelled, memory and traffic count alike at this network utilisation. Well
@@ -25,8 +31,8 @@ const LEVEL: f64 = 0.01;
 const EVEN_UTILISATION: f64 = 0.1;
 const TRAFFIC_WEIGHTS: (f64, f64) = (0.05, 20.0);
 /// A round looks at each pair of a partition and a node at most once. This bounds the pairs.
-const WORK: usize = 1 << 26;
-const ROUNDS: (usize, usize) = (3, 64);
+const WORK: usize = 1 << 25;
+const MAX_ROUNDS: usize = 64;
 
 const MEMORY: usize = 0;
 const TRAFFIC: usize = 1;
@@ -69,34 +75,57 @@ struct Planner {
     bins: Vec<Bin>,
     /// The pieces of draining nodes.
     homeless: Vec<usize>,
+    /// What each factor counts for in choosing a move.
     weights: [f64; 2],
+    /// What traffic counts for beside memory in the end.
+    urgency: f64,
 }
 
+/// Improves on its own result while there is time, so that the next plan finds nothing to do.
 pub(super) fn plan(layout: &Layout, idle: bool) -> Vec<usize> {
-    let mut planner = Planner::new(layout, idle);
-    if !planner.is_balanced() {
-        planner.drain();
-        planner.seed_empty_nodes();
-        let rounds = WORK / (planner.bins.len() * planner.pieces.len()).max(1);
-        for _ in 0..rounds.clamp(ROUNDS.0, ROUNDS.1) {
-            if !planner.round() {
-                break;
-            }
+    let mut layout = layout.clone();
+    for _ in 0..rounds(layout.nodes.len() * layout.owners.len()).isqrt() {
+        let owners = improve(&layout, idle);
+        if std::mem::replace(&mut layout.owners, owners) == layout.owners {
+            break;
         }
     }
+    layout.owners
+}
+
+fn rounds(pairs: usize) -> usize {
+    (WORK / pairs.max(1)).clamp(1, MAX_ROUNDS)
+}
+
+fn improve(layout: &Layout, idle: bool) -> Vec<usize> {
+    let mut planner = Planner::new(layout, idle);
     let mut owners = layout.owners.clone();
-    for bin in &planner.bins {
-        bin.held.iter().for_each(|&piece| owners[planner.partitions[piece]] = bin.node);
+    let optional = planner.homeless.is_empty() && planner.bins.iter().all(|it| !it.held.is_empty());
+    let mut factors = planner.bins.iter().flat_map(|bin| bin.factors);
+    if optional && factors.all(|factor| (factor - 1.0).abs() <= BALANCED) {
+        return owners;
+    }
+    let before = planner.imbalance();
+    planner.drain();
+    planner.seed_empty_nodes();
+    let pinned = planner.spread_hottest();
+    planner.level(&pinned);
+    // Traffic has been levelled as far as that costs memory little. It may be worth more.
+    if planner.bins.iter().any(|bin| bin.factors[TRAFFIC] > 1.0 + BALANCED) {
+        planner.weights[TRAFFIC] = planner.urgency;
+        planner.level(&[]);
+    }
+    if !optional || planner.imbalance() < WORTHWHILE * before {
+        for bin in &planner.bins {
+            bin.held.iter().for_each(|&piece| owners[planner.partitions[piece]] = bin.node);
+        }
     }
     owners
 }
 
-/// What the planner lowers.
 #[cfg(test)]
 pub(super) fn imbalance(layout: &Layout) -> f64 {
-    let Planner { bins, weights, .. } = Planner::new(layout, false);
-    let part = |bin: &Bin, it: usize| weights[it] * (bin.factors[it] - 1.0).powi(2) / bin.scale[it];
-    bins.iter().map(|bin| part(bin, MEMORY) + part(bin, TRAFFIC)).sum()
+    Planner::new(layout, false).imbalance()
 }
 
 impl Planner {
@@ -129,7 +158,8 @@ impl Planner {
             partitions,
             bins: bins.collect(),
             homeless: Vec::new(),
-            weights: [1.0, urgency.clamp(TRAFFIC_WEIGHTS.0, TRAFFIC_WEIGHTS.1)],
+            weights: [1.0, TRAFFIC_WEIGHTS.0],
+            urgency: urgency.clamp(TRAFFIC_WEIGHTS.0, TRAFFIC_WEIGHTS.1),
         };
         for piece in 0..planner.pieces.len() {
             let owner = layout.owners[planner.partitions[piece]];
@@ -141,9 +171,10 @@ impl Planner {
         planner
     }
 
-    fn is_balanced(&self) -> bool {
-        let mut factors = self.bins.iter().flat_map(|bin| bin.factors);
-        self.homeless.is_empty() && factors.all(|factor| (factor - 1.0).abs() <= BALANCED)
+    /// What planning lowers: the mean squared distance of the factors from 1.
+    fn imbalance(&self) -> f64 {
+        let part = |bin: &Bin, it: usize| (bin.factors[it] - 1.0).powi(2) / bin.scale[it];
+        self.bins.iter().map(|bin| part(bin, MEMORY) + self.urgency * part(bin, TRAFFIC)).sum()
     }
 
     /// Puts a piece into a bin, or takes it out.
@@ -158,7 +189,11 @@ impl Planner {
         bin.coldest = bin.held.last().map(|&coldest| self.pieces[coldest]);
     }
 
-    fn shift(&mut self, piece: usize, from: usize, to: usize) {
+    /// Moves a piece, and with `exchange` brings the receiver's coldest back.
+    fn give(&mut self, piece: usize, from: usize, to: usize, exchange: bool) {
+        if let Some(&coldest) = self.bins[to].held.last().filter(|_| exchange) {
+            self.give(coldest, to, from, false);
+        }
         self.set(from, piece, false);
         self.set(to, piece, true);
     }
@@ -193,13 +228,57 @@ impl Planner {
             let (held, room) = (&self.bins[from].held, self.bins[to].free_bytes);
             let fitting = held.iter().rev().find(|&&it| self.pieces[it].bytes <= room);
             if let Some(&piece) = fitting.or(held.last()).filter(|_| held.len() > 1) {
-                self.shift(piece, from, to);
+                self.give(piece, from, to, false);
             }
         }
     }
 
-    /// Offers each partition of each donor once. False if none moved.
-    fn round(&mut self) -> bool {
+    /// Moves partitions that are too hot for their nodes. No single move of that size looks like a
+    /// gain, since the receiver has yet to make room. Returns, in order, those to leave in place.
+    fn spread_hottest(&mut self) -> Vec<usize> {
+        let mut held: Vec<_> = (0..self.bins.len())
+            .flat_map(|bin| self.bins[bin].held.iter().map(move |&piece| (piece, bin)))
+            .collect();
+        held.sort_unstable();
+        let (mut heat, mut placed) = (vec![0.0; self.bins.len()], Vec::new());
+        for (at, from) in held {
+            let (piece, donor) = (self.pieces[at], &self.bins[from]);
+            let added = |bin: usize| piece.share[TRAFFIC] * self.bins[bin].scale[TRAFFIC];
+            if added(from) < HOT_LIMIT / 4.0 || !donor.held.contains(&at) {
+                continue;
+            }
+            let with = |bin: usize| heat[bin] + added(bin);
+            let has_room = |&to: &usize| {
+                let to = &self.bins[to];
+                to.held.last() > Some(&at)
+                    && to.coldest.is_some_and(|it| fits(donor, to, piece - it))
+            };
+            let better = (0..self.bins.len())
+                .filter(|&to| with(from) > HOT_LIMIT && with(to) < (1.0 - BALANCED) * with(from))
+                .filter(has_room)
+                .min_by(|&a, &b| with(a).total_cmp(&with(b)));
+            let bin = better.unwrap_or(from);
+            heat[bin] += added(bin);
+            if better.is_some() || added(bin) > HOT_LIMIT {
+                placed.push(at);
+            }
+            if let Some(to) = better {
+                self.give(at, from, to, true);
+            }
+        }
+        placed
+    }
+
+    fn level(&mut self, pinned: &[usize]) {
+        for _ in 0..rounds(self.bins.len() * self.pieces.len()) {
+            if !self.round(pinned) {
+                break;
+            }
+        }
+    }
+
+    /// Offers each partition of each donor once, but for those `pinned`. False if none moved.
+    fn round(&mut self, pinned: &[usize]) -> bool {
         // Positive floats are in the order of their bits.
         let load =
             |bin: &Bin| bin.factors.map(|it| it.max(BALANCED)).iter().product::<f64>().to_bits();
@@ -215,12 +294,10 @@ impl Planner {
             };
             let Some(piece) = next.filter(|_| memory.max(traffic) > 1.0) else { continue };
             if self.bins[from].held.contains(&piece)
+                && pinned.binary_search(&piece).is_err()
                 && let Some((to, exchange)) = self.best_receiver(from, self.pieces[piece])
             {
-                if let Some(&coldest) = self.bins[to].held.last().filter(|_| exchange) {
-                    self.shift(coldest, to, from);
-                }
-                self.shift(piece, from, to);
+                self.give(piece, from, to, exchange);
                 moved = true;
             }
             donors.push((load(&self.bins[from]), from));
@@ -231,14 +308,13 @@ impl Planner {
     /// Where a piece does most good, if anywhere, and whether in exchange for the coldest there.
     fn best_receiver(&self, from: usize, piece: Piece) -> Option<(usize, bool)> {
         let donor = &self.bins[from];
-        let gain = |to: &Bin, Piece { share, bytes }: Piece| {
+        let gain = |to: &Bin, piece @ Piece { share, .. }: Piece| {
             let part = |it: usize| {
                 let gap = donor.factors[it] - to.factors[it];
                 let midway = gap - 0.5 * share[it] * (donor.scale[it] + to.scale[it]);
                 self.weights[it] * (share[it] * midway - LEVEL * share[it].abs())
             };
-            let fits = bytes <= to.free_bytes.max(0.0) && -bytes <= donor.free_bytes.max(0.0);
-            if fits { part(MEMORY) + part(TRAFFIC) } else { 0.0 }
+            if fits(donor, to, piece) { part(MEMORY) + part(TRAFFIC) } else { 0.0 }
         };
         let (mut best, mut most) = (None, 0.0);
         for (to, bin) in self.bins.iter().enumerate() {
@@ -246,12 +322,19 @@ impl Planner {
             if given > most {
                 (best, most) = (Some((to, false)), given);
             }
-            // An exchange is two moves.
-            let exchanged = bin.coldest.map_or(0.0, |coldest| gain(bin, piece - coldest) / 2.0);
+            // An exchange is two moves, and is only for shedding heat.
+            let exchanged = bin
+                .coldest
+                .filter(|_| donor.factors[TRAFFIC] > 1.0 + LEVEL)
+                .map_or(0.0, |coldest| gain(bin, piece - coldest) / 2.0);
             if exchanged > most {
                 (best, most) = (Some((to, true)), exchanged);
             }
         }
         best
     }
+}
+
+fn fits(from: &Bin, to: &Bin, piece: Piece) -> bool {
+    piece.bytes <= to.free_bytes.max(0.0) && -piece.bytes <= from.free_bytes.max(0.0)
 }

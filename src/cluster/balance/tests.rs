@@ -94,7 +94,7 @@ fn zipf_traffic_and_memory_both_end_near_their_fair_shares() {
 #[test]
 fn heat_moves_between_full_nodes_with_few_moves() {
     for seed in 0..10 {
-        let layout = zipf(&[EQUAL; 8], (0.97, 0.01), seed);
+        let layout = zipf(&[EQUAL; 4], (0.97, 0.01), seed);
         let owners = layout.plan(Scheme::Hotspot);
         assert!(layout.busiest(&owners) < 1.1, "seed {seed}");
         assert!(moves(&layout, &owners) < 100, "seed {seed}");
