@@ -5,6 +5,7 @@ mod binary;
 pub(crate) mod dump;
 mod meta;
 mod output;
+mod retrieval;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -14,6 +15,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 pub(crate) use self::output::Output;
+pub(crate) use self::retrieval::Read;
 use crate::clock::Seconds;
 use crate::config::Protocol;
 use crate::memory::{Blob, PAGE_BYTES};
@@ -95,9 +97,7 @@ pub(crate) enum Style<'a> {
         noreply: bool,
     },
     /// One key of a retrieval command.
-    TextValue {
-        cas: bool,
-    },
+    TextValue(retrieval::ValueStyle),
     Meta(meta::Style<'a>),
     MetaDebug,
     /// `config get cluster`.
@@ -116,7 +116,7 @@ impl Style<'_> {
         out: &mut Output,
     ) {
         match self {
-            Self::TextValue { cas } => text::write_value(key, outcome, *cas, out),
+            Self::TextValue(style) => style.write(key, outcome, out),
             Self::Text { noreply: true } => {}
             Self::Text { noreply: false } => text::write_outcome(op, outcome, out),
             Self::Meta(style) => style.write(key, op, outcome, now, out),
@@ -182,7 +182,7 @@ enum State {
     Line {
         searched: u32,
     },
-    Keys(text::Keys),
+    Keys(retrieval::Keys),
     Binary,
     /// Skipping the value of a refused request.
     Swallow {
@@ -218,6 +218,13 @@ impl Decoder {
         Self { state }
     }
 
+    /// Takes the next request off `input` if it is a plain read in the text protocol. That is the
+    /// same as [`Self::decode`] would give, in fewer steps and bytes.
+    #[inline(always)]
+    pub(crate) fn plain_read<'a>(&mut self, input: &mut &'a [u8]) -> Option<Read<'a>> {
+        retrieval::plain_read(&mut self.state, input)
+    }
+
     /// Takes one request off the front of `input`, which may advance even if there is none.
     #[inline(always)]
     pub(crate) fn decode<'a>(
@@ -230,7 +237,7 @@ impl Decoder {
         loop {
             match *context.state {
                 State::Closed => return Err(Stop::Close),
-                State::Keys(keys) => return Ok(keys.next(&mut context)),
+                State::Keys(keys) => return Ok(keys.next_request(context.state, context.input)),
                 _ if context.input.is_empty() => return Err(Stop::NeedMore),
                 State::Line { searched } => return text::decode(&mut context, searched as usize),
                 State::Binary => return binary::decode(&mut context),

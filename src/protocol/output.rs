@@ -43,11 +43,15 @@ impl Output {
     }
 
     /// Writes `prefix`, then `number` in decimal.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put_number(&mut self, prefix: &[u8], number: u64) {
         self.put(prefix);
         match number {
             ..10 => self.bytes.push(b'0' + number as u8),
+            10..100 => self.put(&[number / 10, number % 10].map(|digit| b'0' + digit as u8)),
+            100..1000 => self.put(
+                &[number / 100, number / 10 % 10, number % 10].map(|digit| b'0' + digit as u8),
+            ),
             _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
         }
     }
@@ -57,11 +61,11 @@ impl Output {
         let _ = std::io::Write::write_fmt(&mut self.bytes, text);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put_value(&mut self, value: &Value<'_>) {
-        self.put_blob(value.blob);
-        for piece in &value.pieces {
-            self.put(piece);
+        if value.len > value.tail.len() {
+            self.put_blob(value.blob);
+            value.pieces.iter().for_each(|piece| self.put(piece));
         }
         self.put(value.tail);
     }

@@ -9,13 +9,20 @@ use crate::op::Value;
 const LIMIT: ItemLimit = ItemLimit { bytes: 1024, cas: true };
 
 /// Every request decoded when the stream arrives `step` bytes at a time.
-fn decode_all(stream: &[u8], step: usize) -> Vec<String> {
+fn decode_all(stream: &[u8], step: usize, short_path: bool) -> Vec<String> {
     let mut decoder = Decoder::new(Protocol::Auto);
     let (mut requests, mut buffer) = (Vec::new(), Vec::new());
     for piece in stream.chunks(step) {
         buffer.extend_from_slice(piece);
         let mut input = &buffer[..];
         loop {
+            if let Some(Read { key, style }) =
+                short_path.then(|| decoder.plain_read(&mut input)).flatten()
+            {
+                let command = Command::Item { key: key.into(), op: Op::Get(Default::default()) };
+                requests.push(format!("{:?}", Request { command, style: Style::TextValue(style) }));
+                continue;
+            }
             match decoder.decode(&mut input, &Received::Nothing, LIMIT) {
                 Ok(request) => requests.push(format!("{request:?}")),
                 Err(Stop::Close) => return requests,
@@ -30,6 +37,7 @@ fn decode_all(stream: &[u8], step: usize) -> Vec<String> {
 fn text_streams() -> impl Strategy<Value = Vec<u8>> {
     let words = [
         "get ",
+        "gets ",
         "gats ",
         "set k 0 0 ",
         "cas ",
@@ -82,11 +90,11 @@ proptest! {
     #![proptest_config(Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn requests_do_not_depend_on_how_the_stream_is_split(
+    fn requests_do_not_depend_on_the_path_or_on_how_the_stream_is_split(
         stream in prop_oneof![text_streams(), binary_streams()],
         step in 1usize..9,
     ) {
-        prop_assert_eq!(decode_all(&stream, step), decode_all(&stream, usize::MAX));
+        prop_assert_eq!(decode_all(&stream, step, true), decode_all(&stream, usize::MAX, false));
     }
 }
 

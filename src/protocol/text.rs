@@ -1,6 +1,7 @@
 //! The text protocol.
 
 use super::dump::{Dump, Format};
+use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
     Answer, Command, Context, Detail, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request, ServerCommand,
@@ -43,13 +44,7 @@ pub(super) fn decode<'a>(
     let line = &input[..line_feed];
     let line = line.strip_suffix(b"\r").unwrap_or(line);
     let mut words = Tokens(line);
-    let verb = match line {
-        [b'g', b'e', b't', b' ', keys @ ..] => {
-            return Ok(retrieval(context, Tokens(keys), line.len(), line_bytes, false, None));
-        }
-        [b' ', ..] => b"",
-        _ => words.next().unwrap_or_default(),
-    };
+    let verb = if line.starts_with(b" ") { b"" } else { words.next().unwrap_or_default() };
     let mode = match verb {
         b"set" | b"cas" => Some(Mode::Set),
         b"add" => Some(Mode::Add),
@@ -61,21 +56,19 @@ pub(super) fn decode<'a>(
     if let Some(mode) = mode {
         return storage(context, words, line_bytes, mode, verb == b"cas");
     }
+    let mut retrieve = |keys: Tokens<'_>, touch| {
+        let at = line.len() - keys.0.len();
+        let keys = Keys::new(&input[at..line_bytes], verb.ends_with(b"s"), touch);
+        context.advance(if keys.is_some() { at } else { line_bytes });
+        Ok(keys.map_or_else(
+            || say(BAD_FORMAT),
+            |keys| keys.next_request(context.state, context.input),
+        ))
+    };
     let request = match verb {
-        b"get" | b"gets" => {
-            return Ok(retrieval(context, words, line.len(), line_bytes, verb == b"gets", None));
-        }
+        b"get" | b"gets" => return retrieve(words, None),
         b"gat" | b"gats" => match (words.next().map(tokens::ttl), { words }.next()) {
-            (Some(Some(ttl)), _) => {
-                return Ok(retrieval(
-                    context,
-                    words,
-                    line.len(),
-                    line_bytes,
-                    verb == b"gats",
-                    Some(ttl),
-                ));
-            }
+            (Some(Some(ttl)), _) => return retrieve(words, Some(ttl)),
             (Some(None), Some(_)) => say(BAD_TTL),
             _ => say(BAD_FORMAT),
         },
@@ -89,61 +82,6 @@ pub(super) fn decode<'a>(
     };
     context.advance(line_bytes);
     Ok(request)
-}
-
-/// A retrieval command part-way through its keys.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Keys {
-    /// What is left of the line before its ending.
-    key_bytes: u32,
-    ending_bytes: u8,
-    cas: bool,
-    touch: Option<Ttl>,
-}
-
-#[inline]
-fn retrieval<'a>(
-    context: &mut Context<'a, '_>,
-    keys: Tokens<'a>,
-    text_bytes: usize,
-    line_bytes: usize,
-    cas: bool,
-    touch: Option<Ttl>,
-) -> Request<'a> {
-    // One bad key fails the whole command, before any value is sent.
-    let too_long = keys.0.len() > MAX_KEY_BYTES && { keys }.any(|key| key.len() > MAX_KEY_BYTES);
-    if too_long || keys.0.iter().all(|&byte| byte == b' ') {
-        context.advance(line_bytes);
-        return say(BAD_FORMAT);
-    }
-    context.advance(text_bytes - keys.0.len());
-    Keys {
-        key_bytes: keys.0.len() as u32,
-        ending_bytes: (line_bytes - text_bytes) as u8,
-        cas,
-        touch,
-    }
-    .next(context)
-}
-
-impl Keys {
-    #[inline(always)]
-    pub(super) fn next<'a>(self, context: &mut Context<'a, '_>) -> Request<'a> {
-        let mut keys = Tokens(&context.input[..self.key_bytes as usize]);
-        let key = keys.next();
-        context.advance(self.key_bytes as usize - keys.0.len());
-        let Some(key) = key else {
-            context.advance(self.ending_bytes.into());
-            *context.state = NEW_LINE;
-            return say("END");
-        };
-        *context.state = State::Keys(Self { key_bytes: keys.0.len() as u32, ..self });
-        let op = Op::Get(Get { touch: self.touch, ..Get::default() });
-        Request {
-            command: Command::Item { key: key.into(), op },
-            style: Style::TextValue { cas: self.cas },
-        }
-    }
 }
 
 #[inline]
@@ -278,22 +216,6 @@ fn crawl(format: Format, classes: &[u8]) -> Result<ServerCommand<'static>, &'sta
     };
     let classes: Option<Vec<u32>> = classes.split(|&byte| byte == b',').map(class).collect();
     Ok(ServerCommand::Dump(Dump::new(format, classes.ok_or("BADCLASS invalid class id")?, 0)))
-}
-
-#[inline]
-pub(super) fn write_value(key: &[u8], outcome: &Outcome<'_>, cas: bool, out: &mut Output) {
-    if let Outcome::Found(found) = outcome {
-        out.put(b"VALUE ");
-        out.put(key);
-        out.put_number(b" ", found.meta.flags.into());
-        out.put_number(b" ", found.value.len as u64);
-        if cas {
-            out.put_number(b" ", found.meta.cas);
-        }
-        out.put(b"\r\n");
-        out.put_value(&found.value);
-        out.put(b"\r\n");
-    }
 }
 
 #[inline]

@@ -55,7 +55,7 @@ impl Counters {
         count.store(count.load(Relaxed) + amount as u64, Relaxed);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&self, op: &Op<'_>, outcome: &Outcome<'_>) {
         let refusal = match outcome {
             Outcome::Refused(reason) => Some(*reason),

@@ -13,13 +13,14 @@ use super::node::Node;
 use super::registry::Admission;
 use crate::clock::Seconds;
 use crate::config::Protocol;
-use crate::op::{DISCOVERY_KEY, Op, Outcome};
+use crate::op::{DISCOVERY_KEY, Get, Op, Outcome};
 use crate::protocol::dump::Dump;
-use crate::protocol::{Command, Decoder, Output, Received, Request, ServerCommand, Stop, Style};
+use crate::protocol::{
+    Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop, Style,
+};
 use crate::store::{BATCH_KEYS, KeyHash};
 
-/// The end of a `get` line is a request of its own.
-const BATCH_REQUESTS: usize = BATCH_KEYS * 3 / 2;
+const PLAIN_GET: Op<'static> = Op::Get(Get { touch: None, peek: false, contest: None });
 
 /// What the connection must do before more requests can run.
 #[derive(Clone, Copy, Debug)]
@@ -34,9 +35,10 @@ pub(super) enum Next {
     Route,
 }
 
-/// A decoded request, and how to resume after it.
+/// A decoded request, and how to go back to just before it.
 struct Pending<'a> {
-    request: Request<'a>,
+    /// `None` for a request that is kept in full beside the batch.
+    read: Option<Read<'a>>,
     hash: KeyHash,
     decoder: Decoder,
     unread_bytes: usize,
@@ -117,52 +119,83 @@ impl Session {
         out: &mut Output,
     ) -> (Decoder, usize, Option<Next>) {
         let (node, counters) = (self.node(), self.counters());
-        let (mut decoder, mut received) = (self.decoder, &self.received);
-        let mut batch = ArrayVec::<Pending<'_>, BATCH_REQUESTS>::new();
+        let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
+        let observed = verbose || node.prefixes.is_enabled();
+        let (mut decoder, whole) = (self.decoder, input);
+        let mut batch = ArrayVec::<Pending<'_>, BATCH_KEYS>::new();
+        let mut requests = ArrayVec::<Request<'_>, BATCH_KEYS>::new();
         let mut hashes = ArrayVec::<KeyHash, BATCH_KEYS>::new();
-        let (input_bytes, mut stop) = (input.len(), None);
-        while stop.is_none() && !batch.is_full() && !hashes.is_full() {
-            match decoder.decode(&mut input, received, node.item_limit) {
-                Ok(request) => {
-                    let mut hash = KeyHash::default();
-                    if let Command::Item { key, .. } = &request.command {
-                        hash = node.store.hash(key);
-                        hashes.push(hash);
+        let mut next = None;
+        while !batch.is_full() {
+            let mut pending = Pending {
+                read: None,
+                hash: KeyHash::default(),
+                decoder,
+                unread_bytes: input.len(),
+            };
+            pending.read = if observed { None } else { decoder.plain_read(&mut input) };
+            let key = if let Some(read) = &pending.read {
+                Some(read.key)
+            } else {
+                let received = if batch.is_empty() { &self.received } else { &Received::Nothing };
+                match decoder.decode(&mut input, received, node.item_limit) {
+                    Ok(request) => requests.push(request),
+                    Err(why) => {
+                        next = Some(Next::Stop(why));
+                        break;
                     }
-                    batch.push(Pending { request, hash, decoder, unread_bytes: input.len() });
-                    received = &Received::Nothing;
                 }
-                Err(why) => stop = Some(Next::Stop(why)),
+                match &requests[requests.len() - 1].command {
+                    Command::Item { key, .. } => Some(&**key),
+                    Command::Answer(_) => None,
+                    Command::Server(_) => {
+                        // It may change a setting that this batch has already read.
+                        batch.push(pending);
+                        break;
+                    }
+                }
+            };
+            if let Some(key) = key {
+                if clustered && key == DISCOVERY_KEY {
+                    (decoder, input) =
+                        (pending.decoder, &whole[whole.len() - pending.unread_bytes..]);
+                    next = Some(Next::Route);
+                    break;
+                }
+                pending.hash = node.store.hash(key);
+                hashes.push(pending.hash);
             }
+            batch.push(pending);
         }
 
         let mut store = node.store.batch(now);
         store.prefetch(&mut hashes);
-        let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
-        let mut resume = (self.decoder, input_bytes);
-        for (number, Pending { request, hash, decoder, unread_bytes }) in batch.iter().enumerate() {
-            // The line that closes a large value's reply goes out with it.
-            let closing = number > 0 && matches!(request.command, Command::Answer(_));
-            if out.remaining() >= OUTPUT_BYTES && !closing {
-                return (resume.0, resume.1, Some(Next::Send));
+        let mut requests = requests.iter();
+        for pending in &batch {
+            let pause = |next| (pending.decoder, pending.unread_bytes, Some(next));
+            if out.remaining() >= OUTPUT_BYTES {
+                return pause(Next::Send);
             }
-            let (decoder_before, unread_before) =
-                std::mem::replace(&mut resume, (*decoder, *unread_bytes));
-            let route = (decoder_before, unread_before, Some(Next::Route));
+            if let Some(Read { key, style }) = pending.read {
+                // This is the general case below, which the compiler cuts down for one operation.
+                let Some(outcome) = store.apply(pending.hash, key, &PLAIN_GET) else {
+                    return pause(Next::Route);
+                };
+                style.write(key, &outcome, out);
+                counters.record(&PLAIN_GET, &outcome);
+                continue;
+            }
+            let Some(request) = requests.next() else { break };
             match &request.command {
-                Command::Item { key, .. } if clustered && **key == *DISCOVERY_KEY => return route,
-                Command::Server(ServerCommand::Flush(_)) if clustered => return route,
-                Command::Item { key, op } => match store.apply(*hash, key, op) {
+                Command::Server(ServerCommand::Flush(_)) if clustered => return pause(Next::Route),
+                Command::Item { key, op } => match store.apply(pending.hash, key, op) {
                     Some(outcome) => self.reply(request, key, op, &outcome, now, out),
-                    None => return route,
+                    None => return pause(Next::Route),
                 },
                 Command::Answer(answer) => request.style.answer(*answer, out),
                 Command::Server(command) => {
                     store.unlock();
-                    self.log(request);
-                    let next = commands::run(node, counters, *command, &request.style, now, out);
-                    // It may have changed a setting that this batch has already read.
-                    return (*decoder, *unread_bytes, next);
+                    next = commands::run(node, counters, *command, &request.style, now, out);
                 }
             }
             if verbose {
@@ -170,7 +203,7 @@ impl Session {
                 self.log(request);
             }
         }
-        (decoder, input.len(), stop)
+        (decoder, input.len(), next)
     }
 
     pub(super) fn decode<'a>(

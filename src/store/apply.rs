@@ -11,7 +11,7 @@ use crate::policy::Departure;
 type Attempt<'a> = Result<Outcome<'a>, Refusal>;
 
 impl Shard {
-    #[inline]
+    #[inline(always)]
     pub(super) fn apply(&mut self, target: Target<'_>, op: &Op<'_>) -> Outcome<'_> {
         let old = self.find(target);
         if let Some(partitions) = &mut self.partitions {
@@ -48,7 +48,7 @@ impl Shard {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&mut self, target: Target<'_>, old: Option<Resident>, get: &Get) -> Outcome<'_> {
         let Some(mut item) = old else {
             if !get.peek {
@@ -109,7 +109,7 @@ impl Shard {
         })
     }
 
-    #[inline]
+    #[inline(never)]
     fn put(
         &mut self,
         target: Target<'_>,

@@ -56,7 +56,7 @@ impl Catalog {
         self.history.prefetch(hash);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(
         &self,
         hash: KeyHash,

@@ -87,7 +87,7 @@ impl KeyHasher {
         Self { seed, secrets: SharedSeed::from_u64(seed) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
         let mut seeded = FoldHasher::with_seed(self.seed, &self.secrets);
         seeded.write(key);

@@ -110,7 +110,7 @@ impl Index {
         self.tables[self.table_of(hash)].prefetch(hash);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(
         &self,
         hash: KeyHash,

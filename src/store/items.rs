@@ -62,25 +62,30 @@ impl Items {
         record::key(self.slots.get(location))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn header(&self, location: Location) -> (Layout, Meta) {
         Layout::read(self.slots.get(location))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn value(&self, location: Location, layout: Layout) -> Value<'_> {
         let record = self.slots.get(location);
         let mut value =
             Value { len: layout.value_len(), tail: layout.tail(record), ..Value::default() };
         if !layout.is_whole() {
-            value.blob = layout.blob_link().map(|at| &self.blobs[word(record, at) as usize]);
-            for cell in layout.cell_locations(record) {
-                let data = &self.slots.get(cell)[CELL_HEADER_BYTES..CELL_BYTES];
-                prefetch(data, [0]);
-                value.pieces.push(data);
-            }
+            self.add_parts(record, layout, &mut value);
         }
         value
+    }
+
+    #[inline(never)]
+    fn add_parts<'a>(&'a self, record: &[u8], layout: Layout, value: &mut Value<'a>) {
+        value.blob = layout.blob_link().map(|at| &self.blobs[word(record, at) as usize]);
+        for cell in layout.cell_locations(record) {
+            let data = &self.slots.get(cell)[CELL_HEADER_BYTES..CELL_BYTES];
+            prefetch(data, [0]);
+            value.pieces.push(data);
+        }
     }
 
     #[inline]

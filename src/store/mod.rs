@@ -296,13 +296,19 @@ pub(crate) struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    #[inline]
+    #[inline(always)]
     fn shard(&mut self, hash: KeyHash) -> &mut Shard {
         let number = self.store.shard_of(hash);
-        if self.held.as_ref().is_some_and(|(held, _)| *held != number) {
-            self.held = None;
+        if self.held.as_ref().is_none_or(|(held, _)| *held != number) {
+            self.switch_to(number);
         }
-        &mut self.held.get_or_insert_with(|| (number, self.store.lock(number, self.now))).1
+        &mut self.held.as_mut().expect("a shard has just been locked").1
+    }
+
+    #[inline(never)]
+    fn switch_to(&mut self, number: usize) {
+        self.held = None;
+        self.held = Some((number, self.store.lock(number, self.now)));
     }
 
     /// Starts loading what operations on these keys will read, so that their cache misses overlap.
@@ -316,7 +322,10 @@ impl Batch<'_> {
             hashes.sort_unstable_by_key(|hash| hash.shard_bits());
         }
         let store = self.store;
-        let by_shard = || hashes.chunk_by(|&a, &b| store.shard_of(a) == store.shard_of(b));
+        let together = |a: &KeyHash, b: &KeyHash| {
+            store.shards.len() == 1 || store.shard_of(*a) == store.shard_of(*b)
+        };
+        let by_shard = || hashes.chunk_by(together);
         for hashes in by_shard() {
             let catalog = &self.shard(hashes[0]).catalog;
             hashes.iter().for_each(|&hash| catalog.prefetch(hash));
@@ -328,7 +337,7 @@ impl Batch<'_> {
 
     /// Runs one operation, atomically. `hash` must be the store's hash of `key`. `None` if the
     /// key's partition is closed.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Option<Outcome<'_>> {
         if self.wrote {
             self.repay();

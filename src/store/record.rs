@@ -207,7 +207,10 @@ impl Layout {
 
     #[inline]
     pub(super) fn tail(self, record: &[u8]) -> &[u8] {
-        &record[self.tail_at()..][..self.tail_len()]
+        match self.is_whole() {
+            true => &record[self.links_at.into()..][..self.value_len()],
+            false => &record[self.tail_at()..][..self.tail_len()],
+        }
     }
 
     #[inline]

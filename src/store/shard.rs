@@ -172,7 +172,7 @@ impl Shard {
         self.resident(position, location)
     }
 
-    #[inline]
+    #[inline(always)]
     fn resident(&self, position: Position, location: Location) -> Resident {
         let (layout, meta) = self.items.header(location);
         Resident { position, location, layout, meta }

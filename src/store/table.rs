@@ -89,7 +89,7 @@ impl Bucket {
 
 #[inline]
 fn other_bucket(bucket: usize, tag: u8) -> usize {
-    bucket ^ (usize::from(tag) % (PAGE_BUCKETS - 1) + 1)
+    bucket ^ (usize::from(tag) % PAGE_BUCKETS).max(1)
 }
 
 #[inline]
@@ -144,7 +144,7 @@ impl Table {
     }
 
     /// The bucket, slot and entry of the first location with this hash's tag that `is_it` accepts.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(
         &self,
         hash: KeyHash,
