@@ -30,6 +30,10 @@ impl Clock {
         (self.started_unix + self.started.elapsed()).as_secs() as Seconds
     }
 
+    pub(crate) fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
     pub(crate) fn started(&self) -> Seconds {
         self.started_unix.as_secs() as Seconds
     }

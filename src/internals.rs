@@ -38,6 +38,7 @@ impl Cache {
             evictions: true,
             threads: 1,
             policy: policy::factory("our").expect("the default policy exists"),
+            coded: None,
             seed: 0,
         }))
     }

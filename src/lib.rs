@@ -6,10 +6,12 @@
 mod admin;
 #[allow(missing_docs, reason = "public only through `internals`")]
 mod chart;
+mod chunk_key;
 #[doc(hidden)]
 pub mod cli;
 mod clock;
 mod cluster;
+mod coded;
 pub mod config;
 mod http_client;
 #[cfg(feature = "internals")]

@@ -221,8 +221,7 @@ mod tests {
             detail: true,
             verbosity: 2,
             http_listen: Some(([127, 0, 0, 1], 9150).into()),
-            http_token: None,
-            cluster: None,
+            ..Config::default()
         };
         let process = || Process {
             daemon: true,

@@ -4,6 +4,7 @@
 // input into assignments to that table, and `draft` folds those into a `Config`.
 mod cluster;
 mod cluster_settings;
+mod coded;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::{ClusterConfig, EtcdConfig};
+pub use coded::{CodedConfig, Origin, SolverName};
 pub use secret::Secret;
 pub use validate::ConfigError;
 
@@ -52,6 +54,8 @@ pub struct Config {
     pub evictions: bool,
     /// Name of the eviction policy.
     pub policy: String,
+    /// Erasure-coded chunks and their origins.
+    pub coded: CodedConfig,
     /// Whether items carry CAS tokens.
     pub cas: bool,
     /// Whether clients may run `flush_all`.
@@ -120,6 +124,7 @@ impl Default for Config {
             max_item_bytes: 2 << 20,
             evictions: true,
             policy: "our".to_owned(),
+            coded: CodedConfig::default(),
             cas: true,
             allow_flush: true,
             allow_shutdown: false,

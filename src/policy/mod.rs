@@ -87,8 +87,15 @@ pub const MAX_SAMPLES: usize = 256;
 /// Makes one instance of a policy.
 pub(crate) type Factory = fn() -> Box<dyn Policy>;
 
-const POLICIES: &[(&str, Factory)] =
-    &[("our", boxed::<our::Our>), ("lru", boxed::<lru::Lru>), ("s3fifo", boxed::<s3fifo::S3Fifo>)];
+pub(crate) const SAMPLEX: &str = "samplex";
+
+const POLICIES: &[(&str, Factory)] = &[
+    ("our", boxed::<our::Our>),
+    ("lru", boxed::<lru::Lru>),
+    ("s3fifo", boxed::<s3fifo::S3Fifo>),
+    // For keys that are not chunks. Chunks are weighed as whole items, which takes their keys.
+    (SAMPLEX, boxed::<our::Our>),
+];
 
 fn boxed<P: Policy + Default + 'static>() -> Box<dyn Policy> {
     Box::new(P::default())

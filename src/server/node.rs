@@ -15,10 +15,11 @@ use super::stats::Baseline;
 use super::upload::Uploads;
 use crate::clock::Clock;
 use crate::cluster::{Cluster, Links};
+use crate::coded::latency::Latencies;
 use crate::config::Config;
 use crate::op::ItemLimit;
 use crate::policy;
-use crate::store::{Store, StoreOptions};
+use crate::store::{CodedOptions, Store, StoreOptions};
 
 pub(crate) struct Node {
     pub config: Config,
@@ -30,6 +31,7 @@ pub(crate) struct Node {
     pub(super) refused_clients: Warnings,
     pub(super) refused_peers: Warnings,
     pub(super) item_limit: ItemLimit,
+    pub latencies: Arc<Latencies>,
     pub(super) counters: AllCounters,
     pub(super) baseline: Baseline,
     pub(super) connections: Registry,
@@ -45,12 +47,16 @@ impl Node {
     pub(super) fn new(config: Config) -> io::Result<Self> {
         let item_limit = ItemLimit { bytes: config.max_item_bytes as usize, cas: config.cas };
         let memory_bytes = usize::try_from(config.memory_bytes).unwrap_or(usize::MAX);
+        let clock = Clock::system();
+        let coded = CodedOptions::new(&config.coded, clock);
+        let latencies = Arc::clone(&coded.ledger.latencies);
         let store = Store::new(StoreOptions {
             memory_bytes,
             item_limit,
             evictions: config.evictions,
             threads: config.threads,
             policy: policy::factory(&config.policy).expect("the policy's name was validated"),
+            coded: (config.policy == policy::SAMPLEX).then_some(coded),
             seed: random_seed(),
         });
         tracing::info!(
@@ -60,7 +66,7 @@ impl Node {
             policy = config.policy,
             "serving"
         );
-        let (store, clock) = (Arc::new(store), Clock::system());
+        let store = Arc::new(store);
         let options =
             config.cluster.as_ref().map(|cluster| peers::options(&config, cluster)).transpose()?;
         let cluster = options.map(|options| Cluster::new(options, Arc::clone(&store), clock));
@@ -75,6 +81,7 @@ impl Node {
             clock,
             store,
             item_limit,
+            latencies,
             counters: AllCounters::new(config.threads),
             baseline: Baseline::default(),
             connections: Registry::default(),

@@ -50,6 +50,9 @@ impl Shard {
 
     #[inline]
     fn get(&mut self, target: Target<'_>, old: Option<Resident>, get: &Get) -> Outcome<'_> {
+        if self.chunks.is_some() && !get.peek {
+            self.note_chunk_read(target.key, old.is_some());
+        }
         let Some(mut item) = old else {
             if !get.peek {
                 self.catalog.missed(target.hash);

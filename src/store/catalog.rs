@@ -141,15 +141,34 @@ impl Catalog {
 
     /// The item that the policy would give up, if there is any item.
     pub(crate) fn victim(&mut self) -> Option<(Position, Location)> {
-        if self.index.len() == 0 {
-            return None;
-        }
+        self.choose(None::<fn(Location) -> bool>)
+    }
+
+    /// As [`Self::victim`], of the items that `eligible` accepts, if some turn up in the samples.
+    pub(super) fn victim_among(
+        &mut self,
+        eligible: impl Fn(Location) -> bool,
+    ) -> Option<(Position, Location)> {
+        self.choose(Some(eligible))
+    }
+
+    #[inline]
+    fn choose(
+        &mut self,
+        eligible: Option<impl Fn(Location) -> bool>,
+    ) -> Option<(Position, Location)> {
         let (mut positions, mut states) = (ArrayVec::new(), ArrayVec::new());
-        let mut chosen = None;
+        let (mut chosen, mut any) = (None, None);
         for _ in 0..MAX_SAMPLES {
             self.index.sample(&mut positions, &mut states);
+            if let Some(eligible) = &eligible {
+                positions.retain(|at| eligible(self.index.entry(*at).location));
+                states = positions.iter().map(|at| self.index.entry(*at).state).collect();
+            }
+            let Some(&first) = positions.first() else { continue };
+            any = Some(first);
             let before = states.clone();
-            chosen = self.policy.choose(&mut states);
+            chosen = self.policy.choose(&mut states).map(|at| positions[at]);
             if states != before {
                 for (&at, &state) in positions.iter().zip(&states) {
                     *self.index.state_mut(at) = state;
@@ -159,8 +178,7 @@ impl Catalog {
                 break;
             }
         }
-        let at = positions[chosen.unwrap_or(0)];
-        Some((at, self.index.entry(at).location))
+        chosen.or(any).map(|at| (at, self.index.entry(at).location))
     }
 
     /// See [`Index::scan`].

@@ -5,11 +5,15 @@ use std::hash::Hasher;
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::Partition;
+use crate::chunk_key::ChunkKey;
 
 /// How many leading bits of a [`KeyHash`] are the same in every process.
 const FIXED_BITS: u32 = 14;
 pub(crate) const MAX_PARTITIONS: usize = 1 << FIXED_BITS;
+const SHARD_SHIFT: u32 = 27;
 pub(super) const MAX_SHARDS: usize = 1024;
 
 /// A key's position in the index.
@@ -21,19 +25,21 @@ pub(super) const MAX_SHARDS: usize = 1024;
 /// ```
 ///
 /// The top bits are those of XXH3-64, so the keys of one cluster partition lie together. The rest
-/// are seeded at random, so that no client can choose keys that collide.
+/// are seeded at random, so that no client can choose keys that collide. The chunks of one item
+/// share a partition and a shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct KeyHash(pub u64);
 
-/// The partition of a key among `count`, a power of two: the top bits of its fixed hash.
+/// The partition of a key among `count`, a power of two: the top bits of its fixed hash. A chunk
+/// goes by the name of its item.
 #[inline]
 pub(crate) fn partition_of(key: &[u8], count: usize) -> Partition {
-    KeyHash(fixed_hash(key)).partition(count)
+    partition_of_name(ChunkKey::parse(key).map_or(key, |chunk| chunk.item), count)
 }
 
 #[inline]
-fn fixed_hash(key: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(key)
+pub(super) fn partition_of_name(name: &[u8], count: usize) -> Partition {
+    KeyHash(xxh3_64(name)).partition(count)
 }
 
 impl KeyHash {
@@ -65,7 +71,7 @@ impl KeyHash {
     /// A number below [`MAX_SHARDS`].
     #[inline]
     pub(super) fn shard_bits(self) -> usize {
-        (self.0 >> 27) as usize % MAX_SHARDS
+        (self.0 >> SHARD_SHIFT) as usize % MAX_SHARDS
     }
 
     /// Bits that are independent of the position in the index.
@@ -89,9 +95,23 @@ impl KeyHasher {
 
     #[inline]
     pub(crate) fn hash(&self, key: &[u8]) -> KeyHash {
-        let mut seeded = FoldHasher::with_seed(self.seed, &self.secrets);
-        seeded.write(key);
-        let seeded_bits = u64::MAX >> FIXED_BITS;
-        KeyHash(fixed_hash(key) & !seeded_bits | seeded.finish() & seeded_bits)
+        const FIXED: u64 = !(u64::MAX >> FIXED_BITS);
+        const SHARD: u64 = (MAX_SHARDS as u64 - 1) << SHARD_SHIFT;
+        let seeded = self.seeded(key);
+        KeyHash(match ChunkKey::parse(key) {
+            None => xxh3_64(key) & FIXED | seeded & !FIXED,
+            Some(chunk) => {
+                xxh3_64(chunk.item) & FIXED
+                    | self.seeded(chunk.item) & SHARD
+                    | seeded & !(FIXED | SHARD)
+            }
+        })
+    }
+
+    #[inline]
+    fn seeded(&self, bytes: &[u8]) -> u64 {
+        let mut hasher = FoldHasher::with_seed(self.seed, &self.secrets);
+        hasher.write(bytes);
+        hasher.finish()
     }
 }

@@ -6,6 +6,7 @@
 
 mod apply;
 pub(crate) mod catalog;
+mod chunks;
 mod hash;
 mod history;
 mod index;
@@ -26,6 +27,7 @@ use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 
+pub(crate) use self::chunks::CodedOptions;
 use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::{KeyHash, KeyHasher};
 pub(crate) use self::hash::{MAX_PARTITIONS, partition_of};
@@ -42,6 +44,8 @@ use crate::policy;
 
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
 const MIN_SHARD_BYTES: usize = 16 << 20;
+/// Each shard places its own chunks, and needs several hundred to place them well.
+const MIN_CODED_SHARD_BYTES: usize = 512 << 20;
 /// Shards are split beyond this size even without contention, to keep each pass over one short.
 const USUAL_MAX_SHARD_BYTES: usize = 2 << 30;
 /// How far a lowered limit moves in one step of upkeep.
@@ -51,13 +55,15 @@ pub(crate) const BATCH_KEYS: usize = 64;
 /// Items shown by one step of a scan.
 const SCAN_ITEMS: usize = 1024;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct StoreOptions {
     pub memory_bytes: usize,
     pub item_limit: ItemLimit,
     pub evictions: bool,
     pub threads: usize,
     pub policy: policy::Factory,
+    /// Has chunks weighed as items, for the `samplex` policy.
+    pub coded: Option<CodedOptions>,
     pub seed: u64,
 }
 
@@ -66,7 +72,8 @@ impl StoreOptions {
         let for_threads = if self.threads == 1 { 1 } else { self.threads * 4 };
         let wanted = for_threads.max(self.memory_bytes.div_ceil(USUAL_MAX_SHARD_BYTES));
         // Shards are kept equal in size, so the largest item must be a small part of one.
-        let most = self.memory_bytes / MIN_SHARD_BYTES.max(self.item_limit.bytes.saturating_mul(4));
+        let least = if self.coded.is_some() { MIN_CODED_SHARD_BYTES } else { MIN_SHARD_BYTES };
+        let most = self.memory_bytes / least.max(self.item_limit.bytes.saturating_mul(4));
         wanted.min(most).clamp(1, MAX_SHARDS)
     }
 }
@@ -79,6 +86,7 @@ struct Shared {
     item_limit: ItemLimit,
     evictions: bool,
     policy: policy::Factory,
+    coded: Option<CodedOptions>,
     /// The memory that each shard holds, and their sum.
     weights: Box<[AtomicUsize]>,
     total_weight: AtomicUsize,
@@ -119,6 +127,7 @@ impl Store {
             item_limit: options.item_limit,
             evictions: options.evictions,
             policy: options.policy,
+            coded: options.coded.clone(),
             weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             total_weight: AtomicUsize::new(0),
             last_cas: CachePadded::default(),
@@ -333,7 +342,9 @@ impl Batch<'_> {
         if self.wrote {
             self.repay();
         }
-        self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
+        // Under `samplex`, a read adds to the ledger.
+        self.wrote = self.store.shared.coded.is_some()
+            || !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
         shard.serves(hash).then(|| shard.apply(target, op))

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::hash::KeyHash;
 use super::shard::{Shard, Target};
 use super::{Batch, ScanCursor, Store};
+use crate::chunk_key::ChunkKey;
 use crate::clock::Seconds;
 use crate::op::{Expiry, Item, Marks, Meta};
 use crate::policy::{Departure, Memo};
@@ -219,6 +220,9 @@ impl Batch<'_> {
         let shard = self.shard(hash);
         if let Some(item) = shard.find(target) {
             shard.remove(&item, hash, Departure::Moved);
+            if let Some((chunks, chunk)) = shard.chunks.as_mut().zip(ChunkKey::parse(key)) {
+                chunks.ledger.release(&chunk);
+            }
         }
     }
 }

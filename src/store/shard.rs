@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 
 use super::catalog::Catalog;
+use super::chunks::Chunks;
 use super::hash::{KeyHash, KeyHasher};
 use super::index::{Keys, Position};
 use super::items::Items;
@@ -23,6 +24,8 @@ use crate::policy::Departure;
 const INDEX_BYTES_PER_ITEM: usize = 12;
 /// History takes at most this part of the memory. It only binds for items under about 120 bytes.
 pub(crate) const HISTORY_SHARE: usize = 16;
+/// The ledger remembers uncached items only while it takes less than this part of the memory.
+const LEDGER_SHARE: usize = 8;
 /// Pages searched in vain for expired items before a write evicts a live one instead.
 const EXPIRY_PATIENCE: usize = 256;
 
@@ -58,6 +61,8 @@ pub(super) struct Shard {
     pub items: Items,
     /// Only in a cluster.
     pub partitions: Option<Box<Partitions>>,
+    /// Only under the `samplex` policy.
+    pub chunks: Option<Box<Chunks>>,
     number: usize,
     census: Census,
     events: Events,
@@ -77,6 +82,7 @@ impl Shard {
             catalog: Catalog::new((shared.policy)()),
             items: Items::new(hasher),
             partitions: None,
+            chunks: shared.coded.as_ref().map(|it| Box::new(Chunks::new(it, number as u64))),
             number,
             census: Census::default(),
             events: Events::default(),
@@ -92,8 +98,9 @@ impl Shard {
 
     /// Follows a change of the memory limit.
     pub(super) fn resize(&mut self) {
-        let share = self.shared.limit_bytes.load(Relaxed) / self.shared.weights.len();
+        let share = self.limit_bytes();
         self.catalog.resize(share as u64, share / HISTORY_SHARE);
+        self.chunks.iter_mut().for_each(|it| it.ledger.limit_footprint(share / LEDGER_SHARE));
         self.settle();
     }
 
@@ -102,6 +109,7 @@ impl Shard {
     fn settle(&mut self) {
         let mut own =
             self.items.slot_bytes() + self.catalog.index_bytes() + self.catalog.history_bytes();
+        own += self.chunks.as_ref().map_or(0, |chunks| chunks.ledger.footprint());
         let mut blobs = self.items.blob_bytes();
         for (items, _) in &self.flushed {
             own += items.slot_bytes();
@@ -135,6 +143,7 @@ impl Shard {
         self.catalog = Catalog::new((self.shared.policy)());
         self.census = Census::default();
         self.partitions.iter_mut().for_each(|it| it.note_flush());
+        self.chunks.iter_mut().for_each(|chunks| chunks.ledger.clear());
         self.release_flushed();
         self.resize();
     }
@@ -173,7 +182,7 @@ impl Shard {
     }
 
     #[inline]
-    fn resident(&self, position: Position, location: Location) -> Resident {
+    pub(super) fn resident(&self, position: Position, location: Location) -> Resident {
         let (layout, meta) = self.items.header(location);
         Resident { position, location, layout, meta }
     }
@@ -202,6 +211,26 @@ impl Shard {
         self.census.count(layout.bytes(), change);
         if let Some(partitions) = &mut self.partitions {
             partitions.note_change(hash, self.items.key(location), policy_size(layout), change);
+        }
+        if self.chunks.is_some() {
+            self.count_chunk(location, layout, change);
+        }
+    }
+
+    fn count_chunk(&mut self, location: Location, layout: Layout, change: i64) {
+        let (key, limit) = (self.items.key(location), self.limit_bytes());
+        match (&mut self.chunks, change) {
+            (Some(chunks), 1) => chunks.note_stored(key, policy_size(layout), limit, self.weight),
+            (Some(chunks), -1) => chunks.note_removed(key),
+            _ => {}
+        }
+    }
+
+    /// Tells the ledger of a read, which may add to it.
+    pub(super) fn note_chunk_read(&mut self, key: &[u8], hit: bool) {
+        if let Some(chunks) = &mut self.chunks {
+            chunks.note_read(key, hit);
+            self.settle();
         }
     }
 
@@ -396,10 +425,17 @@ impl Shard {
     }
 
     fn evict(&mut self, now: Seconds) -> bool {
-        let Some((position, location)) = self.catalog.victim() else {
-            return false;
-        };
-        let victim = self.resident(position, location);
+        if self.chunks.is_some() {
+            return self.evict_beside_chunks(now);
+        }
+        let victim = self.catalog.victim();
+        victim
+            .map(|(position, location)| self.evict_item(self.resident(position, location), now))
+            .is_some()
+    }
+
+    pub(super) fn evict_item(&mut self, victim: Resident, now: Seconds) {
+        let location = victim.location;
         let why = if victim.meta.expiry.has_passed(now) {
             Departure::Expired
         } else {
@@ -407,7 +443,6 @@ impl Shard {
         };
         self.events.evicted_idle_seconds = now.saturating_sub(victim.meta.accessed).into();
         self.remove(&victim, self.items.hash_at(location), why);
-        true
     }
 
     /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
@@ -454,6 +489,10 @@ impl Shard {
         StoreStats {
             census: self.census.clone(),
             events: self.events,
+            chunks: self
+                .chunks
+                .as_ref()
+                .map(|chunks| (chunks.ledger.totals(), chunks.ledger.held_bytes())),
             index_bytes: self.catalog.index_bytes() as u64,
             history_bytes: self.catalog.history_bytes() as u64,
         }

@@ -2,6 +2,8 @@
 
 use std::ops::AddAssign;
 
+use crate::coded::ledger::Totals;
+
 /// Sizes are counted in steps of 32 bytes up to 512, then in 16 steps for each doubling.
 const STEP_BYTES: usize = 32;
 const STEPS: usize = 16;
@@ -63,6 +65,8 @@ pub(crate) struct StoreStats {
     pub events: Events,
     pub index_bytes: u64,
     pub history_bytes: u64,
+    /// Under the `samplex` policy, its totals and the bytes of chunks held.
+    pub chunks: Option<(Totals, u64)>,
 }
 
 impl AddAssign<&Self> for StoreStats {
@@ -81,6 +85,14 @@ impl AddAssign<&Self> for StoreStats {
         sum.expired += events.expired;
         sum.expired_unfetched += events.expired_unfetched;
         sum.met_expired += events.met_expired;
+        if let Some((totals, bytes)) = other.chunks {
+            let (sum, sum_bytes) = self.chunks.get_or_insert_default();
+            sum.requests += totals.requests;
+            sum.saved_ms += totals.saved_ms;
+            sum.waited_ms += totals.waited_ms;
+            sum.decisions += totals.decisions;
+            *sum_bytes += bytes;
+        }
         self.index_bytes += other.index_bytes;
         self.history_bytes += other.history_bytes;
     }

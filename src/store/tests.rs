@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
+use crate::clock::Clock;
 use crate::op::{Count, Delete, Get, Put, Ttl};
 
 const NOW: Seconds = 1_800_000_000;
@@ -16,6 +17,8 @@ fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> 
         evictions,
         threads,
         policy: policy::factory(policy).unwrap(),
+        coded: (policy == policy::SAMPLEX)
+            .then(|| CodedOptions::new(&Default::default(), Clock::system())),
         seed: 1,
     })
 }
@@ -63,7 +66,8 @@ fn agrees_with_a_map(store: &Store, seed: u64) {
     let mut model: HashMap<String, (Vec<u8>, Expiry)> = HashMap::new();
     let mut now = NOW;
     for step in 0..4_000 {
-        let key = format!("{:0width$}", random.u32(..12), width = random.usize(1..250) / 6 * 6);
+        let key = format!("{:0width$}", random.u32(..12), width = random.usize(1..240) / 6 * 6);
+        let key = key + ["", "", "#0/2@a", "#1/2@b", "#1/2"][random.usize(..5)];
         let most = [20, 1_100, 9_000, 70_000][random.usize(..4)];
         let mut value = vec![0; random.usize(..most)];
         random.fill(&mut value);

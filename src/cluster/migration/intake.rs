@@ -101,6 +101,7 @@ impl<'a> Intake<'a> {
                         popularity,
                     );
                 }
+                Change::Chunk(state) => batch.import_chunk_state(hash, key, state),
                 Change::Forget => batch.forget(hash, key),
             }
         }

@@ -17,6 +17,7 @@ use crate::cluster::peer::link::{Failure, Link};
 use crate::cluster::peer::message::{Message, Unanswered};
 use crate::cluster::peer::{BoxFuture, Kind};
 use crate::cluster::{Cluster, Complaint, UpdateError};
+use crate::op::MAX_KEY_BYTES;
 use crate::protocol::Output;
 use crate::store::{FlushMark, HashedKey, Partition, ScanCursor};
 
@@ -125,6 +126,7 @@ impl Cluster {
             resumed: Instant::now(),
         };
 
+        copy.send_chunk_states().await?;
         let mut cursor = Some(ScanCursor::default());
         while let Some(from) = cursor {
             let (keys, next) = self.store.keys_of(&group.partitions, from, self.clock.now());
@@ -272,6 +274,22 @@ impl Copy<'_> {
             keys = &keys[1..];
         }
         keys
+    }
+
+    /// These go first, so that the target knows what the chunks are worth when they come.
+    async fn send_chunk_states(&mut self) -> Result<(), String> {
+        let (group, now) = (self.group, self.cluster.clock.now());
+        let states =
+            self.cluster.store.chunk_states(&group.partitions, group.map.owners.len(), now);
+        for states in states.chunks(1024) {
+            codec::put(&(Kind::Items as u8, now), &mut self.frame);
+            for (key, state) in states.iter().filter(|(key, _)| key.len() <= MAX_KEY_BYTES) {
+                codec::put_key(key, &mut self.frame);
+                codec::put(&Change::Chunk(*state), &mut self.frame);
+            }
+            self.drain().await?;
+        }
+        Ok(())
     }
 
     fn send_frame(&mut self) {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::malformed;
 use crate::clock::Seconds;
 use crate::cluster::map::NodeId;
+use crate::coded::ledger::ChunkState;
 use crate::op::{Expiry, MAX_KEY_BYTES, Meta, Op, Outcome};
 use crate::policy::Memo;
 use crate::protocol::Output;
@@ -36,8 +37,14 @@ pub(crate) enum Verdict<O> {
 /// One change to a partition that is being copied. A frame of them starts with the sender's time.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
-    Put { meta: Meta, popularity: Option<Memo>, value_bytes: u32 },
+    Put {
+        meta: Meta,
+        popularity: Option<Memo>,
+        value_bytes: u32,
+    },
     Forget,
+    /// What is known of a chunk, whether it is cached or not.
+    Chunk(ChunkState),
 }
 
 #[inline]

@@ -1,0 +1,152 @@
+//! The online scheme: when a requested item lacks chunks, weigh it against the few items that are
+//! cheapest to shrink, and let a solver share their room out afresh.
+//!
+//! Solvers count in equal chunks, so room is counted in chunks of the requested item's size. An item
+//! with larger chunks offers only as much as could be used, and items smaller than one chunk are
+//! offered in bundles.
+
+use arrayvec::ArrayVec;
+
+use super::Ledger;
+use super::item::Ladder;
+use crate::chunk_key::MAX_CHUNKS;
+use crate::coded::solver::Valuations;
+
+/// The most items that give way to one.
+const MAX_RIVALS: usize = 512;
+/// Chunks whose sizes differ by less than this share count as equal.
+const TOLERANCE: f64 = 0.05;
+
+/// Room that one item, or a bundle of small ones, could give up.
+struct Offer {
+    /// A range of the rivals.
+    rivals: std::ops::Range<usize>,
+    /// In chunks of the requested item.
+    units: usize,
+}
+
+struct Rival {
+    id: usize,
+    ladder: Ladder,
+    count: usize,
+    popularity: f64,
+    /// How many of its chunks make one of the requested item's.
+    per_unit: f64,
+}
+
+impl Rival {
+    /// The chunks that it keeps when it gives up `units`, which may be all that it offered.
+    fn keeps(&self, units: usize, bundled: bool) -> usize {
+        match units {
+            0 => self.count,
+            _ if bundled => 0,
+            _ => self.count.saturating_sub(
+                (units as f64 * self.per_unit * (1.0 - TOLERANCE / 32.0) - TOLERANCE)
+                    .ceil()
+                    .max(1.0) as usize,
+            ),
+        }
+    }
+
+    fn worth(&self, count: usize) -> f64 {
+        self.popularity * self.ladder.saved[count]
+    }
+}
+
+impl Ledger {
+    /// Settles how many chunks of an item to keep, with `free_bytes` not promised to any.
+    pub(super) fn decide(&mut self, id: usize, free_bytes: i64) {
+        let item = &self.items[id];
+        let (ladder, unit) = (item.ladder(&self.latencies), f64::from(item.chunk_bytes.max(1)));
+        let (chunks, has) = (item.chunks.len(), item.wanted.count_ones() as usize);
+        let free = (free_bytes.max(0) as f64 / unit) as usize;
+        if has + free >= chunks {
+            return self.want(id, ladder.first(chunks));
+        }
+        // An item that was written and never read is still worth a little.
+        let popularity = item.popularity(self.half_lives).max(1e-3);
+        let bid = popularity * ladder.best_step_up(has) / unit;
+        let (rivals, offers) = self.gather_offers(id, chunks - has - free, unit, bid);
+        if offers.is_empty() && free == 0 {
+            return self.want(id, ladder.first(has));
+        }
+
+        let mut valuations =
+            Valuations::new(chunks.max(offers.iter().map(|it| it.units).max().unwrap_or(0)));
+        valuations.push(ladder.saved.iter().map(|saved| popularity * saved));
+        let mut present = ArrayVec::<u8, { MAX_CHUNKS + 1 }>::from_iter([has as u8]);
+        for offer in &offers {
+            let members = &rivals[offer.rivals.clone()];
+            let worth = |kept: usize| {
+                members
+                    .iter()
+                    .map(|it| it.worth(it.keeps(offer.units - kept, members.len() > 1)))
+                    .sum::<f64>()
+            };
+            let least = worth(0);
+            valuations.push((0..=offer.units).map(|kept| worth(kept) - least));
+            present.push(offer.units as u8);
+        }
+        let capacity = free + present.iter().map(|&units| usize::from(units)).sum::<usize>();
+        let counts = self.solver.solve(&valuations, capacity, &mut self.random);
+        self.totals.decisions += 1;
+        // A sampled solution can be worse than what there is.
+        if valuations.total(&counts) <= valuations.total(&present) {
+            return self.want(id, ladder.first(has));
+        }
+        self.want(id, ladder.first(counts[0].into()));
+        for (offer, &kept) in offers.iter().zip(&counts[1..]) {
+            for rival in &rivals[offer.rivals.clone()] {
+                let count = rival.keeps(offer.units - usize::from(kept), offer.rivals.len() > 1);
+                self.want(rival.id, rival.ladder.first(count));
+            }
+        }
+    }
+
+    /// The cheapest items but `requested`, until they offer `needed` chunks of `unit` bytes at their
+    /// cheapest. Those that would lose more than `bid` for each byte are left alone.
+    fn gather_offers(
+        &self,
+        requested: usize,
+        needed: usize,
+        unit: f64,
+        bid: f64,
+    ) -> (Vec<Rival>, ArrayVec<Offer, MAX_CHUNKS>) {
+        let (mut rivals, mut offers) = (Vec::new(), ArrayVec::<Offer, MAX_CHUNKS>::new());
+        let (mut cheap_units, mut bundle_start, mut bundled_units) = (0.0, 0, 0.0);
+        let affordable = self
+            .by_cheapness
+            .iter()
+            .take_while(|(rank, _)| *rank < self.rank(bid.log2() + self.half_lives));
+        for &(_, id) in affordable.filter(|(_, id)| *id != requested).take(MAX_RIVALS) {
+            let item = &self.items[id];
+            let (ladder, count) = (item.ladder(&self.latencies), item.wanted.count_ones() as usize);
+            let per_unit = unit / f64::from(item.chunk_bytes.max(1));
+            let step = ladder.cheapest_step_down(count).map_or(0, |(to, _)| count - to);
+            let units = count as f64 / per_unit;
+            bundled_units += units;
+            cheap_units += if rivals.len() == bundle_start && units >= 1.0 - TOLERANCE {
+                step as f64 / per_unit
+            } else {
+                units
+            };
+            rivals.push(Rival {
+                id,
+                ladder,
+                count,
+                popularity: item.popularity(self.half_lives),
+                per_unit,
+            });
+            if bundled_units >= 1.0 - TOLERANCE {
+                let units = ((bundled_units * (1.0 + TOLERANCE / 32.0) + TOLERANCE) as usize)
+                    .clamp(1, MAX_CHUNKS);
+                offers.push(Offer { rivals: bundle_start..rivals.len(), units });
+                (bundle_start, bundled_units) = (rivals.len(), 0.0);
+                if cheap_units >= needed as f64 - TOLERANCE || offers.is_full() {
+                    break;
+                }
+            }
+        }
+        (rivals, offers)
+    }
+}

@@ -1,0 +1,381 @@
+//! The `samplex` policy's record of items: how popular each is, where its chunks live, and how many
+//! of them deserve to be cached. It sees keys and sizes, and holds no values.
+//!
+//! Every chunk that is written is stored. Those that the ledger has no room for are *surplus*, and are
+//! the first to go when memory is needed. Room is promised to an item when the first chunk of a refill
+//! arrives, so its fast chunks are not judged before the slow ones that give them their worth.
+
+mod decide;
+mod item;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use slab::Slab;
+
+use self::item::{Item, Mask, members};
+use super::latency::{Latencies, MAX_LATENCY_MS, smoothed};
+use super::solver::Solver;
+use crate::chunk_key::{ChunkKey, MAX_CHUNKS};
+use crate::config::{CodedConfig, SolverName};
+
+/// Popularity halves in no fewer requests than this for each item that has chunks cached.
+const HALF_LIFE_PER_CACHED_ITEM: usize = 64;
+/// Items without a cached chunk that are remembered: this many, and more for each that has one.
+const MIN_REMEMBERED: usize = 4096;
+const REMEMBERED_PER_CACHED_ITEM: usize = 4;
+
+#[derive(Clone)]
+pub(crate) struct LedgerOptions {
+    pub solver: Solver,
+    /// In requests for items.
+    pub half_life: u32,
+    pub latencies: Arc<Latencies>,
+}
+
+impl LedgerOptions {
+    pub(crate) fn new(config: &CodedConfig) -> Self {
+        let solver = match config.solver {
+            SolverName::Exact => Solver::Exact,
+            SolverName::Market => Solver::Market,
+            SolverName::SampleX => Solver::SampleX { samples: config.samples as usize },
+        };
+        let latencies =
+            Latencies::new(config.origins.iter().map(|it| (it.name.as_str(), it.latency_ms)));
+        Self { solver, half_life: config.popularity_half_life, latencies: Arc::new(latencies) }
+    }
+}
+
+/// Counts since the start.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    pub requests: u64,
+    /// The wait that requests were spared, and the wait that was left, by the estimates.
+    pub saved_ms: f64,
+    pub waited_ms: f64,
+    pub decisions: u64,
+}
+
+/// What goes with one chunk's key when its partition moves to another node.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ChunkState {
+    popularity: f32,
+    own_latency_ms: f32,
+}
+
+pub(crate) struct Ledger {
+    solver: Solver,
+    half_life: u32,
+    latencies: Arc<Latencies>,
+    random: fastrand::Rng,
+    items: Slab<Item>,
+    /// For each number of chunks, since one name can stand for several items.
+    by_name: [HashMap<Box<[u8]>, usize>; MAX_CHUNKS],
+    /// Items that have room, by what they would lose for each byte of it given up.
+    by_cheapness: BTreeSet<(u64, usize)>,
+    /// Items that may hold surplus chunks, oldest first.
+    surplus: VecDeque<usize>,
+    half_lives: f64,
+    held_bytes: u64,
+    promised_bytes: u64,
+    items_holding: usize,
+    footprint: usize,
+    most_footprint: usize,
+    totals: Totals,
+}
+
+impl Ledger {
+    pub(crate) fn new(options: &LedgerOptions, seed: u64) -> Self {
+        Self {
+            solver: options.solver,
+            half_life: options.half_life,
+            latencies: Arc::clone(&options.latencies),
+            random: fastrand::Rng::with_seed(seed),
+            items: Slab::new(),
+            by_name: Default::default(),
+            by_cheapness: BTreeSet::new(),
+            surplus: VecDeque::new(),
+            half_lives: 0.0,
+            held_bytes: 0,
+            promised_bytes: 0,
+            items_holding: 0,
+            footprint: 0,
+            most_footprint: usize::MAX,
+            totals: Totals::default(),
+        }
+    }
+
+    /// Forgets every item, and keeps the totals.
+    pub(crate) fn clear(&mut self) {
+        let options = LedgerOptions {
+            solver: self.solver,
+            half_life: self.half_life,
+            latencies: Arc::clone(&self.latencies),
+        };
+        *self = Self { totals: self.totals, ..Self::new(&options, self.random.u64(..)) };
+    }
+
+    pub(crate) fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    /// The size of the chunks that it holds.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.held_bytes
+    }
+
+    /// The memory that the ledger itself takes.
+    pub(crate) fn footprint(&self) -> usize {
+        self.footprint
+    }
+
+    /// Has uncached items forgotten whenever the ledger takes more memory than this.
+    pub(crate) fn limit_footprint(&mut self, bytes: usize) {
+        self.most_footprint = bytes;
+    }
+
+    fn find(&self, key: &ChunkKey<'_>) -> Option<usize> {
+        self.by_name[usize::from(key.count) - 1].get(key.item).copied()
+    }
+
+    /// The item of a chunk that the ledger holds under exactly this key.
+    fn find_held(&self, key: &ChunkKey<'_>) -> Option<usize> {
+        let origin = key.origin.map(|name| self.latencies.id(name));
+        self.find(key).filter(|&id| {
+            let item = &self.items[id];
+            item.held >> key.index & 1 == 1
+                && item.chunks[usize::from(key.index)].origin.map(Some) == origin
+        })
+    }
+
+    /// Whether this chunk's fate is the ledger's to decide. A second copy under another origin's
+    /// name is not: it is an ordinary key.
+    pub(crate) fn holds(&self, key: &ChunkKey<'_>) -> bool {
+        self.find_held(key).is_some()
+    }
+
+    /// Finds or adds the chunk's item, and notes where the chunk lives unless a copy is held.
+    fn enter(&mut self, key: &ChunkKey<'_>) -> Option<usize> {
+        let origin = match key.origin {
+            Some(name) => Some(self.latencies.id(name)?),
+            None => None,
+        };
+        let id = self.find(key).unwrap_or_else(|| {
+            self.forget_one();
+            let item = Item::new(key.item, key.count);
+            self.footprint += item.footprint() + key.item.len();
+            let id = self.items.insert(item);
+            self.by_name[usize::from(key.count) - 1].insert(key.item.into(), id);
+            id
+        });
+        let item = &mut self.items[id];
+        let chunk = &mut item.chunks[usize::from(key.index)];
+        if item.held >> key.index & 1 == 0 && chunk.origin != origin {
+            (chunk.origin, item.decided) = (origin, false);
+        }
+        Some(id)
+    }
+
+    /// Keeps the record of uncached items within its bound, at the cost of the less popular.
+    fn forget_one(&mut self) {
+        const SAMPLE: usize = 16;
+        for _ in 0..2 {
+            let most = MIN_REMEMBERED + (1 + REMEMBERED_PER_CACHED_ITEM) * self.items_holding;
+            if self.items.len() < most && self.footprint < self.most_footprint {
+                return;
+            }
+            let drawn = (0..4 * SAMPLE).map(|_| self.random.usize(..self.items.capacity()));
+            let uncached =
+                drawn.filter(|&id| self.items.get(id).is_some_and(|it| it.held == 0)).take(SAMPLE);
+            if let Some(id) =
+                uncached.min_by(|&a, &b| self.items[a].heat.total_cmp(&self.items[b].heat))
+            {
+                self.want(id, 0);
+                let item = self.items.remove(id);
+                self.footprint -= item.footprint() + item.name.len();
+                self.by_name[item.chunks.len() - 1].remove(&item.name);
+                if item.queued {
+                    self.surplus.retain(|&queued| queued != id);
+                }
+            }
+        }
+    }
+
+    /// A read of a chunk hit or missed at `now`, in seconds. Reads of different chunks of an item
+    /// make one request for it, until one of them is read again.
+    pub(crate) fn read(&mut self, key: &ChunkKey<'_>, hit: bool, now: f64) {
+        let Some(id) = self.enter(key) else { return };
+        let (item, index) = (&mut self.items[id], usize::from(key.index));
+        let is_new_request = item.read >> index & 1 == 1;
+        if is_new_request {
+            let half_life =
+                (self.half_life as usize).max(HALF_LIFE_PER_CACHED_ITEM * self.items_holding);
+            self.half_lives += 1.0 / half_life as f64;
+            item.heat = (1.0 + item.popularity(self.half_lives)).log2() + self.half_lives;
+            (item.read, item.slowest_ms, item.decided) = (0, (0.0, 0.0), false);
+            self.totals.requests += 1;
+        }
+        item.read |= 1 << index;
+        let (latency, (slowest, waited)) =
+            (item.latency_ms(index, &self.latencies), item.slowest_ms);
+        item.slowest_ms = (slowest.max(latency), if hit { waited } else { waited.max(latency) });
+        self.totals.waited_ms += f64::from(item.slowest_ms.1 - waited);
+        self.totals.saved_ms +=
+            f64::from((item.slowest_ms.0 - slowest) - (item.slowest_ms.1 - waited));
+        let missed_at = &mut item.chunks[index].missed_at;
+        if !hit && (missed_at.is_nan() || (now - *missed_at) * 1e3 > MAX_LATENCY_MS.into()) {
+            *missed_at = now;
+        }
+        if is_new_request && item.wanted != 0 {
+            // Latencies drift, so its slowest chunks may no longer be the ones that have room.
+            let count = item.wanted.count_ones() as usize;
+            let slowest = item.ladder(&self.latencies).first(count);
+            self.want(id, slowest);
+        }
+    }
+
+    /// A chunk of `bytes` has been stored at `now`. All chunks together may take `capacity_bytes`.
+    pub(crate) fn stored(&mut self, key: &ChunkKey<'_>, bytes: u32, capacity_bytes: u64, now: f64) {
+        let Some(id) = self.enter(key) else { return };
+        let index = usize::from(key.index);
+        if self.items[id].held >> index & 1 == 1 {
+            return;
+        }
+        self.change(id, |item| {
+            item.held |= 1 << index;
+            item.chunks[index].bytes = bytes;
+            item.chunk_bytes =
+                item.bytes_of(item.held).div_ceil(item.held.count_ones().into()).max(bytes.into())
+                    as u32;
+        });
+        let item = &mut self.items[id];
+        let chunk = &mut item.chunks[index];
+        let waited_ms = ((now - std::mem::replace(&mut chunk.missed_at, f64::NAN)) * 1e3) as f32;
+        if waited_ms <= MAX_LATENCY_MS {
+            match chunk.origin {
+                Some(origin) => self.latencies.inferred(origin, waited_ms),
+                None => {
+                    (chunk.own_latency_ms, item.decided) =
+                        (smoothed(chunk.own_latency_ms, waited_ms), false)
+                }
+            }
+        }
+        if !std::mem::replace(&mut item.decided, true) {
+            self.decide(id, capacity_bytes as i64 - self.promised_bytes as i64);
+        }
+    }
+
+    /// A chunk has left the cache, for any reason. The room that it had stays promised to it.
+    pub(crate) fn removed(&mut self, key: &ChunkKey<'_>) {
+        if let Some(id) = self.find_held(key) {
+            self.change(id, |item| item.held &= !(1 << key.index));
+        }
+    }
+
+    /// The key of a held chunk that has no room.
+    pub(crate) fn surplus(&mut self) -> Option<Vec<u8>> {
+        while let Some(&id) = self.surplus.front() {
+            let item = &mut self.items[id];
+            if let Some(index) = members(item.held & !item.wanted).next() {
+                return Some(self.key_of(id, index));
+            }
+            item.queued = false;
+            self.surplus.pop_front();
+        }
+        None
+    }
+
+    /// The key of the held chunk that is least missed, taking room from the cheapest items if need be.
+    pub(crate) fn victim(&mut self) -> Option<Vec<u8>> {
+        loop {
+            if let Some(key) = self.surplus() {
+                return Some(key);
+            }
+            let &(_, id) = self.by_cheapness.first()?;
+            let ladder = self.items[id].ladder(&self.latencies);
+            let step = ladder.cheapest_step_down(self.items[id].wanted.count_ones() as usize);
+            self.want(id, ladder.first(step.map_or(0, |(to, _)| to)));
+        }
+    }
+
+    fn key_of(&self, id: usize, index: usize) -> Vec<u8> {
+        let item = &self.items[id];
+        let origin = item.chunks[index].origin.map(|origin| self.latencies.name(origin));
+        ChunkKey {
+            item: &item.name,
+            index: index as u8,
+            count: item.chunks.len() as u8,
+            origin: origin.as_deref(),
+        }
+        .to_bytes()
+    }
+
+    /// The state of each chunk of each item whose name `moving` accepts.
+    pub(crate) fn export(&self, moving: impl Fn(&[u8]) -> bool) -> Vec<(Vec<u8>, ChunkState)> {
+        let items = self.items.iter().filter(|(_, item)| moving(&item.name));
+        let chunks = items.flat_map(|(id, item)| {
+            let popularity = item.popularity(self.half_lives) as f32;
+            let state = move |index: usize| ChunkState {
+                popularity,
+                own_latency_ms: item.chunks[index].own_latency_ms,
+            };
+            (0..item.chunks.len()).map(move |index| (self.key_of(id, index), state(index)))
+        });
+        chunks.collect()
+    }
+
+    pub(crate) fn import(&mut self, key: &ChunkKey<'_>, state: ChunkState) {
+        if let Some(id) = self.enter(key).filter(|_| state.popularity.is_finite()) {
+            let item = &mut self.items[id];
+            item.heat = f64::from(state.popularity.max(0.0)).log2() + self.half_lives;
+            item.chunks[usize::from(key.index)].own_latency_ms =
+                state.own_latency_ms.clamp(0.0, MAX_LATENCY_MS);
+        }
+    }
+
+    /// Takes back the room promised to items that have moved away.
+    pub(crate) fn release(&mut self, key: &ChunkKey<'_>) {
+        if let Some(id) = self.find(key) {
+            self.want(id, self.items[id].wanted & !(1 << key.index));
+        }
+    }
+
+    /// A key that sorts as the logarithm of a loss per byte, with the clock added, does.
+    fn rank(&self, log_loss: f64) -> u64 {
+        ((log_loss + 4096.0).max(0.0) * f64::from(1 << 24)) as u64
+    }
+
+    /// Gives an item room for exactly these chunks, and files it under what they are worth now.
+    fn want(&mut self, id: usize, wanted: Mask) {
+        self.change(id, |item| item.wanted = wanted);
+        if let Some(rank) = self.items[id].rank.take() {
+            self.by_cheapness.remove(&(rank, id));
+        }
+        let item = &self.items[id];
+        let step = (wanted != 0)
+            .then(|| item.ladder(&self.latencies).cheapest_step_down(wanted.count_ones() as usize));
+        if let Some((_, loss)) = step.flatten() {
+            let rank = self.rank(item.heat + (loss / f64::from(item.chunk_bytes.max(1))).log2());
+            self.items[id].rank = Some(rank);
+            self.by_cheapness.insert((rank, id));
+        }
+    }
+
+    /// Changes what an item holds or wants, keeping the sums and the queue of surplus in step.
+    fn change(&mut self, id: usize, edit: impl FnOnce(&mut Item)) {
+        let item = &mut self.items[id];
+        self.held_bytes -= item.bytes_of(item.held);
+        self.promised_bytes -= item.promised_bytes();
+        self.items_holding -= usize::from(item.held != 0);
+        edit(item);
+        self.held_bytes += item.bytes_of(item.held);
+        self.promised_bytes += item.promised_bytes();
+        self.items_holding += usize::from(item.held != 0);
+        if item.held & !item.wanted != 0 && !std::mem::replace(&mut item.queued, true) {
+            self.surplus.push_back(id);
+        }
+    }
+}
