@@ -2,6 +2,10 @@
 
 /// The most chunks that an item can have.
 pub(crate) const MAX_CHUNKS: usize = 32;
+/// Chunks that name an origin beyond this many are treated as ordinary keys.
+pub(crate) const MAX_ORIGINS: usize = 256;
+/// A longer wait for a chunk is a client that came back later, not a fetch.
+pub(crate) const MAX_LATENCY_MS: f32 = 60_000.0;
 const MAX_ORIGIN_BYTES: usize = 32;
 
 /// `<item>#<index>/<count>@<origin>`, where the origin may be left out.

@@ -5,12 +5,11 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-/// Chunks that name an origin beyond this many are treated as ordinary keys.
-const MAX_ORIGINS: usize = 256;
+pub(crate) use crate::chunk_key::MAX_LATENCY_MS;
+use crate::chunk_key::MAX_ORIGINS;
+
 /// The weight of the past in the moving average.
 const SMOOTHING: f32 = 0.9;
-/// A longer wait is a client that came back later, not a fetch.
-pub(crate) const MAX_LATENCY_MS: f32 = 60_000.0;
 
 pub(crate) type OriginId = u8;
 

@@ -7,9 +7,11 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
+use super::coded_settings::{CLOSE_ORIGIN, MILLISECONDS, OPEN_ORIGIN, ORIGIN_ROWS};
 use super::draft::Assignment;
 use super::settings::{self, Form, Setting};
 use super::value::{MIB, Size, did_you_mean};
+use crate::chunk_key::MAX_ORIGINS;
 use crate::text_file;
 
 const MAX_TEXT_BYTES: u64 = MIB;
@@ -39,18 +41,74 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let table = DeTable::parse(&text).map_err(|error| syntax_error(name, &text, &error))?;
 
-    let mut entries: Vec<_> = table.get_ref().iter().collect();
-    entries.sort_by_key(|(key, _)| key.span().start);
-    let assignments = entries.into_iter().map(|(key, value)| {
-        let place = format!("{name}:{}", line_at(text.as_bytes(), key.span().start));
-        let (key, value) = (key.get_ref(), value.get_ref());
-        let setting =
-            settings::find(key).ok_or_else(|| ConfigError::at(&place, unknown(key, value)))?;
-        let origin = format!("{place}: {key}");
-        let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
-        Ok(Assignment { setting, text, origin })
-    });
-    assignments.collect()
+    let source = Source { name, text: &text };
+    let mut assignments = Vec::new();
+    for (place, key, value) in source.entries(table.get_ref()) {
+        match settings::find(key) {
+            Some(setting) => assignments.push(assign(setting, &place, value)?),
+            None if key == "origins" => source.origins(&place, value, &mut assignments)?,
+            None => return Err(ConfigError::at(&place, unknown(key, value))),
+        }
+    }
+    Ok(assignments)
+}
+
+struct Source<'a> {
+    name: &'a str,
+    text: &'a str,
+}
+
+impl Source<'_> {
+    /// Each key of `table` in the order written, with its file and line, and its value.
+    fn entries<'a>(
+        &self,
+        table: &'a DeTable<'a>,
+    ) -> impl Iterator<Item = (String, &'a str, &'a DeValue<'a>)> {
+        let mut entries: Vec<_> = table.iter().collect();
+        entries.sort_by_key(|(key, _)| key.span().start);
+        entries.into_iter().map(|(key, value)| {
+            let line = line_at(self.text.as_bytes(), key.span().start);
+            (format!("{}:{line}", self.name), &**key.get_ref(), value.get_ref())
+        })
+    }
+
+    fn origins(
+        &self,
+        place: &str,
+        origins: &DeValue<'_>,
+        assignments: &mut Vec<Assignment>,
+    ) -> Result<(), ConfigError> {
+        let misshapen =
+            |place: &str| ConfigError::at(place, "give each origin a table, like [origins.tokyo]");
+        let origins = origins.as_table().ok_or_else(|| misshapen(place))?;
+        for (number, (place, name, table)) in self.entries(origins).enumerate() {
+            if number == MAX_ORIGINS {
+                return Err(ConfigError::at(&place, format!("at most {MAX_ORIGINS} origins fit")));
+            }
+            let origin = format!("{place}: origins.{}", name.escape_debug());
+            let edge = |setting| Assignment { setting, text: name.into(), origin: origin.clone() };
+            assignments.push(edge(&OPEN_ORIGIN));
+            for (place, key, value) in
+                self.entries(table.as_table().ok_or_else(|| misshapen(&place))?)
+            {
+                let setting = ORIGIN_ROWS.iter().find(|setting| setting.key == key);
+                let unknown = || ConfigError::at(&place, unknown_in_origin(key, value));
+                assignments.push(assign(setting.ok_or_else(unknown)?, &place, value)?);
+            }
+            assignments.push(edge(&CLOSE_ORIGIN));
+        }
+        Ok(())
+    }
+}
+
+fn assign(
+    setting: &'static Setting,
+    place: &str,
+    value: &DeValue<'_>,
+) -> Result<Assignment, ConfigError> {
+    let origin = format!("{place}: {}", setting.key);
+    let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
+    Ok(Assignment { setting, text, origin })
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -62,6 +120,7 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
     match (value, setting.form) {
         (DeValue::String(text), _) => Ok(text.to_string()),
         (DeValue::Integer(number), _) => Ok(number.to_string()),
+        (DeValue::Float(number), MILLISECONDS) => Ok(number.to_string()),
         (DeValue::Float(_), _) => Err("write a whole number, or text in quotes".to_owned()),
         (DeValue::Boolean(on), Form::Switch) => Ok(on.to_string()),
         (DeValue::Boolean(on), Form::Count) => Ok(u8::from(*on).to_string()),
@@ -83,12 +142,26 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     if value.is_table() {
-        return format!("there is no section `[{key}]`; write its settings at the top level");
+        let fix = did_you_mean(key, ["origins"]);
+        let fix = fix.as_deref().unwrap_or("write its settings at the top level");
+        return format!("there is no section `[{key}]`; {fix}");
     }
     let fix = did_you_mean(key, settings::all().map(|setting| setting.key));
     let fix =
         fix.as_deref().unwrap_or("the keys are the long flags in `tidecache -h`, with _ for -");
     format!("there is no setting `{key}`; {fix}")
+}
+
+fn unknown_in_origin(key: &str, value: &DeValue<'_>) -> String {
+    let keys: Vec<_> = ORIGIN_ROWS.iter().map(|setting| setting.key).collect();
+    let fix = if value.is_table() {
+        "put a name with a dot in quotes, like [origins.\"eu.west\"]".to_owned()
+    } else if settings::find(key).is_some() {
+        "move this line above the first [origins.NAME]".to_owned()
+    } else {
+        did_you_mean(key, &keys).unwrap_or_else(|| format!("its keys are {}", keys.join(", ")))
+    };
+    format!("an origin has no setting `{}`; {fix}", key.escape_debug())
 }
 
 fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> ConfigError {
@@ -139,12 +212,15 @@ mod tests {
     fn the_sample_names_every_key_with_a_valid_value() {
         // Its examples are comments with no space after the `#`.
         let lines = SAMPLE.lines().map(|line| match line.strip_prefix('#') {
-            Some(example) if example.starts_with(char::is_alphabetic) => example,
+            Some(example) if example.starts_with(|c: char| c.is_alphabetic() || c == '[') => {
+                example
+            }
             _ => line,
         });
         let mut given = parse("c.toml", lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap();
         let keys: Vec<_> = given.iter().map(|given| given.setting.key).collect();
-        assert_eq!(keys, settings::all().map(|setting| setting.key).collect::<Vec<_>>());
+        let rows = settings::all().chain([&OPEN_ORIGIN]).chain(ORIGIN_ROWS).chain([&CLOSE_ORIGIN]);
+        assert_eq!(keys, rows.map(|setting| setting.key).collect::<Vec<_>>());
         // The files that it names do not exist here, and `join` excludes `etcd`.
         let left_out = ["etcd_user", "etcd_ca", "etcd_cert", "etcd_key", "join"];
         given
@@ -194,6 +270,50 @@ mod tests {
             let error = load(format!("# first\r\nport = 1\r\n{line}\r\n")).unwrap_err();
             assert!(error.starts_with("c.toml:3: ") && error.contains(fix), "{line}: {error}");
         }
+    }
+
+    #[test]
+    fn origins_keep_their_order_and_take_whole_or_fractional_latencies() {
+        let text = "ordinary_latency_ms = 0.5\n[origins.z]\nlatency_ms = 1_479.3\n\
+                    [origins.'a.b']\nlatency_ms = 7\nurl = 's3://b/p'\n[origins.m]";
+        let coded = load(text).unwrap().0.coded;
+        let origins: Vec<_> =
+            coded.origins.iter().map(|it| (&*it.name, it.latency_ms, it.url.as_deref())).collect();
+        let expected =
+            [("z", Some(1479.3), None), ("a.b", Some(7.0), Some("s3://b/p")), ("m", None, None)];
+        assert_eq!((coded.ordinary_latency_ms, &origins[..]), (0.5, &expected[..]));
+    }
+
+    #[test]
+    fn a_mistake_in_an_origin_is_refused_with_its_line_and_fix() {
+        for (text, line, fix) in [
+            ("solver = 'best'", 1, "exact, market or samplex"),
+            ("samples = 0", 1, "1 to 10000"),
+            ("read_through_prefix = 'o:'\n[origins.a]", 1, "nowhere to read from"),
+            ("[origin.a]", 1, "did you mean `origins`?"),
+            ("[[origins]]", 1, "[origins.tokyo]"),
+            ("[origins]\nlatency_ms = 1", 2, "[origins.tokyo]"),
+            ("[origins.a]\n[origins.'são paulo']\n[origins.b]", 2, "ASCII letters"),
+            ("[origins.eu.west]", 1, "in quotes"),
+            ("[origins.a]\nlatency = 1", 2, "did you mean `latency_ms`?"),
+            ("[origins.a]\npolicy = 'samplex'", 2, "move this line above"),
+            ("[origins.a]\nlatency_ms = nan", 2, "not a number"),
+            ("[origins.a]\nlatency_ms = inf", 2, "not a number"),
+            ("[origins.a]\nlatency_ms = -1", 1, "0 to 60000"),
+            ("[origins.a]\nurl = 'chunks/a'", 2, "file:///FULL/PATH"),
+            ("[origins.a]\nurl = 's3://b/../c'", 2, "`..`"),
+            ("[origins.a]\nurl = 's3://b'\nendpoint = 'http://127.0.0.1:1'", 1, "allow_http"),
+            ("[origins.a]\nurl = 's3://b'\naccess_key_id = 'k'", 1, "give both"),
+        ] {
+            let error = load(text).unwrap_err();
+            assert!(
+                error.starts_with(&format!("c.toml:{line}: ")) && error.contains(fix),
+                "{error}"
+            );
+        }
+        let origins = |count| (0..count).map(|n| format!("[origins.o{n}]\n")).collect::<String>();
+        assert!(load(origins(256)).is_ok());
+        assert_eq!(load(origins(257)).unwrap_err(), "c.toml:257: at most 256 origins fit");
     }
 
     #[test]

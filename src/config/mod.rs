@@ -5,6 +5,7 @@
 mod cluster;
 mod cluster_settings;
 mod coded;
+mod coded_settings;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
@@ -12,6 +13,7 @@ mod secret;
 pub(crate) mod settings;
 mod validate;
 mod validate_cluster;
+mod validate_coded;
 pub(crate) mod value;
 pub(crate) mod variables;
 
@@ -23,6 +25,7 @@ pub use cluster::{ClusterConfig, EtcdConfig};
 pub use coded::{CodedConfig, Origin, SolverName};
 pub use secret::Secret;
 pub use validate::ConfigError;
+pub(crate) use validate_coded::Place;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
 #[derive(Clone, Debug, PartialEq)]

@@ -6,7 +6,7 @@
 
 use super::draft::{Draft, Port};
 use super::value::{self, MIB, number, optional, size, switch};
-use super::{cluster_settings, listen};
+use super::{cluster_settings, coded_settings, listen};
 
 pub(crate) const VARIABLE_PREFIX: &str = "TIDECACHE_";
 
@@ -45,7 +45,7 @@ impl Setting {
 
 /// Every row, in the order of `--help`.
 pub(crate) fn all() -> impl Iterator<Item = &'static Setting> {
-    ROWS.iter().chain(cluster_settings::ROWS)
+    ROWS.iter().chain(cluster_settings::ROWS).chain(coded_settings::ROWS)
 }
 
 pub(crate) fn find(key: &str) -> Option<&'static Setting> {

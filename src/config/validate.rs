@@ -50,7 +50,8 @@ impl Config {
     /// - an idle timeout is above zero and below 2³¹ seconds;
     /// - the Unix socket's mode is at most `0o777`;
     /// - an HTTP listener has a token, and a cluster listener a secret, unless it is on loopback;
-    /// - the cluster's settings keep the limits that [`ClusterConfig`](super::ClusterConfig) states.
+    /// - the cluster's settings keep the limits that [`ClusterConfig`](super::ClusterConfig) states;
+    /// - the settings for chunks keep those of [`CodedConfig`](super::CodedConfig).
     pub fn validate(&self) -> Result<(), ConfigError> {
         let (memory, item) = (Size(self.memory_bytes), Size(self.max_item_bytes.into()));
         within("memory_limit", "the memory limit", memory, Size(MIB), Size(16 * TIB))?;
@@ -88,6 +89,7 @@ impl Config {
         self.validate_listeners()?;
         self.validate_http()?;
         self.cluster.iter().try_for_each(|cluster| cluster.validate())?;
+        self.coded.validate()?;
         self.validate_policy()
     }
 

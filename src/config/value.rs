@@ -35,6 +35,11 @@ pub(crate) fn number<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T, S
     })
 }
 
+pub(super) fn milliseconds(text: &str) -> Result<f32, String> {
+    let number = text.parse::<f32>().ok().filter(|number| number.is_finite());
+    number.ok_or_else(|| format!("`{text}` is not a number of milliseconds; write it like 479.3"))
+}
+
 pub(crate) fn port(text: &str) -> Result<u16, String> {
     text.parse().map_err(|_| format!("`{text}` is not a port; give a number from 0 to 65535"))
 }
