@@ -1,5 +1,6 @@
 //! The command line. It serves the `tidecache` binary and is no part of the library's interface.
 
+mod coded;
 mod daemon;
 mod flags;
 mod memcached;
@@ -63,6 +64,7 @@ pub fn main() -> ExitCode {
     start_logging();
     let outcome = match matches.subcommand() {
         Some((sim::NAME, matches)) => sim::run(matches),
+        Some((coded::NAME, matches)) => coded::run(matches),
         _ => serve::run(&matches),
     };
     outcome.unwrap_or_else(|failure| {
@@ -88,6 +90,7 @@ fn command() -> Command {
         .args_conflicts_with_subcommands(true)
         .disable_help_subcommand(true)
         .subcommand(sim::command())
+        .subcommand(coded::command())
         .args(flags::arguments())
         .arg(license.help("Print the licence"))
 }
