@@ -1,6 +1,7 @@
 //! The command line. It serves the `tidecache` binary and is no part of the library's interface.
 
 mod admin;
+mod coded;
 mod daemon;
 mod flags;
 mod memcached;
@@ -68,6 +69,7 @@ pub fn main() -> ExitCode {
     let outcome = match matches.subcommand() {
         Some((admin::NAME, matches)) => admin::run(matches),
         Some((sim::NAME, matches)) => sim::run(matches),
+        Some((coded::NAME, matches)) => coded::run(matches),
         _ => serve::run(&matches),
     };
     outcome.unwrap_or_else(|failure| {
@@ -95,6 +97,7 @@ fn command() -> Command {
         .disable_help_subcommand(true)
         .subcommand(admin::command())
         .subcommand(sim::command())
+        .subcommand(coded::command())
         .args(flags::arguments())
         .arg(license.help("Print the licence"))
 }

@@ -6,6 +6,8 @@ mod cluster;
 mod cluster_settings;
 #[cfg(test)]
 mod cluster_tests;
+mod coded;
+mod coded_settings;
 pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
@@ -13,6 +15,7 @@ pub(crate) mod secret;
 pub(crate) mod settings;
 mod validate;
 mod validate_cluster;
+mod validate_coded;
 pub(crate) mod value;
 pub(crate) mod variables;
 
@@ -21,8 +24,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::{ClusterConfig, EtcdConfig};
+pub use coded::{CodedConfig, Origin, SolverName};
 pub use secret::Secret;
 pub use validate::ConfigError;
+pub(crate) use validate_coded::Place;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
 #[derive(Clone, Debug, PartialEq)]
@@ -54,6 +59,8 @@ pub struct Config {
     pub evictions: bool,
     /// Name of the eviction policy.
     pub policy: String,
+    /// Erasure-coded chunks and their origins.
+    pub coded: CodedConfig,
     /// Whether items carry CAS tokens.
     pub cas: bool,
     /// Whether clients may run `flush_all`.
@@ -122,6 +129,7 @@ impl Default for Config {
             max_item_bytes: 2 << 20,
             evictions: true,
             policy: "our".to_owned(),
+            coded: CodedConfig::default(),
             cas: true,
             allow_flush: true,
             allow_shutdown: false,
