@@ -17,7 +17,7 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::crypto::ring;
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -119,7 +119,7 @@ impl HttpClient {
         if origin.is_tls() && tls.ca.is_none() {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
-        let config = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
+        let config = ClientConfig::builder_with_provider(Arc::new(cryptography()))
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
             .with_root_certificates(roots);
@@ -184,6 +184,14 @@ impl HttpClient {
     }
 }
 
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
+)]
+fn cryptography() -> CryptoProvider {
+    ring::default_provider()
+}
+
 // PEM errors can quote a line, which may be part of a key, so they are not passed on.
 fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let found = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
@@ -203,7 +211,7 @@ pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, String> {
     let chain = certificates(chain)?;
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
         .map_err(|_| "its key file holds no unencrypted private key in PEM form")?;
-    CertifiedKey::from_der(chain, key, &ring::default_provider())
+    CertifiedKey::from_der(chain, key, &cryptography())
         .map_err(|error| format!("the certificate and its key do not work together: {error}"))
 }
 

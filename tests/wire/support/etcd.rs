@@ -2,6 +2,8 @@
 //!
 //! The etcd store's own tests include this file, so it uses nothing from its neighbours.
 
+#![allow(dead_code, reason = "each of the two test programs uses a part")]
+
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};

@@ -1,6 +1,5 @@
 //! The store's contract, checked against real etcd processes.
 
-#[allow(dead_code, reason = "the wire tests use the rest")]
 #[path = "../../../../tests/wire/support/etcd.rs"]
 mod process;
 
