@@ -27,7 +27,9 @@ if (!$binary) {
     // libmemcached lists keys only over the text protocol.
     $keys = $client->getAllKeys();
     sort($keys);
-    check(array_keys($rows), $keys);
+    // A member of a cluster lists what it holds itself, which is nothing if it only forwards.
+    $forwards = array_values($client->getStats())[0]['total_items'] === 0;
+    check($forwards ? [] : array_keys($rows), $keys);
 }
 check($rows, $client->getMulti([...array_keys($rows), 'absent']));
 check(false, $client->add('row:1', 'ignored'));

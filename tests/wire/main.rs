@@ -7,6 +7,7 @@
 //! | `TEST_SERVER_BIN` | The server under test | the one Cargo built |
 //! | `TEST_ORACLE_BIN` | The memcached that `differential` compares with | `memcached` |
 //! | `TEST_SEEDS` | Seeds of the random tests, as `7` or `0..500` | `0..8` |
+//! | `TEST_ETCD_OUTAGE` | Seconds for which a cluster must do without etcd | `10` |
 
 mod abuse;
 mod admin;
@@ -14,9 +15,12 @@ mod atomicity;
 mod binary;
 mod capacity;
 mod clients;
+mod cluster;
 mod differential;
 mod expiry;
 mod http;
+#[path = "../../src/linearizability.rs"]
+mod linearizability;
 mod listeners;
 mod process;
 mod sim;

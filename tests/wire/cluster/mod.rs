@@ -1,0 +1,11 @@
+//! Clusters of real processes, driven through their client ports and `tidecache admin`.
+
+mod discovery;
+mod faults;
+mod flush;
+mod forwarding;
+mod founder;
+mod harness;
+mod load;
+mod peers;
+mod scaling;
