@@ -23,7 +23,7 @@ pub struct Options {
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
 
-    /// Run only these loads in speed, threads and latency
+    /// Run only these loads in speed, threads, latency and alone
     #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(load_names()))]
     pub loads: Vec<String>,
 
@@ -42,6 +42,15 @@ pub struct Options {
     /// The load generator
     #[arg(long, env = "MEMTIER", value_name = "PROGRAM", default_value = "memtier_benchmark")]
     pub memtier: PathBuf,
+
+    /// The proxy in front of a pool of memcached
+    #[arg(
+        long,
+        env = "NUTCRACKER",
+        value_name = "PROGRAM",
+        default_value = "/usr/sbin/nutcracker"
+    )]
+    pub nutcracker: PathBuf,
 
     /// A folder of traces and their reference.tsv
     #[arg(long, env = "TRACES", value_name = "DIR")]

@@ -1,12 +1,17 @@
 //! The measurements, one file each.
 
+mod alone;
 mod balance;
+mod forwarding;
+mod handover;
 mod idle;
 mod latency;
 mod memory;
 mod memtier;
+mod migration;
 mod misses;
 mod policies;
+mod resize;
 mod shift;
 mod speed;
 mod stalls;
@@ -39,4 +44,9 @@ pub const PARTS: &[Part] = &[
     },
     Part { name: "misses", about: "Misses over the wire at equal memory", run: misses::run },
     Part { name: "balance", about: "The busiest node under each scheme", run: balance::run },
+    Part { name: "resize", about: "Hit ratio from 2 to 4 nodes", run: resize::run },
+    Part { name: "handover", about: "How long a hand-over holds a request", run: handover::run },
+    Part { name: "migration", about: "Unpaced migration beside a TCP copy", run: migration::run },
+    Part { name: "forwarding", about: "CPU per forwarded request", run: forwarding::run },
+    Part { name: "alone", about: "What a cluster of one costs", run: alone::run },
 ];

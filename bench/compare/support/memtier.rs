@@ -1,19 +1,21 @@
 //! Rounds of memtier_benchmark against both servers, checked against the servers' own counters.
 
+use std::net::SocketAddr;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sched::CpuSet;
 use tempfile::NamedTempFile;
 
 use super::client::Keys;
 use super::process::Process;
 use super::procfs::CpuTime;
-use super::server::{Server, Settings, for_both};
+use super::server::{Program, Server, Settings, for_both};
 use super::summary::{Spread, median};
 use super::{Bench, MIB};
 
-const KEYS: Keys = Keys { prefix: "memtier-", digits: 0 };
+pub const KEYS: Keys = Keys { prefix: "memtier-", digits: 0 };
 /// So many keys that a write all but never finds its key in the cache.
 const ENDLESS_KEYS: u64 = 2_000_000_000;
 
@@ -108,12 +110,22 @@ pub struct Pair<'a> {
 
 impl<'a> Pair<'a> {
     pub fn start(bench: &'a Bench, load: &Load, threads: usize) -> Result<Self> {
+        Self::of(bench, load, threads, |program, settings| Server::start(bench, program, settings))
+    }
+
+    /// Lets `start` put another server in either program's place.
+    pub fn of(
+        bench: &'a Bench,
+        load: &Load,
+        threads: usize,
+        start: impl Fn(Program, Settings) -> Result<Server>,
+    ) -> Result<Self> {
         let items = load.items / bench.scale(1, 10);
         let megabytes = if load.evicts { bench.scale(64, 6) } else { 1024 };
         let large_items = load.value_bytes >= MIB;
         let settings = Settings { threads, large_items, ..Settings::with_memory(megabytes) };
         let servers = for_both(|program| {
-            let server = Server::start(bench, program, settings)?;
+            let server = start(program, settings)?;
             let mut client = server.client()?.with_keys(KEYS);
             // memcached evicts within a size class, so these keys are as long as the load's.
             let first = if load.evicts { ENDLESS_KEYS } else { 1 };
@@ -141,15 +153,15 @@ impl<'a> Pair<'a> {
     fn round(&self, server: &Server, load: &Load) -> Result<Round> {
         let mut client = server.client()?;
         let (stats_before, cpu_before) = (client.stats()?, CpuTime::of(server.pid())?);
-        let results = self.run_memtier(server, load)?;
+        let keys = if load.evicts { ENDLESS_KEYS } else { self.items };
+        let cores = server.pinned.then_some(self.bench.cores.load);
+        let results =
+            Run { address: server.address, keys, seconds: 1, cores }.of(self.bench, load)?;
         let cpu = CpuTime::of(server.pid())?.since(cpu_before);
         let stats = client.stats()?;
 
         let counted = |name| anyhow::Ok(stats.get(name)? - stats_before.get(name)?);
-        let figure = |path: &str| {
-            let figure = results["ALL STATS"].pointer(path).and_then(|it| it.as_f64());
-            figure.with_context(|| format!("no {path} in memtier_benchmark's results"))
-        };
+        let figure = |path| results.figure(path);
         // memtier_benchmark takes some error replies for successes, and quietly shortens a
         // multi-get to suit the ratio.
         ensure!(counted("get_misses")? == 0, "a stored key was missing");
@@ -164,30 +176,50 @@ impl<'a> Pair<'a> {
         ensure!(requests > 0.0, "no request was answered");
         Ok(Round { requests, p99_ms: figure("/Totals/Percentile Latencies/p99.00")?, cpu })
     }
+}
 
-    fn run_memtier(&self, server: &Server, load: &Load) -> Result<serde_json::Value> {
+/// What memtier_benchmark reports.
+pub struct Results(serde_json::Value);
+
+impl Results {
+    pub fn figure(&self, path: &str) -> Result<f64> {
+        let figure = self.0["ALL STATS"].pointer(path).and_then(|it| it.as_f64());
+        figure.with_context(|| format!("no {path} in memtier_benchmark's results"))
+    }
+}
+
+/// One run of memtier_benchmark, on the keys from 1 to `keys`.
+pub struct Run {
+    pub address: SocketAddr,
+    pub keys: u64,
+    pub seconds: u64,
+    pub cores: Option<CpuSet>,
+}
+
+impl Run {
+    pub fn of(&self, bench: &Bench, load: &Load) -> Result<Results> {
         let results = NamedTempFile::new()?;
-        let mut command = Command::new(&self.bench.options.memtier);
+        let mut command = Command::new(&bench.options.memtier);
         command
             .args(load.flags().split(' '))
-            .arg(format!("--server={}", server.address.ip()))
-            .arg(format!("--port={}", server.address.port()))
-            .args(["--threads=1", "--test-time=1", "--hide-histogram", "--key-minimum=1"])
+            .arg(format!("--server={}", self.address.ip()))
+            .arg(format!("--port={}", self.address.port()))
+            .args(["--threads=1", "--hide-histogram", "--key-minimum=1"])
             .arg(format!("--key-prefix={}", KEYS.prefix))
-            .arg(format!("--key-maximum={}", if load.evicts { ENDLESS_KEYS } else { self.items }))
+            .arg(format!("--key-maximum={}", self.keys))
+            .arg(format!("--test-time={}", self.seconds))
             // Otherwise every connection of every round asks for the same keys in the same order.
             .args(["--distinct-client-seed", "--randomize"])
             .arg("--json-out-file")
             .arg(results.path());
-        let mut process =
-            Process::spawn(&mut command, server.pinned.then_some(self.bench.cores.load))?;
-        process.finish(Duration::from_secs(30))?;
+        let mut process = Process::spawn(&mut command, self.cores)?;
+        process.finish(Duration::from_secs(self.seconds + 30))?;
         // It logs an error reply, and exits with 0 all the same.
         let log = process.log()?.to_lowercase();
         let is_bad = |line: &&str| ["error", "fail", "dropped"].iter().any(|it| line.contains(it));
         if let Some(line) = log.lines().find(is_bad) {
             bail!("memtier_benchmark: {line}");
         }
-        Ok(serde_json::from_slice(&std::fs::read(&results)?)?)
+        Ok(Results(serde_json::from_slice(&std::fs::read(&results)?)?))
     }
 }

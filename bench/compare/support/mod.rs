@@ -1,7 +1,9 @@
 //! What the parts share.
 
 pub mod client;
+pub mod cluster;
 pub mod memtier;
+pub mod pool;
 pub mod process;
 pub mod procfs;
 pub mod report;

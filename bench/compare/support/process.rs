@@ -106,6 +106,17 @@ impl Drop for Process {
     }
 }
 
+/// Polls for up to ten seconds, until `attempt` succeeds.
+pub fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(_) if started.elapsed().as_secs() < 10 => thread::sleep(Duration::from_millis(10)),
+            result => return result,
+        }
+    }
+}
+
 /// Runs a tool that must succeed, and returns its standard output.
 pub fn output_of(command: &mut Command, cores: Option<CpuSet>) -> Result<String> {
     Process::spawn(command, cores)?.finish(TOOL_DEADLINE)

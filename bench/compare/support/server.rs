@@ -52,6 +52,10 @@ impl Settings {
     }
 }
 
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+}
+
 pub struct Server {
     process: Process,
     pub program: Program,
@@ -61,7 +65,16 @@ pub struct Server {
 
 impl Server {
     pub fn start(bench: &Bench, program: Program, settings: Settings) -> Result<Self> {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        Self::with_flags(bench, program, settings, "")
+    }
+
+    pub fn with_flags(
+        bench: &Bench,
+        program: Program,
+        settings: Settings,
+        more: &str,
+    ) -> Result<Self> {
+        let address = free_address()?;
         let mut command = Command::new(match program {
             Program::Tidecache => &bench.tidecache,
             Program::Memcached => &bench.options.memcached,
@@ -69,7 +82,7 @@ impl Server {
         let Settings { megabytes, threads, connections, large_items } = settings;
         let (host, port) = (address.ip(), address.port());
         let flags = format!("-l {host} -p {port} -m {megabytes} -t {threads} -c {connections}");
-        command.args(flags.split(' '));
+        command.args(flags.split(' ')).args(more.split_whitespace());
         if program == Program::Memcached && large_items {
             command.args(["-I", "2m"]);
         }
