@@ -188,7 +188,7 @@ impl HttpClient {
     deprecated,
     reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
 )]
-fn cryptography() -> CryptoProvider {
+pub(crate) fn cryptography() -> CryptoProvider {
     ring::default_provider()
 }
 

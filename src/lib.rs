@@ -25,7 +25,9 @@ pub mod policy;
 mod protocol;
 mod server;
 mod sim;
+mod snapshot;
 mod store;
 mod text_file;
+mod tls;
 
 pub use server::{Server, StartError};

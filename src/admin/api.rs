@@ -42,7 +42,7 @@ pub(crate) struct Cancelled {
     pub plan: Option<PlanStatus>,
 }
 
-type Reply = Result<Response, Problem>;
+pub(super) type Reply = Result<Response, Problem>;
 
 pub(super) fn routes() -> Router<Arc<Node>> {
     let changing = |action| post(move |node, body| change(node, body, action));
@@ -96,7 +96,7 @@ fn cluster(node: &Node) -> Result<&Cluster, Problem> {
 }
 
 /// An empty body is an empty object.
-async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+pub(super) async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
     let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
     let long = |_| {
         let why = format!("the body is cut short or longer than {MAX_BODY_BYTES} bytes");
@@ -112,7 +112,7 @@ async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
     serde_json::from_slice(text).map_err(|error| bad(format!("the body is not valid: {error}")))
 }
 
-fn bad(why: impl ToString) -> Problem {
+pub(super) fn bad(why: impl ToString) -> Problem {
     Problem::new(StatusCode::BAD_REQUEST, why)
 }
 

@@ -4,6 +4,7 @@ use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use crate::cluster::map::Role;
+use crate::server::latency::Histogram;
 use crate::server::node::Node;
 use crate::server::stats::{Figure, figures, role};
 
@@ -36,5 +37,18 @@ pub(super) fn render(node: &Node) -> String {
             }
         }
     });
-    recorder.handle().render()
+    recorder.handle().render() + &latency(&node.figures().latency)
+}
+
+/// `metrics` builds histograms only from single samples, and these are counted already.
+fn latency(histogram: &Histogram) -> String {
+    const NAME: &str = "tidecache_request_duration_seconds";
+    let help = "Time from reading requests to writing their replies, for a sample of reads.";
+    let bounds = histogram.bounds_micros.iter().map(|&micros| (micros as f64 / 1e6).to_string());
+    let (mut text, mut total) = (format!("# HELP {NAME} {help}\n# TYPE {NAME} histogram\n"), 0);
+    for (bound, count) in bounds.chain(["+Inf".to_owned()]).zip(&histogram.counts) {
+        total += count;
+        text += &format!("{NAME}_bucket{{le=\"{bound}\"}} {total}\n");
+    }
+    text + &format!("{NAME}_sum {}\n{NAME}_count {total}\n", histogram.total_seconds)
 }

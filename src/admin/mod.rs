@@ -1,6 +1,7 @@
 //! The HTTP listener: `/healthz`, `/metrics` and the cluster's API under `/api/v1`.
 
 pub(crate) mod api;
+pub(crate) mod cache_api;
 mod guard;
 mod metrics;
 
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use crate::cluster::peer::Stream;
 use crate::server::node::Node;
 
 /// Further connections wait in the listener's backlog.
@@ -37,12 +39,12 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
         async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this path takes another method");
     let routes = Router::new()
         .route("/metrics", get(scrape))
-        .nest(api::PREFIX, api::routes())
+        .nest(api::PREFIX, api::routes().merge(cache_api::routes()))
         .method_not_allowed_fallback(wrong_method)
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
         .layer(middleware::from_fn_with_state(Arc::clone(&node), guard::admit))
         .route("/healthz", get(async || "ok\n"))
-        .with_state(node);
+        .with_state(Arc::clone(&node));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(READ_LIMIT);
     http.max_buf_size(MAX_HEAD_BYTES).keep_alive(false).half_close(true);
@@ -54,14 +56,30 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) => {
                     let service = TowerToHyperService::new(routes.clone());
-                    let connection = http.serve_connection(TokioIo::new(stream), service);
-                    connections.spawn(timeout(EXCHANGE_LIMIT, connection));
+                    let (http, node) = (http.clone(), Arc::clone(&node));
+                    connections.spawn(timeout(EXCHANGE_LIMIT, async move {
+                        let stream = secure(stream, &node).await?;
+                        http.serve_connection(TokioIo::new(stream), service).await.ok()
+                    }));
                 }
                 // Most likely out of descriptors, which passes.
                 Err(_) => sleep(Duration::from_millis(20)).await,
             },
         }
     }
+}
+
+/// Shakes hands first if the listener is HTTPS.
+async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn Stream>> {
+    let Some(tls) = node.tls.as_ref().filter(|tls| tls.config.http) else {
+        return Some(Box::new(stream));
+    };
+    let complain = |error: &io::Error| {
+        node.failed_handshakes.warn(format_args!("no HTTPS with a client: {error}"))
+    };
+    Some(Box::new(
+        tls.accept(stream, tls.config.client_certificates).await.inspect_err(complain).ok()?,
+    ))
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {

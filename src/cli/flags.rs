@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use super::memcached::{self, Fate};
+use crate::config::ConfigError;
 use crate::config::draft::Assignment;
 use crate::config::settings::{self, Form, Setting};
-use crate::config::{ConfigError, value};
 
 // memcached's test harness searches `-h` for the names of features, so refused flags stay out of it.
 pub(super) const AFTER_HELP: &str = "\
@@ -40,7 +40,6 @@ pub(super) fn arguments() -> Vec<Arg> {
     arguments.extend([
         with_value(Arg::new("extended").short('o').long("extended"), "OPTIONS")
             .help("memcached's extended options, such as idle_timeout=60"),
-        with_value(Arg::new("udp-port").short('U').long("udp-port"), "PORT").hide(true),
         Arg::new("stray").action(ArgAction::Append).hide(true),
     ]);
     arguments
@@ -112,10 +111,8 @@ pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
             .warnings
             .push(format!("these memcached options have no effect: {}", unused.join(", ")));
     }
-    if let Some((_, text)) = occurrences(matches, "udp-port").pop()
-        && value::port(text).map_err(|problem| ConfigError::at("-U", problem))? != 0
+    if let Some((_, text)) = occurrences(matches, "udp_port").pop().filter(|(_, text)| *text != "0")
     {
-        flags.warnings.push(format!("-U {text}: UDP is not served; clients must use TCP"));
         // With no -p, memcached puts TCP on the UDP port, and that is where its clients look.
         let tcp = |setting| Assignment { setting, text: text.to_owned(), origin: "-U".to_owned() };
         flags.fallbacks.extend(settings::find("port").map(tcp));
@@ -292,11 +289,10 @@ mod tests {
     #[test]
     fn refusals_name_the_flag_and_the_reason() {
         for (line, start) in [
-            ("-S", "-S/--enable-sasl: tidecache has no authentication"),
-            ("--auth-file users", "-Y/--auth-file: tidecache has no authentication"),
-            ("-Z", "-Z/--enable-ssl: tidecache does not serve TLS"),
-            ("-e file", "-e/--memory-file: tidecache has no memory file"),
-            ("-o modern,ssl_key=k", "-o ssl_key: tidecache does not serve TLS"),
+            ("-S", "-S/--enable-sasl: this needs a file"),
+            ("--auth-file /nowhere", "-Y/--auth-file: cannot read /nowhere"),
+            ("-Z", "-Z/--enable-ssl: this needs ssl_chain_cert"),
+            ("-o modern,ssl_key=k", "-o ssl_key: this needs -Z"),
             ("-o ext_path=file:1G", "-o ext_path: tidecache keeps no items on disk"),
             ("-o proxy_config=a.lua", "-o proxy_config: tidecache has no Lua proxy"),
             ("-o drop_privileges", "-o drop_privileges: tidecache does not filter"),
@@ -321,7 +317,7 @@ mod tests {
     fn help_advertises_only_what_works() {
         let help = command().render_help().to_string().to_lowercase();
         assert!(help.contains("unix-socket"));
-        for feature in ["sasl", "ext_path", "proxy_config", "enable-ssl", "no_drop_privileges"] {
+        for feature in ["ext_path", "proxy_config", "no_drop_privileges"] {
             assert!(!help.contains(feature), "{feature}");
         }
     }

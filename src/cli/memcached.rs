@@ -13,12 +13,6 @@ pub(super) enum Fate {
     Refused(&'static str),
 }
 
-const NO_LOGIN: Fate =
-    Fate::Refused("tidecache has no authentication; without this flag, any client is let in");
-const NO_TLS: Fate =
-    Fate::Refused("tidecache does not serve TLS; without it, traffic is not encrypted");
-const NO_RESTART: Fate =
-    Fate::Refused("tidecache has no memory file; without this flag, a restart empties the cache");
 const NO_DISK: Fate =
     Fate::Refused("tidecache keeps no items on disk; remove this option and size -m to hold them");
 const NO_PROXY: Fate = Fate::Refused("tidecache has no Lua proxy; keep memcached for this role");
@@ -42,14 +36,17 @@ pub(super) const FLAGS: &[Flag] = &[
     Flag { short: 'L', long: "enable-largepages", takes_value: false, fate: Fate::NoEffect },
     Flag { short: 'N', long: "napi-ids", takes_value: true, fate: Fate::NoEffect },
     Flag { short: 'W', long: "disable-watch", takes_value: false, fate: Fate::NoEffect },
-    Flag { short: 'S', long: "enable-sasl", takes_value: false, fate: NO_LOGIN },
-    Flag { short: 'Y', long: "auth-file", takes_value: true, fate: NO_LOGIN },
-    Flag { short: 'Z', long: "enable-ssl", takes_value: false, fate: NO_TLS },
-    Flag { short: 'e', long: "memory-file", takes_value: true, fate: NO_RESTART },
 ];
 
 /// The `-o` options that are settings, under the same name.
-pub(super) const SETTING_OPTIONS: &[&str] = &["idle_timeout"];
+pub(super) const SETTING_OPTIONS: &[&str] = &[
+    "idle_timeout",
+    "ssl_chain_cert",
+    "ssl_key",
+    "ssl_ca_cert",
+    "ssl_verify_mode",
+    "ssl_min_version",
+];
 
 /// The `ext_*` ones are here because, in memcached too, they do nothing without `ext_path`.
 const TUNING_OPTIONS: &str = "
@@ -61,6 +58,7 @@ const TUNING_OPTIONS: &str = "
     no_lru_maintainer hot_lru_pct warm_lru_pct hot_max_factor warm_max_factor temporary_ttl
     watcher_logbuf_size worker_logbuf_size read_buf_mem_limit resp_obj_mem_limit
     no_drop_privileges relaxed_privileges
+    ssl_keyformat ssl_ciphers ssl_wbuf_size ssl_session_cache ssl_kernel_tls
     ext_page_size ext_wbuf_size ext_threads ext_io_depth ext_item_size ext_item_age ext_low_ttl
     ext_recache_rate ext_compact_under ext_drop_under ext_max_sleep ext_max_frag ext_drop_unread";
 
@@ -71,7 +69,6 @@ pub(super) fn option(name: &str) -> Result<Fate, String> {
         "ext_path" => Ok(NO_DISK),
         "drop_privileges" => Ok(NO_SANDBOX),
         "sock_cookie_id" => Ok(NO_MARK),
-        _ if name.starts_with("ssl_") => Ok(NO_TLS),
         _ if name.starts_with("proxy_") => Ok(NO_PROXY),
         _ if tuning().any(|known| known == name) => Ok(Fate::NoEffect),
         _ => {

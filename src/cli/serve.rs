@@ -61,6 +61,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             .release(keep_stderr, keep_directory)
             .map_err(Failure::cannot("detach the daemon"))?;
     }
+    let stop = stop(server.certificate_reloader());
     runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;
     Ok(ExitCode::SUCCESS)
 }
@@ -84,19 +85,22 @@ fn gather(
     draft::build(&assignments)
 }
 
-/// Resolves on a signal to stop. The handlers are in place on return, before it is first polled.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+/// Waits for a signal to stop, reloading on SIGHUP meanwhile. The handlers are in place on return.
+fn stop_signal<R: Fn() -> bool>() -> io::Result<impl AsyncFnOnce(R)> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut user = signal(SignalKind::user_defined1())?;
     let mut hangup = signal(SignalKind::hangup())?;
-    Ok(async move {
+    Ok(async move |reload_certificates: R| {
         let name = loop {
             tokio::select! {
                 _ = terminate.recv() => break "SIGTERM",
                 _ = interrupt.recv() => break "SIGINT",
                 _ = user.recv() => break "SIGUSR1",
-                Some(()) = hangup.recv() => info!("ignoring SIGHUP; settings change only at a restart"),
+                Some(()) = hangup.recv() => {
+                    info!("SIGHUP reloads only certificates; settings change at a restart");
+                    reload_certificates();
+                }
             }
         };
         info!("stopping on {name}");

@@ -22,9 +22,10 @@ mod migration;
 pub(crate) mod peer;
 pub(crate) mod route;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
@@ -66,6 +67,8 @@ pub(crate) enum UpdateError<E> {
     Unavailable(String),
 }
 
+type Inspector = dyn Fn(Value) -> Result<Value, String> + Send + Sync;
+
 /// This node's part in a cluster.
 pub(crate) struct Cluster {
     store: Arc<Store>,
@@ -86,6 +89,8 @@ pub(crate) struct Cluster {
     peers: Mutex<Peers>,
     meter: Mutex<Meter>,
     flushes: Mutex<RecentFlushes>,
+    /// How the server around this node answers operators' questions that other nodes pass on.
+    pub inspector: OnceLock<Box<Inspector>>,
 }
 
 impl Cluster {
@@ -110,6 +115,7 @@ impl Cluster {
             peers: Mutex::default(),
             meter: Mutex::new(Meter::new(Instant::now())),
             flushes: Mutex::default(),
+            inspector: OnceLock::new(),
         })
     }
 
@@ -278,6 +284,16 @@ impl Cluster {
         message: &Message,
     ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
         self.links.to(address).ask(message)
+    }
+
+    /// Passes an operator's question to a member's inspector.
+    pub(crate) fn inspect(
+        &self,
+        member: &map::Member,
+        query: Value,
+    ) -> impl Future<Output = Result<Value, String>> + use<> {
+        let reply = self.ask(&member.profile.address, &Message::Inspect(query));
+        async { reply.await.map_err(|error| error.to_string()) }
     }
 
     /// Sends one message to many members at once, and collects the replies in the same order.

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::cluster_settings::ClusterDraft;
 use super::listen::{self, Endpoint};
+use super::security_settings::SecurityDraft;
 use super::settings::Setting;
 use super::{Config, ConfigError, secret, value};
 
@@ -32,6 +33,8 @@ pub(super) struct Draft {
     pub process: Process,
     pub endpoints: Option<Vec<Endpoint>>,
     pub port: Option<Port>,
+    pub udp_port: Option<Port>,
+    pub security: SecurityDraft,
     pub max_item_bytes: Option<u32>,
     pub detail_delimiter: Option<u8>,
     pub http_token: secret::Source,
@@ -75,6 +78,15 @@ impl Draft {
     fn finish(self) -> Result<(Config, Process), ConfigError> {
         let mut config = self.config;
         let default_port = Port::Number(config.listen[0].address.port());
+        if let (Some(Port::Number(port)), None) = (self.udp_port, &config.unix_socket) {
+            let resolve = |endpoints: &Vec<_>| {
+                listen::resolve(endpoints, port)
+                    .map_err(|problem| ConfigError::of("listen", problem))
+            };
+            let listeners = self.endpoints.as_ref().map_or(Ok(config.listen.clone()), resolve)?;
+            config.udp = listeners.iter().map(|it| (it.address.ip(), port).into()).collect();
+            config.udp.dedup();
+        }
         match (self.port.unwrap_or(default_port), self.endpoints) {
             _ if config.unix_socket.is_some() => config.listen.clear(),
             (Port::Off, _) => config.listen.clear(),
@@ -93,6 +105,7 @@ impl Draft {
         }
         config.http_token = self.http_token.finish("http_token_file")?;
         config.cluster = self.cluster.finish()?;
+        self.security.finish(&mut config)?;
         config.validate()?;
         Ok((config, self.process))
     }

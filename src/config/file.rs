@@ -222,7 +222,16 @@ mod tests {
         let rows = settings::all().chain([&OPEN_ORIGIN]).chain(ORIGIN_ROWS).chain([&CLOSE_ORIGIN]);
         assert_eq!(keys, rows.map(|setting| setting.key).collect::<Vec<_>>());
         // The files that it names do not exist here, and `join` excludes `etcd`.
-        let left_out = ["etcd_user", "etcd_ca", "etcd_cert", "etcd_key", "join"];
+        let left_out = [
+            "etcd_user",
+            "etcd_ca",
+            "etcd_cert",
+            "etcd_key",
+            "join",
+            "ssl_chain_cert",
+            "ssl_key",
+            "ssl_ca_cert",
+        ];
         given
             .retain(|it| !it.setting.key.ends_with("_file") && !left_out.contains(&it.setting.key));
         build(&given).unwrap();

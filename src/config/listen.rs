@@ -1,8 +1,8 @@
-//! memcached's listener syntax: `[proto[NAME]:][tag[NAME]:]HOST[:PORT]`, in a list.
+//! memcached's listener syntax: `[notls:|btls:|mtls:][proto[NAME]:][tag[NAME]:]HOST[:PORT]`, in a list.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
-use super::{Listen, Protocol, value};
+use super::{ClientCertificates, Listen, ListenTls, Protocol, value};
 
 /// A listener as it was written. Its host is not resolved yet, and its port may come from `port`.
 #[derive(Debug, PartialEq)]
@@ -10,6 +10,7 @@ pub(super) struct Endpoint {
     host: String,
     port: Option<u16>,
     protocol: Option<Protocol>,
+    tls: Option<ListenTls>,
 }
 
 /// Parses listeners separated by commas or semicolons.
@@ -23,9 +24,12 @@ pub(super) fn parse_list(text: &str) -> Result<Vec<Endpoint>, String> {
 }
 
 fn parse(entry: &str) -> Result<Endpoint, String> {
-    if ["notls:", "btls:", "mtls:"].iter().any(|prefix| entry.starts_with(prefix)) {
-        return Err(format!("`{entry}` belongs to a TLS set-up, and tidecache does not serve TLS"));
-    }
+    let (tls, entry) = match entry.split_once(':') {
+        Some(("notls", rest)) => (Some(ListenTls::Off), rest),
+        Some(("btls", rest)) => (Some(ListenTls::On(ClientCertificates::None)), rest),
+        Some(("mtls", rest)) => (Some(ListenTls::On(ClientCertificates::Required)), rest),
+        _ => (None, entry),
+    };
     let (protocol, rest) = match prefix(entry, "proto[", "]:") {
         Some((name, rest)) => (Some(value::protocol(name)?), rest),
         None => (None, entry),
@@ -33,7 +37,7 @@ fn parse(entry: &str) -> Result<Endpoint, String> {
     // Only memcached's proxy reads a listener's tag.
     let tagged = prefix(rest, "tag[", "]:").or_else(|| prefix(rest, "tag_", "_:"));
     let (host, port) = host_and_port(tagged.map_or(rest, |(_, rest)| rest))?;
-    Ok(Endpoint { host: host.to_owned(), port, protocol })
+    Ok(Endpoint { host: host.to_owned(), port, protocol, tls })
 }
 
 /// Splits `text` into what lies between `open` and `close` at its start, and the rest.
@@ -61,9 +65,9 @@ pub(super) fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
 /// Resolves `endpoints` to listeners, in order and without repeats.
 pub(super) fn resolve(endpoints: &[Endpoint], default_port: u16) -> Result<Vec<Listen>, String> {
     let mut listeners = Vec::new();
-    for Endpoint { host, port, protocol } in endpoints {
+    for Endpoint { host, port, protocol, tls } in endpoints {
         for address in addresses(host, port.unwrap_or(default_port))? {
-            let listener = Listen { address, protocol: *protocol };
+            let listener = Listen { address, protocol: *protocol, tls: *tls };
             if !listeners.contains(&listener) {
                 listeners.push(listener);
             }

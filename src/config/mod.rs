@@ -12,6 +12,8 @@ pub(crate) mod draft;
 pub(crate) mod file;
 mod listen;
 pub(crate) mod secret;
+pub(crate) mod security;
+mod security_settings;
 pub(crate) mod settings;
 mod validate;
 mod validate_cluster;
@@ -26,6 +28,7 @@ use std::time::Duration;
 pub use cluster::{ClusterConfig, EtcdConfig};
 pub use coded::{CodedConfig, Origin, SolverName};
 pub use secret::Secret;
+pub use security::{ClientCertificates, ListenTls, Logins, TlsConfig};
 pub use validate::ConfigError;
 pub(crate) use validate_coded::Place;
 
@@ -35,6 +38,14 @@ pub(crate) use validate_coded::Place;
 pub struct Config {
     /// TCP listeners. Port 0 takes any free port.
     pub listen: Vec<Listen>,
+    /// UDP listeners. They cannot be combined with logins, or with TLS for clients.
+    pub udp: Vec<SocketAddr>,
+    /// The certificate, and which listeners use it.
+    pub tls: Option<TlsConfig>,
+    /// Who may use the cache. With `None`, anyone who can connect.
+    pub logins: Option<Logins>,
+    /// Where the cache is saved at a clean stop, and loaded from at the next start.
+    pub snapshot: Option<PathBuf>,
     /// A Unix socket to listen on, beside any TCP listeners.
     pub unix_socket: Option<PathBuf>,
     /// Permission bits of the Unix socket.
@@ -91,11 +102,13 @@ pub struct Listen {
     pub address: SocketAddr,
     /// Overrides [`Config::protocol`] for this listener.
     pub protocol: Option<Protocol>,
+    /// Overrides what [`Config::tls`] says of clients, for this listener.
+    pub tls: Option<ListenTls>,
 }
 
 impl From<SocketAddr> for Listen {
     fn from(address: SocketAddr) -> Self {
-        Self { address, protocol: None }
+        Self { address, protocol: None, tls: None }
     }
 }
 
@@ -115,6 +128,10 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             listen: vec![SocketAddr::from(([127, 0, 0, 1], 11211)).into()],
+            udp: Vec::new(),
+            tls: None,
+            logins: None,
+            snapshot: None,
             unix_socket: None,
             unix_mode: 0o700,
             protocol: Protocol::Auto,

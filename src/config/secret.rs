@@ -49,7 +49,7 @@ impl Source {
 }
 
 /// The text of the file that the setting `key` names.
-pub(super) fn read(key: &'static str, path: &Path) -> Result<String, ConfigError> {
+pub(crate) fn read(key: &'static str, path: &Path) -> Result<String, ConfigError> {
     let unreadable =
         |why: String| ConfigError::of(key, format!("cannot read {}: {why}", path.display()));
     let bytes = File::open(path).and_then(file::read_bounded);

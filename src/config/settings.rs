@@ -45,7 +45,10 @@ impl Setting {
 
 /// Every row, in the order of `--help`.
 pub(crate) fn all() -> impl Iterator<Item = &'static Setting> {
-    ROWS.iter().chain(cluster_settings::ROWS).chain(coded_settings::ROWS)
+    ROWS.iter()
+        .chain(super::security_settings::ROWS)
+        .chain(cluster_settings::ROWS)
+        .chain(coded_settings::ROWS)
 }
 
 pub(crate) fn find(key: &str) -> Option<&'static Setting> {
@@ -71,6 +74,13 @@ static ROWS: &[Setting] = &[
         form: Form::Value("PORT"),
         help: "TCP port of addresses that name none; 0 turns TCP off (default: 11211)",
         apply: |d, text| set(&mut d.port, Some(Port::parse(text)?)),
+    },
+    Setting {
+        key: "udp_port",
+        short: Some('U'),
+        form: Form::Value("PORT"),
+        help: "Serve UDP on this port of the same addresses (default: 0, off)",
+        apply: |d, text| set(&mut d.udp_port, Some(Port::parse(text)?)),
     },
     Setting {
         key: "unix_socket",
@@ -136,6 +146,17 @@ static ROWS: &[Setting] = &[
         form: Form::Switch,
         help: "Keep no CAS tokens",
         apply: |d, text| set(&mut d.config.cas, !switch(text)?),
+    },
+    Setting {
+        key: "memory_file",
+        short: Some('e'),
+        form: Form::Value("FILE"),
+        help: "Save the cache here at a clean stop, and load it at the next start",
+        apply: |d, text| {
+            // A daemon leaves its directory before it stops.
+            let path = optional(text).map(std::path::absolute).transpose();
+            set(&mut d.config.snapshot, path.map_err(|error| error.to_string())?)
+        },
     },
     Setting {
         key: "threads",

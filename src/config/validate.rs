@@ -50,6 +50,8 @@ impl Config {
     /// - an idle timeout is above zero and below 2³¹ seconds;
     /// - the Unix socket's mode is at most `0o777`;
     /// - an HTTP listener has a token, and a cluster listener a secret, unless it is on loopback;
+    /// - certificates are usable, and there is an authority wherever one is checked;
+    /// - UDP is off if clients must log in or use TLS;
     /// - the cluster's settings keep the limits that [`ClusterConfig`](super::ClusterConfig) states;
     /// - the settings for chunks keep those of [`CodedConfig`](super::CodedConfig).
     pub fn validate(&self) -> Result<(), ConfigError> {
@@ -88,13 +90,14 @@ impl Config {
         }
         self.validate_listeners()?;
         self.validate_http()?;
+        self.validate_security()?;
         self.cluster.iter().try_for_each(|cluster| cluster.validate())?;
         self.coded.validate()?;
         self.validate_policy()
     }
 
     fn validate_listeners(&self) -> Result<(), ConfigError> {
-        if self.listen.is_empty() && self.unix_socket.is_none() {
+        if self.listen.is_empty() && self.udp.is_empty() && self.unix_socket.is_none() {
             let fix = "give a TCP port or a Unix socket";
             return refuse("port", format!("there is nothing to listen on; {fix}"));
         }

@@ -3,6 +3,9 @@
 use nom::Parser;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
 
+use nom::sequence::terminated;
+
+use super::login::Login;
 use super::tokens::Tokens;
 use super::{
     Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, Write, text,
@@ -108,12 +111,18 @@ fn fields<'a, T>(
     parser.parse(bytes).map(|(_, fields)| fields).map_err(|_| Stop::NeedMore)
 }
 
+/// The magic, the opcode, the lengths of the key, extras and body, the opaque and the CAS token.
+#[inline]
+fn header(input: &[u8]) -> Result<(u8, u8, u16, u8, u32, u32, u64), Stop> {
+    let header = input.first_chunk::<HEADER_BYTES>().ok_or(Stop::NeedMore)?;
+    let extra_bytes = terminated(be_u8, (be_u8, be_u16));
+    fields((be_u8, be_u8, be_u16, extra_bytes, be_u32, be_u32, be_u64), &header[..])
+}
+
 #[inline]
 pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, Stop> {
     let input = *context.input;
-    let header = input.first_chunk::<HEADER_BYTES>().ok_or(Stop::NeedMore)?;
-    let (magic, opcode, key_bytes, extra_bytes, _data_type, _reserved, body_bytes, opaque, cas) =
-        fields((be_u8, be_u8, be_u16, be_u8, be_u8, be_u16, be_u32, be_u32, be_u64), &header[..])?;
+    let (magic, opcode, key_bytes, extra_bytes, body_bytes, opaque, cas) = header(input)?;
     if magic != REQUEST_MAGIC {
         return Err(Stop::Close);
     }
@@ -184,6 +193,49 @@ pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, S
         _ => context.swallow(value_bytes, true),
     }
     Ok(Request { command, style })
+}
+
+/// Takes one request of a client that has not logged in, and writes its reply.
+pub(super) fn log_in(
+    input: &mut &[u8],
+    most_bytes: usize,
+    admit: impl Fn(&[u8], &[u8]) -> bool,
+    out: &mut Output,
+) -> Result<Login, Stop> {
+    const LIST_MECHANISMS: u8 = 0x20;
+    const AUTHENTICATE: u8 = 0x21;
+    let (magic, opcode, key_bytes, extra_bytes, body_bytes, opaque, _cas) = header(input)?;
+    let style = Style { opcode, verb: meaning(opcode).0, quiet: false, opaque };
+    let value_at = usize::from(extra_bytes) + usize::from(key_bytes);
+    let known = matches!(opcode, LIST_MECHANISMS | AUTHENTICATE) || style.verb == Verb::Version;
+    if magic != REQUEST_MAGIC || !known || !(value_at..=most_bytes).contains(&(body_bytes as usize))
+    {
+        style.fail(Status::Forbidden, out);
+        return Err(Stop::Close);
+    }
+    let packet = input.split_off(..HEADER_BYTES + body_bytes as usize).ok_or(Stop::NeedMore)?;
+    let (mechanism, message) = packet[HEADER_BYTES..].split_at(value_at);
+    if opcode != AUTHENTICATE {
+        // Some clients ask for the version before they log in.
+        style.succeed(
+            0,
+            b"",
+            if opcode == LIST_MECHANISMS { "PLAIN" } else { VERSION }.as_bytes(),
+            out,
+        );
+        return Ok(Login::Other);
+    }
+    // Whom to act as, the user and the password.
+    match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
+        [_, user, password] if mechanism == b"PLAIN" && admit(user, password) => {
+            style.succeed(0, b"", b"Authenticated", out);
+            Ok(Login::Accepted)
+        }
+        _ => {
+            style.fail(Status::Forbidden, out);
+            Ok(Login::Refused)
+        }
+    }
 }
 
 impl Style {

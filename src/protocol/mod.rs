@@ -3,6 +3,7 @@
 
 mod binary;
 pub(crate) mod dump;
+pub(crate) mod login;
 mod meta;
 mod output;
 mod retrieval;
@@ -53,6 +54,7 @@ pub(crate) enum ServerCommand<'a> {
     Flush(Ttl),
     Stats(&'a [u8]),
     ResetStats,
+    ReloadCertificates,
     Detail(Detail),
     Dump(dump::Dump),
     Verbosity(u32),

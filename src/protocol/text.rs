@@ -165,6 +165,7 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
             let command = Command::Item { key: DISCOVERY_KEY.into(), op: Op::Get(Get::default()) };
             return Ok(Request { command, style: Style::Discovery });
         }
+        [b"refresh_certs"] => Ok(ServerCommand::ReloadCertificates),
         [b"flush_all"] => Ok(ServerCommand::Flush(Ttl(0))),
         [b"flush_all", delay, ..] => tokens::ttl(delay).map(ServerCommand::Flush).ok_or(BAD_TTL),
         [b"verbosity"] => Err(BAD_FORMAT),

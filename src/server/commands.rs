@@ -34,6 +34,11 @@ pub(super) fn run(
             }
             None => Answer::UnknownStats,
         },
+        ServerCommand::ReloadCertificates => match node.tls.as_ref().map(|tls| tls.reload()) {
+            Some(true) => Answer::Done,
+            Some(false) => Answer::Line("SERVER_ERROR the certificates are unusable; see the log"),
+            None => Answer::Line("ERROR"),
+        },
         ServerCommand::ResetStats => {
             stats::reset(node);
             node.prefixes.clear();

@@ -8,12 +8,13 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Buf;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use super::buffers::{self, Input};
 use super::counters::Counter;
+use super::latency::SAMPLE_ONE_IN;
 use super::registry::Admission;
 use super::session::{Next, Session};
 use super::transport::Transport;
@@ -29,7 +30,7 @@ const MAX_SLICES: usize = 260;
 const STALL_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Connection<S> {
-    stream: S,
+    pub stream: S,
     pub session: Session,
     pub input: Input,
 }
@@ -39,8 +40,10 @@ impl<S: Transport> Connection<S> {
         Self { stream, session: Session::new(protocol, admission, worker), input: Input::default() }
     }
 
-    pub(super) async fn serve(mut self) {
+    pub(super) async fn serve(&mut self) {
         let Err(error) = self.converse().await else {
+            // TLS has a farewell to send. The client may be gone already.
+            let _ = Box::pin(timeout(STALL_CHECK, self.stream.shutdown())).await;
             return;
         };
         if error.kind() == io::ErrorKind::TimedOut {
@@ -54,13 +57,20 @@ impl<S: Transport> Connection<S> {
     // The rarer steps are boxed, because every idle connection pays for the size of this future.
     async fn converse(&mut self) -> io::Result<()> {
         self.receive().await?;
-        loop {
+        if self.session.node().config.logins.is_some() {
+            Box::pin(self.log_in()).await?;
+        }
+        for turn in (0..SAMPLE_ONE_IN).cycle() {
+            let started = (turn == 0).then(Instant::now);
             let mut out = buffers::borrow_output();
             let mut next = self.session.run(&mut self.input.bytes, &mut out);
             self.flush(out).await?;
             if let Next::Route = next {
                 next = Box::pin(self.route()).await?;
             }
+            started
+                .into_iter()
+                .for_each(|started| self.session.node().latency.record(started.elapsed()));
             match next {
                 Next::Stop(Stop::NeedMore) => self.receive().await?,
                 Next::Stop(Stop::NeedPages { at, pages }) => {
@@ -73,12 +83,13 @@ impl<S: Transport> Connection<S> {
                     );
                     self.session.received = Box::pin(upload).await?;
                 }
-                Next::Stop(Stop::Close) => return Ok(()),
+                Next::Stop(Stop::Close) => break,
                 Next::Send | Next::Route => {}
                 Next::Yield => yield_now().await,
                 Next::Dump(dump) => Box::pin(self.dump(dump)).await?,
             }
         }
+        Ok(())
     }
 
     /// Sends everything, and gives the buffer back.
@@ -91,7 +102,7 @@ impl<S: Transport> Connection<S> {
         Ok(())
     }
 
-    async fn receive(&mut self) -> io::Result<()> {
+    pub(super) async fn receive(&mut self) -> io::Result<()> {
         match self.session.node().config.idle_timeout {
             Some(limit) => timeout(limit, poll_fn(|cx| self.poll_receive(cx))).await?,
             None => poll_fn(|cx| self.poll_receive(cx)).await,

@@ -17,7 +17,7 @@ use super::counters::Counter;
 use super::node::Node;
 use super::registry::Admission;
 use super::worker::Workers;
-use crate::config::{Config, Protocol};
+use crate::config::{ClientCertificates, Config, ListenTls, Protocol};
 
 const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 /// How long to wait after an error that accepting again at once would only repeat.
@@ -27,8 +27,22 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub(super) struct Listener {
     socket: Socket,
     name: Arc<str>,
-    protocol: Protocol,
+    manner: Manner,
     file: Option<SocketFile>,
+}
+
+/// How a listener's clients are spoken to.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Manner {
+    pub protocol: Protocol,
+    pub link: Link,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Link {
+    Tcp,
+    Tls(ClientCertificates),
+    Unix,
 }
 
 /// A Unix socket's file, removed when dropped.
@@ -47,11 +61,20 @@ pub(super) fn open_all(config: &mut Config) -> Result<Vec<Listener>, StartError>
     let mut listeners = Vec::new();
     for listen in &mut config.listen {
         let socket = open_tcp("tcp", &mut listen.address, config.backlog)?.into();
-        let protocol = listen.protocol.unwrap_or(config.protocol);
+        let usual = config
+            .tls
+            .as_ref()
+            .filter(|tls| tls.clients)
+            .map(|tls| ListenTls::On(tls.client_certificates));
+        let link = match listen.tls.or(usual) {
+            Some(ListenTls::On(rule)) => Link::Tls(rule),
+            _ => Link::Tcp,
+        };
+        let manner = Manner { protocol: listen.protocol.unwrap_or(config.protocol), link };
         listeners.push(Listener {
             socket,
             name: tcp_name(listen.address).into(),
-            protocol,
+            manner,
             file: None,
         });
     }
@@ -63,7 +86,7 @@ pub(super) fn open_all(config: &mut Config) -> Result<Vec<Listener>, StartError>
         listeners.push(Listener {
             socket,
             name: name.into(),
-            protocol: config.protocol,
+            manner: Manner { protocol: config.protocol, link: Link::Unix },
             file: Some(file),
         });
     }
@@ -99,6 +122,25 @@ pub(super) fn open_tcp(
     *address = bound;
     tracing::info!("listening on {role}:{bound}");
     Ok(listener)
+}
+
+/// Fills in the port if that was 0.
+pub(super) fn open_udp(address: &mut SocketAddr) -> Result<std::net::UdpSocket, StartError> {
+    let open = || {
+        let socket = Socket::new(Domain::for_address(*address), Type::DGRAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        socket.bind(&(*address).into())?;
+        socket.set_nonblocking(true)?;
+        let socket = std::net::UdpSocket::from(socket);
+        io::Result::Ok((socket.local_addr()?, socket))
+    };
+    let (bound, socket) =
+        open().map_err(|cause| StartError::Listen { address: format!("udp:{address}"), cause })?;
+    *address = bound;
+    tracing::info!("listening on udp:{bound}");
+    Ok(socket)
 }
 
 fn open_unix(path: &Path, config: &Config) -> io::Result<(Socket, SocketFile)> {
@@ -141,7 +183,7 @@ impl Acceptor {
 
 impl Listener {
     pub(super) async fn serve(self, node: Arc<Node>, workers: Arc<Workers>) -> io::Result<()> {
-        let Self { socket, name, protocol, file } = self;
+        let Self { socket, name, manner, file } = self;
         let acceptor = match file {
             Some(_) => Acceptor::Unix(UnixListener::from_std(socket.into())?),
             None => Acceptor::Tcp(TcpListener::from_std(socket.into())?),
@@ -165,7 +207,7 @@ impl Listener {
             match Admission::new(&node, peer.map_or_else(|| name.to_string(), tcp_name), &name) {
                 Some(admission) => {
                     node.counters.add_shared(Counter::Connections);
-                    workers.assign(socket, file.is_some(), protocol, admission);
+                    workers.assign(socket, manner, admission);
                 }
                 None => refuse(&node, socket, &"the connection limit is reached"),
             }

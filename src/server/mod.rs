@@ -8,7 +8,10 @@ mod commands;
 mod connection;
 mod counters;
 mod detail;
+pub(crate) mod inspect;
+pub(crate) mod latency;
 mod listener;
+mod login;
 pub(crate) mod node;
 mod peers;
 mod registry;
@@ -16,6 +19,7 @@ mod routed;
 mod session;
 pub(crate) mod stats;
 mod transport;
+mod udp;
 mod upload;
 mod worker;
 
@@ -29,6 +33,8 @@ use self::listener::Listener;
 use self::node::Node;
 use self::worker::Workers;
 use crate::config::{Config, ConfigError};
+use crate::snapshot;
+use crate::tls::Tls;
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -65,6 +71,8 @@ pub struct Server {
     listeners: Vec<Listener>,
     http: Option<std::net::TcpListener>,
     peers: Option<std::net::TcpListener>,
+    udp: Vec<std::net::UdpSocket>,
+    tls: Option<Arc<Tls>>,
 }
 
 impl Server {
@@ -82,7 +90,14 @@ impl Server {
             .as_mut()
             .map(|it| listener::open_tcp("cluster", &mut it.listen, config.backlog))
             .transpose()?;
-        Ok(Self { config, listeners, http, peers })
+        let udp = config.udp.iter_mut().map(listener::open_udp).collect::<Result<_, _>>()?;
+        let tls = config
+            .tls
+            .as_ref()
+            .map(Tls::new)
+            .transpose()
+            .map_err(|problem| ConfigError::at("TLS", problem))?;
+        Ok(Self { config, listeners, http, peers, udp, tls: tls.map(Arc::new) })
     }
 
     /// The address of each TCP listener for clients, with the port that was chosen for a port 0.
@@ -90,14 +105,30 @@ impl Server {
         self.config.listen.iter().map(|listen| listen.address)
     }
 
+    /// A function that reads the certificate files again, for connections made from then on. It
+    /// returns false, and changes nothing, if they are unusable or the server has none.
+    pub fn certificate_reloader(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let tls = self.tls.clone();
+        move || tls.as_ref().is_some_and(|tls| tls.reload())
+    }
+
     /// Serves until `stop` resolves or a client's `shutdown` is accepted. Call it on a Tokio
     /// runtime with I/O and time enabled; it starts its own worker threads.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
-        let node = Arc::new(Node::new(self.config)?);
+        let node = Arc::new(Node::new(self.config, self.tls)?);
+        // A node cannot know which writes failed for want of it while it was away.
+        let saved_store = node.cluster.is_none().then_some(&*node.store);
+        if let Some(path) = &node.config.snapshot {
+            snapshot::load(saved_store, path, node.clock.now());
+        }
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
         for listener in self.listeners {
             tasks.spawn(listener.serve(Arc::clone(&node), Arc::clone(&workers)));
+        }
+        for socket in self.udp {
+            let (worker, runtime) = workers.next();
+            tasks.spawn_on(udp::serve(socket, Arc::clone(&node), worker), runtime);
         }
         if let Some(http) = self.http {
             tasks.spawn(crate::admin::serve(http, Arc::clone(&node)));
@@ -128,6 +159,9 @@ impl Server {
         };
         tasks.shutdown().await;
         workers.stop().await;
+        if let Some((store, path)) = saved_store.zip(node.config.snapshot.as_ref()) {
+            snapshot::save(store, path, node.clock.now());
+        }
         tracing::info!("stopped");
         result
     }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::{fmt, io};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::buffers::Allowance;
 use super::counters::AllCounters;
 use super::detail::Prefixes;
+use super::latency::Latency;
 use super::peers;
 use super::registry::Registry;
 use super::stats::Baseline;
@@ -20,6 +22,7 @@ use crate::config::Config;
 use crate::op::ItemLimit;
 use crate::policy;
 use crate::store::{CodedOptions, Store, StoreOptions};
+use crate::tls::Tls;
 
 pub(crate) struct Node {
     pub config: Config,
@@ -30,6 +33,12 @@ pub(crate) struct Node {
     links: Box<[Links]>,
     pub(super) refused_clients: Warnings,
     pub(super) refused_peers: Warnings,
+    pub failed_handshakes: Warnings,
+    pub tls: Option<Arc<Tls>>,
+    /// The name of the policy, which an operator can change.
+    pub(super) policy: Mutex<String>,
+    coded: CodedOptions,
+    pub(super) latency: Latency,
     pub(super) item_limit: ItemLimit,
     pub latencies: Arc<Latencies>,
     pub(super) counters: AllCounters,
@@ -44,7 +53,7 @@ pub(crate) struct Node {
 
 impl Node {
     /// `config` must have been validated.
-    pub(super) fn new(config: Config) -> io::Result<Self> {
+    pub(super) fn new(config: Config, tls: Option<Arc<Tls>>) -> io::Result<Self> {
         let item_limit = ItemLimit { bytes: config.max_item_bytes as usize, cas: config.cas };
         let memory_bytes = usize::try_from(config.memory_bytes).unwrap_or(usize::MAX);
         let clock = Clock::system();
@@ -56,7 +65,7 @@ impl Node {
             evictions: config.evictions,
             threads: config.threads,
             policy: policy::factory(&config.policy).expect("the policy's name was validated"),
-            coded: (config.policy == policy::SAMPLEX).then_some(coded),
+            coded: (config.policy == policy::SAMPLEX).then(|| coded.clone()),
             seed: random_seed(),
         });
         tracing::info!(
@@ -67,8 +76,11 @@ impl Node {
             "serving"
         );
         let store = Arc::new(store);
-        let options =
-            config.cluster.as_ref().map(|cluster| peers::options(&config, cluster)).transpose()?;
+        let options = config
+            .cluster
+            .as_ref()
+            .map(|cluster| peers::options(&config, cluster, tls.as_ref()))
+            .transpose()?;
         let cluster = options.map(|options| Cluster::new(options, Arc::clone(&store), clock));
         Ok(Self {
             links: cluster
@@ -78,6 +90,11 @@ impl Node {
             cluster,
             refused_clients: Warnings::default(),
             refused_peers: Warnings::default(),
+            failed_handshakes: Warnings::default(),
+            tls,
+            policy: Mutex::new(config.policy.clone()),
+            coded,
+            latency: Latency::default(),
             clock,
             store,
             item_limit,
@@ -94,6 +111,21 @@ impl Node {
         })
     }
 
+    /// Switches the eviction policy, keeping every item.
+    pub(super) fn set_policy(&self, name: &str) -> Result<(), &'static str> {
+        let (factory, mut current) =
+            (policy::factory(name).ok_or("it has no such policy")?, self.policy.lock());
+        if *current != name {
+            let coded = (name == policy::SAMPLEX).then_some(&self.coded);
+            if !self.store.set_policy(factory, coded, self.clock.now()) {
+                return Err("the last switch is still under way; try again in a moment");
+            }
+            tracing::info!(policy = name, "switched the policy");
+            name.clone_into(&mut current);
+        }
+        Ok(())
+    }
+
     pub(super) fn cluster_for(&self, worker: usize) -> Option<(&Cluster, &Links)> {
         self.cluster.as_deref().zip(self.links.get(worker))
     }
@@ -106,10 +138,10 @@ impl Node {
 
 /// Logs the first of one kind of warning and ever fewer after it, so that a flood fills no disk.
 #[derive(Default)]
-pub(super) struct Warnings(AtomicU64);
+pub(crate) struct Warnings(AtomicU64);
 
 impl Warnings {
-    pub(super) fn warn(&self, text: fmt::Arguments<'_>) {
+    pub(crate) fn warn(&self, text: fmt::Arguments<'_>) {
         let count = self.0.fetch_add(1, Relaxed) + 1;
         if count.is_power_of_two() {
             tracing::warn!(count, "{text}");

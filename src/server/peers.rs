@@ -12,15 +12,31 @@ use super::node::{Node, random_seed};
 use super::worker::Workers;
 use crate::cluster::map::Profile;
 use crate::cluster::map_store::etcd::EtcdStore;
-use crate::cluster::peer::Tcp;
+use crate::cluster::peer::{BoxFuture, Network, Stream, Tcp};
 use crate::cluster::{Cluster, Options};
-use crate::config::{ClusterConfig, Config};
+use crate::config::{ClientCertificates, ClusterConfig, Config};
+use crate::tls::Tls;
 
 /// Each peer has a link for each of its workers, and two more.
 const MAX_PEER_LINKS: usize = 65_536;
 
+struct OverTls(Arc<Tls>);
+
+impl Network for OverTls {
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            Ok(Box::new(self.0.connect(Tcp.connect(address).await?, address).await?)
+                as Box<dyn Stream>)
+        })
+    }
+}
+
 /// `config` must have been validated, and its ports filled in.
-pub(super) fn options(config: &Config, cluster: &ClusterConfig) -> io::Result<Options> {
+pub(super) fn options(
+    config: &Config,
+    cluster: &ClusterConfig,
+    tls: Option<&Arc<Tls>>,
+) -> io::Result<Options> {
     let address = cluster.advertise.clone().unwrap_or_else(|| cluster.listen.to_string());
     let own_host = address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
     let client_address = |address: SocketAddr| match address.ip() {
@@ -44,8 +60,21 @@ pub(super) fn options(config: &Config, cluster: &ClusterConfig) -> io::Result<Op
         partitions: cluster.partitions as usize,
         secret: cluster.secret.as_ref().map_or(Vec::new(), |secret| secret.expose().into()),
         paced: cluster.paced,
-        network: Arc::new(Tcp),
+        network: match tls.filter(|tls| tls.config.peers) {
+            Some(tls) => Arc::new(OverTls(Arc::clone(tls))),
+            None => Arc::new(Tcp),
+        },
     })
+}
+
+async fn answer(stream: std::net::TcpStream, node: &Node, cluster: &Cluster) -> io::Result<()> {
+    let stream = TcpStream::from_std(stream)?;
+    match node.tls.as_ref().filter(|tls| tls.config.peers) {
+        Some(tls) => {
+            cluster.serve_peer(tls.accept(stream, ClientCertificates::Required).await?).await
+        }
+        None => cluster.serve_peer(stream).await,
+    }
 }
 
 /// Accepts links from other nodes, and spreads them over the workers.
@@ -56,6 +85,13 @@ pub(super) async fn serve(
     workers: Arc<Workers>,
 ) -> io::Result<()> {
     let listener = TcpListener::from_std(listener)?;
+    let ours = Arc::downgrade(&node);
+    cluster.inspector.get_or_init(|| {
+        Box::new(move |query| {
+            let query = serde_json::from_value(query).map_err(|error| error.to_string())?;
+            ours.upgrade().ok_or("it is stopping")?.inspect(&query)
+        })
+    });
     let room = Arc::new(Semaphore::new(MAX_PEER_LINKS));
     loop {
         let place = Arc::clone(&room).acquire_owned().await;
@@ -68,8 +104,7 @@ pub(super) async fn serve(
         let (node, cluster) = (Arc::clone(&node), Arc::clone(&cluster));
         workers.next().1.spawn(async move {
             let _place = place;
-            let Err(error) = async { cluster.serve_peer(TcpStream::from_std(stream)?).await }.await
-            else {
+            let Err(error) = answer(stream, &node, &cluster).await else {
                 return;
             };
             if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied)

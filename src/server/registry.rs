@@ -9,7 +9,6 @@ use super::node::Node;
 
 #[derive(Debug)]
 pub(super) struct Client {
-    pub id: u64,
     pub address: String,
     pub listener: Arc<str>,
     pub last_command: AtomicU32,
@@ -29,10 +28,10 @@ impl Registry {
         self.open.load(Relaxed)
     }
 
-    pub(super) fn clients(&self) -> Vec<Arc<Client>> {
+    pub(super) fn clients(&self) -> Vec<(u64, Arc<Client>)> {
         let mut clients: Vec<_> =
-            self.clients.iter().map(|entry| Arc::clone(entry.value())).collect();
-        clients.sort_unstable_by_key(|client| client.id);
+            self.clients.iter().map(|entry| (*entry.key(), Arc::clone(entry.value()))).collect();
+        clients.sort_unstable_by_key(|(id, _)| *id);
         clients
     }
 }
@@ -41,6 +40,7 @@ impl Registry {
 pub(super) struct Admission {
     pub node: Arc<Node>,
     pub client: Arc<Client>,
+    id: Option<u64>,
 }
 
 impl Admission {
@@ -49,21 +49,26 @@ impl Admission {
         let registry = &node.connections;
         let one_more = |open: usize| (open < node.config.max_connections).then_some(open + 1);
         registry.open.fetch_update(Relaxed, Relaxed, one_more).ok()?;
-        let client = Arc::new(Client {
-            id: registry.last_id.fetch_add(1, Relaxed) + 1,
-            address,
-            listener: Arc::clone(listener),
-            last_command: node.clock.now().into(),
-            blocked: false.into(),
-        });
-        registry.clients.insert(client.id, Arc::clone(&client));
-        Some(Self { node: Arc::clone(node), client })
+        let mut admission = Self::unlisted(node, address, listener);
+        let id = admission.id.insert(registry.last_id.fetch_add(1, Relaxed) + 1);
+        registry.clients.insert(*id, Arc::clone(&admission.client));
+        Some(admission)
+    }
+
+    /// For a datagram, which is no connection.
+    pub(super) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
+        let last_command = node.clock.now().into();
+        let client =
+            Client { address, listener: Arc::clone(listener), last_command, blocked: false.into() };
+        Self { node: Arc::clone(node), client: Arc::new(client), id: None }
     }
 }
 
 impl Drop for Admission {
     fn drop(&mut self) {
-        self.node.connections.clients.remove(&self.client.id);
-        self.node.connections.open.fetch_sub(1, Relaxed);
+        if let Some(id) = self.id {
+            self.node.connections.clients.remove(&id);
+            self.node.connections.open.fetch_sub(1, Relaxed);
+        }
     }
 }

@@ -51,7 +51,7 @@ pub(super) struct Session {
     pub worker: usize,
     /// Whether the last requests went to other nodes, so that the next probably do too.
     pub expects_remote: bool,
-    decoder: Decoder,
+    pub decoder: Decoder,
     batches_this_turn: u32,
 }
 

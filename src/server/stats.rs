@@ -139,8 +139,6 @@ fn general(node: &Node) -> Rows {
         "accepting_conns" => 1,
         "listen_disabled_num" => 0,
         "connection_structures" => node.connections.len(),
-        "auth_cmds" => 0,
-        "auth_errors" => 0,
     ];
     if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
         rows.extend(rows!["rusage_user" => seconds(usage.user_time()), "rusage_system" => seconds(usage.system_time()),]);
@@ -165,7 +163,7 @@ fn settings(node: &Node) -> Rows {
         "maxbytes" => node.store.limit_bytes(),
         "maxconns" => config.max_connections,
         "tcpport" => config.listen.first().map_or(0, |listen| listen.address.port()),
-        "udpport" => 0,
+        "udpport" => config.udp.first().map_or(0, |address| address.port()),
         "inter" => if interfaces.is_empty() { "NULL".to_owned() } else { interfaces.join(",") },
         "verbosity" => node.verbosity(),
         "evictions" => if config.evictions { "on" } else { "off" },
@@ -183,8 +181,9 @@ fn settings(node: &Node) -> Rows {
             Protocol::Ascii => "ascii",
             Protocol::Binary => "binary",
         },
-        "auth_enabled_sasl" => "no",
-        "auth_enabled_ascii" => "no",
+        "auth_enabled_sasl" => yes(config.logins.is_some()),
+        "auth_enabled_ascii" => yes(config.logins.is_some()),
+        "ssl_enabled" => yes(config.tls.as_ref().is_some_and(|tls| tls.clients)),
         "item_size_max" => config.max_item_bytes,
         "maxconns_fast" => "yes",
         "flush_enabled" => yes(config.allow_flush),
@@ -192,7 +191,7 @@ fn settings(node: &Node) -> Rows {
         "idle_timeout" => config.idle_timeout.map_or(0, |limit| limit.as_secs()),
         "track_sizes" => "yes",
         "client_flags_size" => 4,
-        "policy" => config.policy,
+        "policy" => node.policy.lock(),
         "shards" => node.store.shard_count(),
     ]
 }
@@ -263,8 +262,8 @@ fn connections(node: &Node) -> Rows {
             format!("{id}:secs_since_last_cmd") => now - node.clock.started(),
         ]);
     }
-    for client in node.connections.clients() {
-        let id = listeners.len() as u64 + client.id;
+    for (id, client) in node.connections.clients() {
+        let id = listeners.len() as u64 + id;
         rows.extend(rows![
             format!("{id}:addr") => client.address,
             format!("{id}:listen_addr") => client.listener,

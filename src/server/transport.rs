@@ -1,18 +1,22 @@
 //! The streams that a connection can run over.
 
 use std::io::{self, IoSliceMut};
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
-    /// Reads into several buffers with one system call, which `AsyncRead` cannot.
+    /// Reads into several buffers with one system call, where the stream can. `buffers` is not empty.
     fn poll_read_vectored(
         &mut self,
         cx: &mut Context<'_>,
         buffers: &mut [IoSliceMut<'_>],
-    ) -> Poll<io::Result<usize>>;
+    ) -> Poll<io::Result<usize>> {
+        let mut first = ReadBuf::new(&mut buffers[0]);
+        Pin::new(self).poll_read(cx, &mut first).map_ok(|()| first.filled().len())
+    }
 }
 
 macro_rules! socket_transport {
@@ -34,6 +38,8 @@ macro_rules! socket_transport {
         }
     };
 }
+
+impl Transport for tokio_rustls::server::TlsStream<TcpStream> {}
 
 socket_transport!(TcpStream);
 socket_transport!(UnixStream);

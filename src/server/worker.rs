@@ -12,10 +12,12 @@ use tokio::sync::watch;
 use tokio::task::yield_now;
 
 use super::connection::Connection;
+use super::counters::Counter;
+use super::listener::{Link, Manner};
 use super::node::Node;
 use super::registry::Admission;
 use super::transport::Transport;
-use crate::config::Protocol;
+use crate::config::{ClientCertificates, Protocol};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -58,20 +60,18 @@ impl Workers {
     }
 
     /// Hands an accepted socket to the next worker in turn.
-    pub(super) fn assign(
-        &self,
-        socket: Socket,
-        unix: bool,
-        protocol: Protocol,
-        admission: Admission,
-    ) {
+    pub(super) fn assign(&self, socket: Socket, manner: Manner, admission: Admission) {
         let (worker, runtime) = self.next();
         let _context = runtime.enter();
-        let started = match unix {
-            true => UnixStream::from_std(socket.into())
+        let protocol = manner.protocol;
+        let started = match manner.link {
+            Link::Unix => UnixStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),
-            false => TcpStream::from_std(socket.into())
+            Link::Tcp => TcpStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),
+            Link::Tls(rule) => TcpStream::from_std(socket.into()).map(|stream| {
+                tokio::spawn(shake_hands(stream, rule, protocol, admission, worker));
+            }),
         };
         if let Err(error) = started {
             tracing::warn!("dropped a new connection: {error}");
@@ -86,7 +86,26 @@ impl Workers {
 }
 
 fn spawn(stream: impl Transport, protocol: Protocol, admission: Admission, worker: usize) {
-    tokio::spawn(Connection::new(stream, protocol, admission, worker).serve());
+    let mut connection = Connection::new(stream, protocol, admission, worker);
+    tokio::spawn(async move { connection.serve().await });
+}
+
+async fn shake_hands(
+    stream: TcpStream,
+    rule: ClientCertificates,
+    protocol: Protocol,
+    admission: Admission,
+    worker: usize,
+) {
+    let Some(tls) = admission.node.tls.clone() else { return };
+    match tls.accept(stream, rule).await {
+        Ok(stream) => spawn(stream, protocol, admission, worker),
+        Err(error) => {
+            let Admission { node, client, .. } = &admission;
+            node.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
+            node.failed_handshakes.warn(format_args!("no TLS with {}: {error}", client.address));
+        }
+    }
 }
 
 /// Keeps memory ready while the cache grows.

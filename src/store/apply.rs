@@ -13,6 +13,7 @@ type Attempt<'a> = Result<Outcome<'a>, Refusal>;
 impl Shard {
     #[inline(always)]
     pub(super) fn apply(&mut self, target: Target<'_>, op: &Op<'_>) -> Outcome<'_> {
+        self.hot_keys.note(target.key, target.now);
         let old = self.find(target);
         if let Some(partitions) = &mut self.partitions {
             let value_bytes = match op {

@@ -12,9 +12,30 @@ use crate::policy::{Departure, MAX_SAMPLES, Memo, Policy, State};
 pub(crate) struct Catalog {
     index: Index,
     history: History,
-    policy: Box<dyn Policy>,
+    policies: Policies,
     history_ratio: f32,
     max_history_entries: usize,
+}
+
+/// The policy, and during a switch the old one, whose states the items from some hash up still have.
+struct Policies {
+    current: Box<dyn Policy>,
+    retiring: Option<(KeyHash, Box<dyn Policy>)>,
+}
+
+impl Policies {
+    #[inline(always)]
+    fn of(&mut self, hash: impl FnOnce() -> KeyHash) -> &mut dyn Policy {
+        match &mut self.retiring {
+            Some((from, old)) if hash() >= *from => &mut **old,
+            _ => &mut *self.current,
+        }
+    }
+
+    fn popularity(&self, hash: KeyHash, state: State) -> Option<Memo> {
+        let old = self.retiring.as_ref().filter(|(from, _)| hash >= *from);
+        old.map_or(&self.current, |(_, old)| old).popularity(state)
+    }
 }
 
 /// An item that is out of the index while it is being rewritten.
@@ -27,14 +48,14 @@ impl Catalog {
             index: Index::new(),
             history: History::default(),
             history_ratio: policy.history_ratio(),
-            policy,
+            policies: Policies { current: policy, retiring: None },
             max_history_entries: 0,
         }
     }
 
     /// Gives the cache's capacity in the unit of item sizes, and the most that history may take.
     pub(crate) fn resize(&mut self, capacity: u64, max_history_bytes: usize) {
-        self.policy.resize(capacity);
+        self.policies.current.resize(capacity);
         self.max_history_entries = max_history_bytes / history::ENTRY_BYTES;
     }
 
@@ -67,13 +88,14 @@ impl Catalog {
 
     #[inline]
     pub(crate) fn hit(&mut self, at: Position) {
+        let policy = self.policies.of(|| self.index.table_start(at));
         let state = self.index.state_mut(at);
-        *state = self.policy.read(*state);
+        *state = policy.read(*state);
     }
 
     #[inline]
     pub(crate) fn missed(&mut self, hash: KeyHash) {
-        self.policy.missed(hash.remixed());
+        self.policies.of(|| hash).missed(hash.remixed());
     }
 
     pub(crate) fn insert(
@@ -84,20 +106,23 @@ impl Catalog {
         keys: &impl Keys,
     ) {
         let memo = self.history.recall(hash);
-        let state = self.policy.inserted(hash.remixed(), size, memo);
+        let state = self.policies.of(|| hash).inserted(hash.remixed(), size, memo);
         self.index.insert(hash, Entry { location, state }, keys);
     }
 
     #[inline]
     pub(crate) fn updated(&mut self, at: Position, size: u32) {
+        let policy = self.policies.of(|| self.index.table_start(at));
         let state = self.index.state_mut(at);
-        *state = self.policy.updated(*state, size);
+        *state = policy.updated(*state, size);
     }
 
     pub(crate) fn remove(&mut self, at: Position, hash: KeyHash, why: Departure, keys: &impl Keys) {
         let Detached(state) = self.detach(at, keys);
         self.history.shrink_towards(self.wanted_history());
-        if let Some(memo) = self.policy.removed(state, why).filter(|_| why != Departure::Moved) {
+        if let Some(memo) =
+            self.policies.of(|| hash).removed(state, why).filter(|_| why != Departure::Moved)
+        {
             self.remember(hash, memo);
         }
     }
@@ -125,7 +150,7 @@ impl Catalog {
     }
 
     pub(super) fn popularity(&self, at: Position) -> Option<Memo> {
-        self.policy.popularity(self.index.entry(at).state)
+        self.policies.popularity(self.index.table_start(at), self.index.entry(at).state)
     }
 
     /// Has the next insertion of a key start from `memo`. History takes memory only once it is used.
@@ -161,14 +186,28 @@ impl Catalog {
         let (mut chosen, mut any) = (None, None);
         for _ in 0..MAX_SAMPLES {
             self.index.sample(&mut positions, &mut states);
-            if let Some(eligible) = &eligible {
-                positions.retain(|at| eligible(self.index.entry(*at).location));
+            if eligible.is_some() || self.is_switching() {
+                // During a switch, a sample that spans two tables may hold states of both policies.
+                let table = positions
+                    .first()
+                    .map(|&at| self.index.table_start(at))
+                    .filter(|_| self.is_switching());
+                positions.retain(|&mut at| {
+                    table.is_none_or(|table| table == self.index.table_start(at))
+                        && eligible
+                            .as_ref()
+                            .is_none_or(|eligible| eligible(self.index.entry(at).location))
+                });
                 states = positions.iter().map(|at| self.index.entry(*at).state).collect();
             }
             let Some(&first) = positions.first() else { continue };
             any = Some(first);
             let before = states.clone();
-            chosen = self.policy.choose(&mut states).map(|at| positions[at]);
+            chosen = self
+                .policies
+                .of(|| self.index.table_start(first))
+                .choose(&mut states)
+                .map(|at| positions[at]);
             if states != before {
                 for (&at, &state) in positions.iter().zip(&states) {
                     *self.index.state_mut(at) = state;
@@ -181,15 +220,44 @@ impl Catalog {
         chosen.or(any).map(|at| (at, self.index.entry(at).location))
     }
 
+    pub(super) fn is_switching(&self) -> bool {
+        self.policies.retiring.is_some()
+    }
+
+    /// Starts a switch, while none is under way. Call [`Self::resize`] next.
+    pub(super) fn switch_to(&mut self, policy: Box<dyn Policy>) {
+        self.history_ratio = policy.history_ratio();
+        self.policies.retiring =
+            Some((KeyHash(0), std::mem::replace(&mut self.policies.current, policy)));
+        self.index.keeps_boundaries = true;
+    }
+
+    /// Passes one table's items from the old policy to the new.
+    pub(super) fn convert_some(&mut self, size_at: impl Fn(Location) -> u32) {
+        let Some((from, mut old)) = self.policies.retiring.take() else { return };
+        let next = self.index.convert_table(from, |Entry { location, state }| {
+            let popularity = old.popularity(state);
+            old.removed(state, Departure::Moved);
+            self.policies.current.inserted(0, size_at(location), popularity)
+        });
+        self.index.keeps_boundaries = next.is_some();
+        self.policies.retiring = next.map(|next| (next, old));
+    }
+
     /// See [`Index::scan`].
     pub(super) fn scan(
         &self,
         from: KeyHash,
         most: usize,
         keys: &impl Keys,
-    ) -> (impl Iterator<Item = (KeyHash, Location)>, Option<KeyHash>) {
+    ) -> (impl Iterator<Item = (KeyHash, Location, Option<Memo>)>, Option<KeyHash>) {
         let (entries, next) = self.index.scan(from, most, keys);
-        (entries.into_iter().map(|(hash, entry)| (hash, entry.location)), next)
+        (
+            entries.into_iter().map(|(hash, entry)| {
+                (hash, entry.location, self.policies.popularity(hash, entry.state))
+            }),
+            next,
+        )
     }
 
     #[cfg(test)]

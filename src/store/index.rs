@@ -72,6 +72,8 @@ pub(super) struct Index {
     pages: usize,
     /// The table and bucket at which the next sample starts.
     hand: (usize, usize),
+    /// While set, no table is merged with another, so a boundary between tables stays one.
+    pub keeps_boundaries: bool,
 }
 
 impl Index {
@@ -84,6 +86,7 @@ impl Index {
             len: 0,
             pages: 1,
             hand: (0, 0),
+            keeps_boundaries: false,
         }
     }
 
@@ -137,6 +140,27 @@ impl Index {
         bucket.locations[usize::from(at.slot)] = location;
     }
 
+    /// The lowest hash of an entry's table.
+    pub(super) fn table_start(&self, at: Position) -> KeyHash {
+        KeyHash(self.ranges[at.table as usize].start)
+    }
+
+    /// Rewrites the states of the table that holds `from`, and returns where the next table starts.
+    pub(super) fn convert_table(
+        &mut self,
+        from: KeyHash,
+        mut convert: impl FnMut(Entry) -> State,
+    ) -> Option<KeyHash> {
+        let number = self.table_of(from);
+        for bucket in 0..self.tables[number].bucket_count() {
+            let bucket = self.tables[number].bucket_mut(bucket);
+            for slot in bucket.occupied() {
+                bucket.states[slot] = convert(bucket.entry(slot));
+            }
+        }
+        self.ranges[number].last().checked_add(1).map(KeyHash)
+    }
+
     /// Adds an entry for a key that has none.
     pub(super) fn insert(&mut self, hash: KeyHash, entry: Entry, keys: &impl Keys) {
         self.len += 1;
@@ -182,7 +206,7 @@ impl Index {
     fn shrink(&mut self, number: usize, keys: &impl Keys) {
         let (table, range) = (&self.tables[number], self.ranges[number]);
         let fitting = |len: usize| (len * 100).div_ceil(PAGE_SLOTS * REBUILT_PERCENT).max(1);
-        if let Some(parent) = range.parent() {
+        if let Some(parent) = range.parent().filter(|_| !self.keeps_boundaries) {
             let sibling =
                 self.table_of(KeyHash(range.start ^ parent.halves()[1].start ^ parent.start));
             let len = table.len() + self.tables[sibling].len();

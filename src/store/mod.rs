@@ -9,6 +9,7 @@ pub(crate) mod catalog;
 mod chunks;
 mod hash;
 mod history;
+mod hot_keys;
 mod index;
 mod items;
 mod partitions;
@@ -16,12 +17,14 @@ mod record;
 mod shard;
 mod slots;
 mod stats;
+mod survey;
+mod switch;
 mod table;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
@@ -36,10 +39,11 @@ pub(crate) use self::partitions::{FlushMark, Gate, HashedKey, Partition};
 pub(crate) use self::shard::HISTORY_SHARE;
 use self::shard::{Shard, Target};
 pub(crate) use self::stats::StoreStats;
+pub(crate) use self::survey::ScanCursor;
 pub(crate) use self::table::Location;
 use crate::clock::Seconds;
 use crate::memory::{self, Blob, Budget, PAGE_BYTES};
-use crate::op::{Expiry, Item, ItemLimit, Mode, Op, Outcome, Refusal};
+use crate::op::{Expiry, ItemLimit, Mode, Op, Outcome, Refusal};
 use crate::policy;
 
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
@@ -52,8 +56,6 @@ const USUAL_MAX_SHARD_BYTES: usize = 2 << 30;
 const SHRINK_STEP_BYTES: usize = 64 << 10;
 /// Enough keys for their cache misses to overlap, and few enough to stay in the first-level cache.
 pub(crate) const BATCH_KEYS: usize = 64;
-/// Items shown by one step of a scan.
-const SCAN_ITEMS: usize = 1024;
 
 #[derive(Clone)]
 pub(crate) struct StoreOptions {
@@ -85,8 +87,9 @@ struct Shared {
     limit_bytes: AtomicUsize,
     item_limit: ItemLimit,
     evictions: bool,
-    policy: policy::Factory,
-    coded: Option<CodedOptions>,
+    policy: Mutex<policy::Factory>,
+    /// Under `samplex`, a read adds to the ledger.
+    reads_take_memory: AtomicBool,
     /// The memory that each shard holds, and their sum.
     weights: Box<[AtomicUsize]>,
     total_weight: AtomicUsize,
@@ -112,13 +115,6 @@ pub(crate) struct Store {
     last_flush: Mutex<(u64, Expiry)>,
 }
 
-/// How far a scan of all items has come.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct ScanCursor {
-    shard: usize,
-    from: KeyHash,
-}
-
 impl Store {
     pub(crate) fn new(options: StoreOptions) -> Self {
         let shared = Arc::new(Shared {
@@ -126,15 +122,21 @@ impl Store {
             limit_bytes: AtomicUsize::new(options.memory_bytes),
             item_limit: options.item_limit,
             evictions: options.evictions,
-            policy: options.policy,
-            coded: options.coded.clone(),
+            policy: Mutex::new(options.policy),
+            reads_take_memory: options.coded.is_some().into(),
             weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             total_weight: AtomicUsize::new(0),
             last_cas: CachePadded::default(),
         });
         let hasher = KeyHasher::new(options.seed);
-        let shard =
-            |number| CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone())));
+        let shard = |number| {
+            CachePadded::new(Mutex::new(Shard::new(
+                &shared,
+                number,
+                hasher.clone(),
+                options.coded.as_ref(),
+            )))
+        };
         Self {
             shards: (0..options.shards()).map(shard).collect(),
             shared,
@@ -258,24 +260,6 @@ impl Store {
         memory::release_idle_pages(useful / PAGE_BYTES, 64)
     }
 
-    /// Shows `visit` the next thousand or so items, and returns where to go on. An item that is
-    /// there for the whole scan is seen exactly once.
-    pub(crate) fn scan(
-        &self,
-        cursor: ScanCursor,
-        now: Seconds,
-        visit: impl FnMut(&Item<'_>),
-    ) -> Option<ScanCursor> {
-        self.after(cursor, self.lock(cursor.shard, now).scan(cursor.from, SCAN_ITEMS, now, visit))
-    }
-
-    /// Where a scan goes on: at `next` in the same shard, or else in the following one.
-    fn after(&self, cursor: ScanCursor, next: Option<KeyHash>) -> Option<ScanCursor> {
-        let following = ScanCursor { shard: cursor.shard + 1, from: KeyHash(0) };
-        next.map(|from| ScanCursor { from, ..cursor })
-            .or((following.shard < self.shards.len()).then_some(following))
-    }
-
     /// Turns a write that is too large for this store into its refusal.
     #[inline]
     pub(crate) fn within_limit<'a>(&self, key: &[u8], op: Op<'a>) -> Op<'a> {
@@ -351,8 +335,7 @@ impl Batch<'_> {
         if self.wrote {
             self.repay();
         }
-        // Under `samplex`, a read adds to the ledger.
-        self.wrote = self.store.shared.coded.is_some()
+        self.wrote = self.store.shared.reads_take_memory.load(Relaxed)
             || !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);

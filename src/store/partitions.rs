@@ -151,9 +151,9 @@ impl Store {
         let from = cursor.from.max(KeyHash::first_of(first, count));
         let (entries, next) = shard.catalog.scan(from, usize::MAX, &shard.items);
         let wanted =
-            entries.filter(|(hash, _)| partitions.binary_search(&hash.partition(count)).is_ok());
+            entries.filter(|(hash, ..)| partitions.binary_search(&hash.partition(count)).is_ok());
         (
-            wanted.map(|(hash, location)| (hash, shard.items.key(location).into())).collect(),
+            wanted.map(|(hash, location, _)| (hash, shard.items.key(location).into())).collect(),
             self.after(cursor, next),
         )
     }
@@ -216,14 +216,19 @@ impl Batch<'_> {
 
     /// Removes an item whatever its gate says.
     pub(crate) fn forget(&mut self, hash: KeyHash, key: &[u8]) {
+        if self.remove(hash, key, Departure::Moved)
+            && let Some((chunks, chunk)) =
+                self.shard(hash).chunks.as_mut().zip(ChunkKey::parse(key))
+        {
+            chunks.ledger.release(&chunk);
+        }
+    }
+
+    /// False if there was no such item.
+    pub(super) fn remove(&mut self, hash: KeyHash, key: &[u8], why: Departure) -> bool {
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
-        if let Some(item) = shard.find(target) {
-            shard.remove(&item, hash, Departure::Moved);
-            if let Some((chunks, chunk)) = shard.chunks.as_mut().zip(ChunkKey::parse(key)) {
-                chunks.ledger.release(&chunk);
-            }
-        }
+        shard.find(target).map(|item| shard.remove(&item, hash, why)).is_some()
     }
 }
 

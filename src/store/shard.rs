@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 
 use super::catalog::Catalog;
-use super::chunks::Chunks;
+use super::chunks::{Chunks, CodedOptions};
 use super::hash::{KeyHash, KeyHasher};
+use super::hot_keys::HotKeys;
 use super::index::{Keys, Position};
 use super::items::Items;
 use super::partitions::Partitions;
@@ -63,6 +64,7 @@ pub(super) struct Shard {
     pub partitions: Option<Box<Partitions>>,
     /// Only under the `samplex` policy.
     pub chunks: Option<Box<Chunks>>,
+    pub hot_keys: HotKeys,
     number: usize,
     census: Census,
     events: Events,
@@ -76,13 +78,19 @@ pub(super) struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(shared: &Arc<Shared>, number: usize, hasher: KeyHasher) -> Self {
+    pub(super) fn new(
+        shared: &Arc<Shared>,
+        number: usize,
+        hasher: KeyHasher,
+        coded: Option<&CodedOptions>,
+    ) -> Self {
         let mut shard = Self {
             shared: Arc::clone(shared),
-            catalog: Catalog::new((shared.policy)()),
+            catalog: Catalog::new((*shared.policy.lock())()),
             items: Items::new(hasher),
             partitions: None,
-            chunks: shared.coded.as_ref().map(|it| Box::new(Chunks::new(it, number as u64))),
+            hot_keys: HotKeys::default(),
+            chunks: coded.map(|it| Box::new(Chunks::new(it, number as u64))),
             number,
             census: Census::default(),
             events: Events::default(),
@@ -140,7 +148,7 @@ impl Shard {
         self.flush_at = Expiry::NEVER;
         let empty = Items::new(self.items.hasher().clone());
         self.flushed.push((std::mem::replace(&mut self.items, empty), 0));
-        self.catalog = Catalog::new((self.shared.policy)());
+        self.catalog = Catalog::new((*self.shared.policy.lock())());
         self.census = Census::default();
         self.partitions.iter_mut().for_each(|it| it.note_flush());
         self.chunks.iter_mut().for_each(|chunks| chunks.ledger.clear());
@@ -448,30 +456,16 @@ impl Shard {
     /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
     pub(super) fn tidy(&mut self, now: Seconds) -> bool {
         const STEPS: usize = 8;
+        if self.catalog.is_switching() {
+            self.catalog.convert_some(|location| policy_size(self.items.header(location).0));
+            return true;
+        }
         (0..STEPS).all(|_| {
             self.release_flushed()
                 || self.sweep_page(now).is_some()
                 // A full cache that may not evict depends on other shards giving up their gaps.
                 || (!self.shared.evictions && self.pack())
         })
-    }
-
-    /// Shows `visit` about `most` live items from `from` up, and returns where to go on.
-    pub(super) fn scan(
-        &self,
-        from: KeyHash,
-        most: usize,
-        now: Seconds,
-        mut visit: impl FnMut(&Item<'_>),
-    ) -> Option<KeyHash> {
-        let (locations, next) = self.catalog.scan(from, most, &self.items);
-        for (hash, location) in locations {
-            let item = self.item(location);
-            if !item.meta.expiry.has_passed(now) && self.serves(hash) {
-                visit(&item);
-            }
-        }
-        next
     }
 
     #[inline]

@@ -10,6 +10,10 @@ use crate::op::{Count, Delete, Get, Put, Ttl};
 const NOW: Seconds = 1_800_000_000;
 const MIB: usize = 1 << 20;
 
+fn coded_for(policy: &str) -> Option<CodedOptions> {
+    (policy == policy::SAMPLEX).then(|| CodedOptions::new(&Default::default(), Clock::system()))
+}
+
 fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> Store {
     Store::new(StoreOptions {
         memory_bytes,
@@ -17,8 +21,7 @@ fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> 
         evictions,
         threads,
         policy: policy::factory(policy).unwrap(),
-        coded: (policy == policy::SAMPLEX)
-            .then(|| CodedOptions::new(&Default::default(), Clock::system())),
+        coded: coded_for(policy),
         seed: 1,
     })
 }
@@ -61,7 +64,7 @@ impl Store {
 }
 
 /// Random operations against a plain map. A value may be missing only if something was evicted.
-fn agrees_with_a_map(store: &Store, seed: u64) {
+fn agrees_with_a_map(store: &Store, seed: u64, switching: bool) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut model: HashMap<String, (Vec<u8>, Expiry)> = HashMap::new();
     let mut now = NOW;
@@ -104,6 +107,10 @@ fn agrees_with_a_map(store: &Store, seed: u64) {
                 assert_eq!(deleted, model.remove(&key).is_some());
             }
             (76, _) => now += 1,
+            (79, _) if switching && random.u32(..4) == 0 => {
+                let name = random.choice(policy::names().collect::<Vec<_>>()).unwrap();
+                store.set_policy(policy::factory(name).unwrap(), coded_for(name).as_ref(), now);
+            }
             (77, _) => store.tidy_all(now),
             (78, _) if random.u32(..20) == 0 => {
                 store.flush(Expiry(now), now);
@@ -126,14 +133,15 @@ proptest! {
     #[test]
     fn every_policy_returns_only_what_was_stored(seed: u64) {
         for policy in policy::names() {
-            agrees_with_a_map(&store(policy, MIB, 1, true), seed);
+            agrees_with_a_map(&store(policy, MIB, 1, true), seed, false);
+            agrees_with_a_map(&store(policy, MIB, 1, true), seed, true);
         }
     }
 
     #[test]
     fn a_cache_with_room_loses_nothing(seed: u64) {
         let store = store("our", 64 * MIB, 2, true);
-        agrees_with_a_map(&store, seed);
+        agrees_with_a_map(&store, seed, true);
         prop_assert_eq!(store.stats(NOW).events.evicted, 0);
     }
 }
@@ -150,6 +158,26 @@ fn memory_follows_the_sizes_being_written() {
             assert!(store.stats(NOW).census.bytes as usize > 24 * MIB, "{policy} at {value_bytes}");
             assert!(store.get(&format!("{round}:{}", count - 1), NOW).is_some());
         }
+    }
+}
+
+#[test]
+fn a_full_cache_goes_on_evicting_in_the_middle_of_a_switch() {
+    let store = store("s3fifo", 8 * MIB, 1, true);
+    store.fill("first", 200_000, 30, 0, NOW);
+    for name in ["our", "lru", "s3fifo"] {
+        let items = store.stats(NOW).census.items;
+        assert!(store.set_policy(policy::factory(name).unwrap(), None, NOW));
+        assert!(
+            store.tidy(0, NOW) && !store.set_policy(policy::factory("lru").unwrap(), None, NOW)
+        );
+        assert_eq!(store.stats(NOW).census.items, items);
+        for step in 0..10 {
+            store.fill(&format!("{name}{step}:"), 10_000, 30, 0, NOW);
+            store.tidy(0, NOW);
+        }
+        store.tidy_all(NOW);
+        store.validate();
     }
 }
 

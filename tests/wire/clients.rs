@@ -3,14 +3,14 @@
 //! Each check takes the address of an empty server.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::support::server::output_of;
 use crate::support::{Client, Server, VERSION};
 
 /// Debian's own, which sees the modules that apt installs.
-const PYTHON: &str = "/usr/bin/python3";
+pub const PYTHON: &str = "/usr/bin/python3";
 
 pub fn memccapable(address: SocketAddr) {
     let (host, port) = (address.ip().to_string(), address.port().to_string());
@@ -19,8 +19,12 @@ pub fn memccapable(address: SocketAddr) {
     assert_eq!(report.matches("[pass]").count(), 54, "{report}");
 }
 
-fn run(mut interpreter: Command, program: &str, address: SocketAddr, protocol: &str) {
-    interpreter.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/clients").join(program));
+pub fn program(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/clients").join(name)
+}
+
+fn run(mut interpreter: Command, name: &str, address: SocketAddr, protocol: &str) {
+    interpreter.arg(program(name));
     interpreter.args([&address.ip().to_string(), &address.port().to_string(), protocol]);
     assert_eq!(output_of(&mut interpreter), "passed\n");
 }

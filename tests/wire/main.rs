@@ -19,11 +19,15 @@ mod cluster;
 mod differential;
 mod expiry;
 mod http;
+mod inspect;
 #[path = "../../src/linearizability.rs"]
 mod linearizability;
 mod listeners;
 mod process;
+mod restart;
+mod security;
 mod sim;
 mod stats;
 mod support;
 mod text;
+mod udp;

@@ -20,15 +20,19 @@ pub(super) struct Api {
 }
 
 impl Api {
-    pub(super) fn new(origin: Origin, token: Option<String>) -> Result<Self, String> {
+    pub(super) fn new(origin: Origin, token: Option<String>, tls: Tls<'_>) -> Result<Self, String> {
         Ok(Self {
-            client: HttpClient::new(origin, Tls::default(), MAX_RESPONSE_BYTES)?,
+            client: HttpClient::new(origin, tls, MAX_RESPONSE_BYTES)?,
             authorization: token.map(|token| format!("Bearer {token}")),
         })
     }
 
     pub(super) async fn status(&self) -> Result<Status, String> {
-        self.call(Method::GET, "status", Vec::new()).await
+        self.get("status").await
+    }
+
+    pub(super) async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<T, String> {
+        self.call(Method::GET, name, Vec::new()).await
     }
 
     pub(super) async fn post<T: DeserializeOwned>(

@@ -1,5 +1,6 @@
 //! `tidecache admin`: its flags, and what each subcommand asks and prints.
 
+mod cache;
 mod client;
 mod show;
 mod wait;
@@ -19,13 +20,14 @@ use crate::cluster::balance::Scheme;
 use crate::cluster::control::{Outcome, PlanState, PlanStatus};
 use crate::config::variables::ADMIN_URL_VARIABLE;
 use crate::config::{ConfigError, secret};
+use crate::http_client::Tls;
 
 pub(super) const NAME: &str = "admin";
 
 const TOKEN_VARIABLE: &str = "TIDECACHE_HTTP_TOKEN";
 const TOKEN_FILE_VARIABLE: &str = "TIDECACHE_HTTP_TOKEN_FILE";
 
-/// Show a cluster, and add, remove or rebalance its nodes
+/// Scale a cluster, find hot keys, list and delete keys, or switch the policy
 #[derive(Args)]
 struct Flags {
     /// Any member's HTTP listener, like http://127.0.0.1:9150
@@ -37,10 +39,19 @@ struct Flags {
     /// A file that holds its token [env: TIDECACHE_HTTP_TOKEN_FILE]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// For https: trust the authorities in this PEM file instead of the system's
+    #[arg(long, global = true, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// For https: show the client certificate in this PEM file
+    #[arg(long, global = true, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// That certificate's private key [default: in the same file]
+    #[arg(long, global = true, value_name = "FILE")]
+    key: Option<PathBuf>,
     /// Print one JSON value instead of text
     #[arg(long, global = true)]
     json: bool,
-    /// Show what add, remove or rebalance would do, and do nothing
+    /// Show what add, remove, rebalance or delete-prefix would do, and do nothing
     #[arg(long, global = true)]
     dry_run: bool,
     /// Return once the moves have started
@@ -68,6 +79,8 @@ enum Task {
     Rebalance,
     /// Stop the running plan; moves that have been made stay
     Cancel,
+    #[command(flatten)]
+    Cache(cache::Task),
 }
 
 #[derive(Args)]
@@ -126,7 +139,12 @@ impl Flags {
         let url = self.url.as_deref().filter(|url| !url.is_empty());
         let origin = url.ok_or(missing).and_then(str::parse).map_err(|why| usage("--url", &why))?;
         let token = self.token()?;
-        Api::new(origin, token).map_err(Failure::System)
+        let pem =
+            |flag, path: Option<&PathBuf>| path.map(|path| secret::read(flag, path)).transpose();
+        let (ca, cert) = (pem("ca", self.ca.as_ref())?, pem("cert", self.cert.as_ref())?);
+        let key = pem("key", self.key.as_ref().or(self.cert.as_ref()))?;
+        let tls = Tls { ca: ca.as_deref(), identity: cert.as_deref().zip(key.as_deref()) };
+        Api::new(origin, token, tls).map_err(Failure::System)
     }
 
     fn token(&self) -> Result<Option<String>, ConfigError> {
@@ -161,6 +179,7 @@ impl Flags {
                 output.put(&reply, text);
                 return self.follow(api, reply.plan, output).await.map(drop);
             }
+            Task::Cache(task) => return task.carry_out(api, self.dry_run, output).await,
             Task::Add(it) => ("add", it.nodes.clone()),
             Task::Remove(it) => ("remove", it.nodes.clone()),
             Task::Rebalance => ("rebalance", Vec::new()),

@@ -31,6 +31,8 @@ pub(crate) enum Message {
     HandOver(HandOver),
     /// Asks whether a hand-over arrived, and makes sure that it cannot later. `bool`.
     Settle(Settle),
+    /// An operator's question for the server. Any JSON.
+    Inspect(serde_json::Value),
 }
 
 /// Why a message had no useful reply.

@@ -112,6 +112,10 @@ impl Cluster {
                     out,
                 );
             }
+            Message::Inspect(query) => match self.inspector.get() {
+                Some(inspect) => put_json(&inspect(query), out),
+                None => reply(Err::<(), _>("it takes no questions"), out),
+            },
             Message::Settle(settle) => reply(self.settle(&settle), out),
         }
     }

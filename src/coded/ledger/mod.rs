@@ -62,8 +62,8 @@ pub(crate) struct Totals {
 /// What goes with one chunk's key when its partition moves to another node.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct ChunkState {
-    popularity: f32,
-    own_latency_ms: f32,
+    pub popularity: f32,
+    pub own_latency_ms: f32,
 }
 
 pub(crate) struct Ledger {

@@ -1,5 +1,6 @@
 //! What the tests share: server processes, a client, and waiting.
 
+pub mod certificates;
 pub mod client;
 pub mod etcd;
 pub mod packet;

@@ -113,7 +113,7 @@ impl Server {
         });
         let listeners = flags
             .iter()
-            .filter(|flag| ["-l", "-s", "--http-listen", "--cluster-listen"].contains(flag))
+            .filter(|flag| ["-l", "-s", "-U", "--http-listen", "--cluster-listen"].contains(flag))
             .map(|_| announced.recv_timeout(DEADLINE).expect("the server did not start listening"))
             .collect();
         Self { process, listeners, logged_a_panic: Some(logged_a_panic) }

@@ -1,0 +1,211 @@
+//! The routes that work on a lone server as on a whole cluster: figures, keys and the policy.
+//! `docs/http-api.md` describes them.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{RawQuery, State};
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::api::{Reply, bad, read};
+use super::{Problem, json};
+use crate::cluster::map::{Map, Member, NodeId};
+use crate::op::MAX_KEY_BYTES;
+use crate::server::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
+use crate::server::node::Node;
+use crate::store::ScanCursor;
+
+/// One call for keys returns once it has this many or has taken this long.
+const PAGE_KEYS: usize = 10_000;
+const PAGE_TIME: Duration = Duration::from_secs(1);
+/// What a lone server is called.
+const LONE_NAME: &str = "this server";
+
+/// One node's part of a reply.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FromNode<T> {
+    pub node: String,
+    #[serde(flatten)]
+    pub answer: T,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct NodeError {
+    pub error: String,
+}
+
+/// What the nodes said, and which of them did not.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Gathered<T> {
+    pub results: Vec<FromNode<T>>,
+    pub failures: Vec<FromNode<NodeError>>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct KeysBody {
+    /// With `%XX` for any byte.
+    pub prefix: String,
+    /// The last reply's `next`.
+    pub cursor: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct KeysPage {
+    pub keys: Vec<String>,
+    pub deleted: usize,
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PolicyBody {
+    pub policy: String,
+}
+
+/// How far a pass over all nodes has come.
+#[derive(Default, Serialize, Deserialize)]
+struct Progress {
+    /// The sum of the partitions' terms, which any change of owner raises.
+    terms: u64,
+    node: NodeId,
+    cursor: ScanCursor,
+}
+
+pub(super) fn routes() -> Router<Arc<Node>> {
+    Router::new()
+        .route("/stats", get(figures))
+        .route("/hot-keys", get(hot_keys))
+        .route("/keys", post(|node, body| keys(node, body, false)))
+        .route("/delete-prefix", post(|node, body| keys(node, body, true)))
+        .route("/policy", post(set_policy))
+}
+
+/// `None` for a lone server.
+fn map_of(node: &Node) -> Result<Option<Arc<Map>>, Problem> {
+    let none = || {
+        Problem::new(StatusCode::SERVICE_UNAVAILABLE, "this node has not reached its cluster yet")
+    };
+    node.cluster.as_ref().map(|cluster| cluster.map().ok_or_else(none)).transpose()
+}
+
+fn name_of(member: Option<&Member>) -> String {
+    member.map_or(LONE_NAME, |it| &it.profile.name).to_owned()
+}
+
+async fn ask_all<T: DeserializeOwned>(node: &Node, query: &Query) -> Result<Gathered<T>, Problem> {
+    let map = map_of(node)?;
+    let members: Vec<_> =
+        map.as_ref().map_or(vec![None], |map| map.members.iter().map(Some).collect());
+    let asked: Vec<_> =
+        members.into_iter().map(|member| (name_of(member), node.query(member, query))).collect();
+    let mut gathered = Gathered { results: Vec::new(), failures: Vec::new() };
+    for (node, reply) in asked {
+        match reply.await {
+            Ok(answer) => gathered.results.push(FromNode { node, answer }),
+            Err(error) => gathered.failures.push(FromNode { node, answer: NodeError { error } }),
+        }
+    }
+    Ok(gathered)
+}
+
+async fn figures(State(node): State<Arc<Node>>) -> Reply {
+    Ok(json(&ask_all::<Figures>(&node, &Query::Figures).await?))
+}
+
+async fn hot_keys(State(node): State<Arc<Node>>, RawQuery(query): RawQuery) -> Reply {
+    let most = query.map_or(Some(20), |query| query.strip_prefix("limit=")?.parse().ok());
+    let most = most.filter(|most| (1..=MAX_HOT_KEYS).contains(most));
+    let most =
+        most.ok_or_else(|| bad(format!("the only query is limit=N, from 1 to {MAX_HOT_KEYS}")))?;
+    let Gathered { results, failures } =
+        ask_all::<Vec<HotKey>>(&node, &Query::HotKeys { most }).await?;
+    let each = |FromNode { node, answer }: FromNode<Vec<HotKey>>| {
+        answer.into_iter().map(move |answer| FromNode { node: node.clone(), answer })
+    };
+    let mut results: Vec<_> = results.into_iter().flat_map(each).collect();
+    results.sort_by(|a, b| b.answer.requests_per_second.total_cmp(&a.answer.requests_per_second));
+    results.truncate(most);
+    Ok(json(&Gathered { results, failures }))
+}
+
+async fn set_policy(State(node): State<Arc<Node>>, body: Body) -> Reply {
+    let PolicyBody { policy } = read(body).await?;
+    if crate::policy::factory(&policy).is_none() {
+        let names: Vec<_> = crate::policy::names().collect();
+        return Err(bad(format!("there is no such policy; use one of {}", names.join(", "))));
+    }
+    Ok(json(&ask_all::<()>(&node, &Query::SetPolicy(policy)).await?))
+}
+
+/// A pass is complete only if no partition changes hands during it.
+fn settled_terms(map: Option<&Map>) -> Result<u64, Problem> {
+    if map.is_some_and(|map| !map.moves().is_empty()) {
+        return Err(Problem::new(
+            StatusCode::CONFLICT,
+            "partitions are moving; start again when the plan has ended",
+        ));
+    }
+    Ok(map.map_or(0, |map| map.terms.iter().map(|&term| u64::from(term)).sum()))
+}
+
+async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply {
+    let body: KeysBody = read(body).await?;
+    let prefix: Vec<u8> = percent_encoding::percent_decode_str(&body.prefix).collect();
+    if prefix.len() > MAX_KEY_BYTES || (delete && prefix.is_empty()) {
+        return Err(bad(
+            "a prefix is at most 250 bytes, and one to delete is not empty; flush_all deletes everything",
+        ));
+    }
+    let map = map_of(&node)?;
+    let mut progress = match &body.cursor {
+        None => Progress { terms: settled_terms(map.as_deref())?, ..Progress::default() },
+        Some(cursor) => {
+            let decoded = URL_SAFE_NO_PAD
+                .decode(cursor)
+                .ok()
+                .and_then(|bytes| serde_json::from_slice(&bytes).ok());
+            decoded.ok_or_else(|| bad("the cursor is not one that this API gave"))?
+        }
+    };
+    let (mut page, started) = (KeysPage::default(), Instant::now());
+    let mut owners = match &map {
+        None => vec![None],
+        Some(map) => map
+            .members
+            .iter()
+            .filter(|it| it.id >= progress.node && map.relies_on(it.id))
+            .map(Some)
+            .rev()
+            .collect(),
+    };
+    while let Some(&member) = owners.last() {
+        progress.node = member.map_or(0, |it| it.id);
+        if page.keys.len() >= PAGE_KEYS || started.elapsed() > PAGE_TIME {
+            page.next = Some(URL_SAFE_NO_PAD.encode(serde_json::json!(progress).to_string()));
+            break;
+        }
+        let query = Query::Keys { prefix: prefix.clone(), cursor: progress.cursor, delete };
+        let failed = |error| {
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{}: {error}", name_of(member)))
+        };
+        let scanned: Scanned = node.query(member, &query).await.map_err(failed)?;
+        page.keys.extend(scanned.keys);
+        page.deleted += scanned.deleted;
+        progress.cursor = scanned.next.unwrap_or_default();
+        owners.pop_if(|_| scanned.next.is_none());
+        // Each step holds a shard's lock, so leave requests time to take it.
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    if settled_terms(map_of(&node)?.as_deref())? != progress.terms {
+        return Err(Problem::new(StatusCode::CONFLICT, "partitions moved meanwhile; start again"));
+    }
+    Ok(json(&page))
+}

@@ -1,0 +1,125 @@
+//! The admin commands about keys and the policy, which work on a lone server too.
+
+use std::fmt::Write;
+
+use clap::Subcommand;
+use serde_json::json;
+
+use super::Output;
+use super::client::Api;
+use super::show::plain;
+use crate::admin::cache_api::{FromNode, Gathered, KeysBody, KeysPage, NodeError, PolicyBody};
+use crate::server::inspect::HotKey;
+
+#[derive(Subcommand)]
+pub(super) enum Task {
+    /// Show the keys that are asked for most
+    HotKeys {
+        /// How many to show, up to 200
+        #[arg(long, default_value_t = 20)]
+        limit: usize,
+    },
+    /// List keys, one a line, with %XX for %, space and bytes that are not printable ASCII
+    Keys {
+        /// Only those that start with this, written the same way
+        #[arg(long, default_value = "")]
+        prefix: String,
+    },
+    /// Delete every key that starts with a prefix
+    DeletePrefix {
+        /// Written as `keys` shows it
+        prefix: String,
+    },
+    /// Switch every node's eviction policy, keeping the items, until it restarts
+    Policy {
+        /// our, samplex, s3fifo or lru
+        name: String,
+    },
+}
+
+impl Task {
+    pub(super) async fn carry_out(
+        &self,
+        api: &Api,
+        dry_run: bool,
+        output: &mut Output,
+    ) -> Result<(), String> {
+        match self {
+            Self::HotKeys { limit } => {
+                let hot: Gathered<HotKey> = api.get(&format!("hot-keys?limit={limit}")).await?;
+                let width = hot.results.iter().map(|it| it.node.len()).fold(4, usize::max);
+                let mut text = format!("{:>10}  {:width$}  KEY\n", "REQUESTS/S", "NODE");
+                for FromNode { node, answer } in &hot.results {
+                    let _ = writeln!(
+                        text,
+                        "{:>10.1}  {:width$}  {}",
+                        answer.requests_per_second,
+                        plain(node),
+                        plain(&answer.key)
+                    );
+                }
+                output.put(&hot, &text);
+                all_answered(&hot.failures)
+            }
+            Self::Keys { prefix } => {
+                let (mut all, as_json) = (Vec::new(), output.json.is_some());
+                let show = |page: KeysPage| match as_json {
+                    true => all.extend(page.keys),
+                    false => output.put(
+                        &(),
+                        &page.keys.iter().map(|key| plain(key) + "\n").collect::<String>(),
+                    ),
+                };
+                each_page(api, "keys", prefix, show).await?;
+                output.put(&json!({ "keys": all }), "");
+                Ok(())
+            }
+            Self::DeletePrefix { prefix } => {
+                let (path, verb) =
+                    if dry_run { ("keys", "Would delete") } else { ("delete-prefix", "Deleted") };
+                let mut count = 0;
+                let result =
+                    each_page(api, path, prefix, |page| count += page.keys.len() + page.deleted)
+                        .await;
+                output.put(
+                    &json!({ "deleted": count, "dry_run": dry_run }),
+                    &format!("{verb} {count} keys.\n"),
+                );
+                result
+            }
+            Self::Policy { .. } if dry_run => Err("policy has no dry run".to_owned()),
+            Self::Policy { name } => {
+                let switched: Gathered<()> =
+                    api.post("policy", &PolicyBody { policy: name.clone() }).await?;
+                output.put(
+                    &switched,
+                    &format!("Switched to {}: {} nodes.\n", plain(name), switched.results.len()),
+                );
+                all_answered(&switched.failures)
+            }
+        }
+    }
+}
+
+fn all_answered(failures: &[FromNode<NodeError>]) -> Result<(), String> {
+    let each: Vec<_> =
+        failures.iter().map(|it| format!("{}: {}", it.node, it.answer.error)).collect();
+    if each.is_empty() { Ok(()) } else { Err(each.join("; ")) }
+}
+
+async fn each_page(
+    api: &Api,
+    path: &str,
+    prefix: &str,
+    mut take: impl FnMut(KeysPage),
+) -> Result<(), String> {
+    let mut body = KeysBody { prefix: prefix.to_owned(), cursor: None };
+    loop {
+        let mut page: KeysPage = api.post(path, &body).await?;
+        body.cursor = page.next.take();
+        take(page);
+        if body.cursor.is_none() {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! The cache's items in a file, from a clean stop to the next start.
+//!
+//! ```text
+//! file   = "tidesnap", version: u32, block ..., end
+//! block  = length: u32, XXH3-64 of the records seeded with the block's number: u64, records
+//! end    = a block of length 0
+//! record = a postcard `Record`, then for an item its value
+//! ```
+//!
+//! Numbers are little-endian, and times are Unix seconds. A later version must still read this one,
+//! so `Record` borrows nothing from types that may change.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, BufReader, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::clock::Seconds;
+use crate::coded::ledger::ChunkState;
+use crate::op::{Expiry, MAX_KEY_BYTES, Marks, Meta};
+use crate::store::Store;
+
+const MAGIC: &[u8; 8] = b"tidesnap";
+const VERSION: u32 = 1;
+const BLOCK_BYTES: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+enum Record<'a> {
+    /// The first record.
+    Start { last_cas: u64, flush_at: Option<u32> },
+    Item {
+        key: &'a [u8],
+        flags: u32,
+        cas: u64,
+        expiry: u32,
+        accessed: u32,
+        marks: u8,
+        popularity: Option<u8>,
+        value_bytes: u32,
+    },
+    /// What the `samplex` policy knows of a chunk. These come before the items.
+    Chunk { key: &'a [u8], popularity: f32, own_latency_ms: f32 },
+}
+
+struct Writer<W> {
+    file: W,
+    block: Vec<u8>,
+    blocks: u64,
+}
+
+impl<W: Write> Writer<W> {
+    fn put<'a>(
+        &mut self,
+        record: &Record<'_>,
+        value: impl Iterator<Item = &'a [u8]>,
+    ) -> io::Result<()> {
+        self.block.extend_from_slice(
+            postcard::to_slice(record, &mut [0; 2 * MAX_KEY_BYTES]).map_err(io::Error::other)?,
+        );
+        value.for_each(|chunk| self.block.extend_from_slice(chunk));
+        if self.block.len() >= BLOCK_BYTES { self.end_block() } else { Ok(()) }
+    }
+
+    fn end_block(&mut self) -> io::Result<()> {
+        let checksum = xxh3_64_with_seed(&self.block, self.blocks);
+        self.file.write_all(
+            &[&(self.block.len() as u32).to_le_bytes()[..], &checksum.to_le_bytes()].concat(),
+        )?;
+        self.file.write_all(&self.block)?;
+        self.block.clear();
+        self.blocks += 1;
+        Ok(())
+    }
+}
+
+/// Writes every item of a store that nothing else is using. Returns how many there were.
+fn write(store: &Store, mut file: impl Write, now: Seconds) -> io::Result<u64> {
+    file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+    let mut writer = Writer { file, block: Vec::new(), blocks: 0 };
+    let flush_at = store.flush_due_in(now).map(|seconds| now + seconds);
+    writer.put(&Record::Start { last_cas: store.last_cas(), flush_at }, std::iter::empty())?;
+    for (key, ChunkState { popularity, own_latency_ms }) in store.chunk_states(&[0], 1, now) {
+        writer.put(&Record::Chunk { key: &key, popularity, own_latency_ms }, std::iter::empty())?;
+    }
+    let mut items = 0;
+    store.each_item(now, |item, popularity| {
+        let Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) } = item.meta;
+        let value_bytes = item.value.len as u32;
+        items += 1;
+        writer.put(
+            &Record::Item {
+                key: item.key,
+                flags,
+                cas,
+                expiry,
+                accessed,
+                marks,
+                popularity,
+                value_bytes,
+            },
+            item.value.chunks(),
+        )
+    })?;
+    if !writer.block.is_empty() {
+        writer.end_block()?;
+    }
+    writer.end_block().map(|()| items)
+}
+
+fn damaged(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("it is damaged: {what}"))
+}
+
+fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    match file.read_exact(&mut bytes) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged("it ends early")),
+        result => result.map(|()| bytes),
+    }
+}
+
+/// Loads what follows the magic, counting its unexpired items. After an error, what has been loaded
+/// is still sound.
+pub(crate) fn read(
+    store: &Store,
+    mut file: impl Read,
+    now: Seconds,
+    items: &mut u64,
+) -> io::Result<()> {
+    let version = u32::from_le_bytes(read_array(&mut file)?);
+    if version != VERSION {
+        return Err(io::Error::other(format!(
+            "it is of version {version}, which this release cannot read"
+        )));
+    }
+    let mut block = Vec::new();
+    for number in 0.. {
+        let (length, checksum) = (
+            u32::from_le_bytes(read_array(&mut file)?),
+            u64::from_le_bytes(read_array(&mut file)?),
+        );
+        block.clear();
+        file.by_ref().take(length.into()).read_to_end(&mut block)?;
+        if block.len() != length as usize || xxh3_64_with_seed(&block, number) != checksum {
+            return Err(damaged(&format!("block {number} is cut short or fails its checksum")));
+        }
+        if block.is_empty() || !load_block(store, &block, now, items)? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// False if the cache was due to be flushed by now.
+fn load_block(store: &Store, mut block: &[u8], now: Seconds, items: &mut u64) -> io::Result<bool> {
+    let mut batch = store.batch(now);
+    while !block.is_empty() {
+        let record;
+        (record, block) =
+            postcard::take_from_bytes(block).map_err(|_| damaged("a record is malformed"))?;
+        match record {
+            Record::Start { last_cas, flush_at } => {
+                batch.unlock();
+                store.raise_cas(last_cas);
+                match flush_at.map(Expiry) {
+                    Some(at) if at.has_passed(now) => return Ok(false),
+                    Some(at) => store.flush(at, now),
+                    None => {}
+                }
+            }
+            Record::Item { key, .. } | Record::Chunk { key, .. }
+                if !(1..=MAX_KEY_BYTES).contains(&key.len()) =>
+            {
+                return Err(damaged("a key's length is impossible"));
+            }
+            Record::Item { key, flags, cas, expiry, accessed, marks, popularity, value_bytes } => {
+                let value = block
+                    .split_off(..value_bytes as usize)
+                    .ok_or_else(|| damaged("a value is cut short"))?;
+                let meta =
+                    Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) };
+                *items += u64::from(!meta.expiry.has_passed(now));
+                batch.import(store.hash(key), key, meta, value, popularity);
+            }
+            Record::Chunk { key, popularity, own_latency_ms } => {
+                batch.import_chunk_state(
+                    store.hash(key),
+                    key,
+                    ChunkState { popularity, own_latency_ms },
+                );
+            }
+        }
+    }
+    Ok(true)
+}
+
+fn unfinished(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(".part");
+    name.into()
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    File::open(path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
+        .sync_all()
+}
+
+/// Saves the cache and logs how that went. The file appears whole or not at all.
+pub(crate) fn save(store: &Store, path: &Path, now: Seconds) {
+    let (started, part) = (Instant::now(), unfinished(path));
+    let saved = (|| {
+        let _ = fs::remove_file(&part);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&part)?;
+        let items = write(store, &mut file, now)?;
+        file.sync_all()?;
+        fs::rename(&part, path)?;
+        sync_folder(path).map(|()| items)
+    })();
+    match saved {
+        Ok(items) => tracing::info!(
+            items,
+            seconds = started.elapsed().as_secs_f32(),
+            "saved the cache to {}",
+            path.display()
+        ),
+        Err(error) => {
+            let _ = fs::remove_file(&part);
+            tracing::error!(
+                "cannot save the cache to {}, so the next start will be empty: {error}",
+                path.display()
+            );
+        }
+    }
+}
+
+/// Opens a snapshot and removes its name, so that no later start can bring its values back.
+fn claim(path: &Path) -> io::Result<impl Read + use<>> {
+    let _ = fs::remove_file(unfinished(path));
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a file"));
+    }
+    let mut file = BufReader::new(File::open(path)?);
+    if read_array(&mut file).ok().as_ref() != Some(MAGIC) {
+        return Err(io::Error::other(
+            "it is not a snapshot of tidecache's, and will be replaced at the next stop",
+        ));
+    }
+    let removed = fs::remove_file(path).and_then(|()| sync_folder(path));
+    removed.map_err(|error| {
+        io::Error::other(format!(
+            "it cannot be removed, so a crash could bring old values back: {error}"
+        ))
+    })?;
+    Ok(file)
+}
+
+/// Uses up the snapshot at `path`, if there is one, and logs how that went. Without a store its
+/// items are dropped.
+pub(crate) fn load(store: Option<&Store>, path: &Path, now: Seconds) {
+    let (started, name) = (Instant::now(), path.display());
+    let file = match claim(path) {
+        Ok(file) => file,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return tracing::info!("there is no snapshot at {name}; starting empty");
+        }
+        Err(error) => return tracing::warn!("starting empty, without {name}: {error}"),
+    };
+    let Some(store) = store else {
+        return tracing::warn!(
+            "dropped {name}: a node of a cluster may have missed writes while it was away"
+        );
+    };
+    let mut saved = 0;
+    let result = read(store, file, now, &mut saved);
+    let items = store.stats(now).census.items;
+    match result {
+        Err(error) => tracing::warn!(items, "loaded only the start of {name}: {error}"),
+        Ok(()) if items < saved => tracing::warn!(
+            items,
+            saved,
+            "loaded {name}; the rest do not fit the memory or item size limit"
+        ),
+        Ok(()) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded {name}"),
+    }
+}

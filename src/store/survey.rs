@@ -1,0 +1,94 @@
+//! Passes over all of the items, a short step at a time.
+
+use serde::{Deserialize, Serialize};
+
+use super::hash::KeyHash;
+use super::{HashedKey, Store};
+use crate::clock::Seconds;
+use crate::op::Item;
+use crate::policy::{Departure, Memo};
+
+/// Items shown by one step of a listing, which bounds what that step writes.
+const LISTED_ITEMS: usize = 1024;
+
+/// How far a pass has come. An item that is there for the whole pass is seen exactly once.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ScanCursor {
+    pub(super) shard: usize,
+    pub(super) from: KeyHash,
+}
+
+impl Store {
+    /// Where a pass goes on: at `next` in the same shard, or else in the following one.
+    pub(super) fn after(&self, cursor: ScanCursor, next: Option<KeyHash>) -> Option<ScanCursor> {
+        let following = ScanCursor { shard: cursor.shard + 1, from: KeyHash(0) };
+        next.map(|from| ScanCursor { from, ..cursor })
+            .or((following.shard < self.shards.len()).then_some(following))
+    }
+
+    /// Shows `visit` about `most` of the live items that are being served, and returns where to go on.
+    fn step(
+        &self,
+        cursor: ScanCursor,
+        most: usize,
+        now: Seconds,
+        mut visit: impl FnMut(KeyHash, &Item<'_>, Option<Memo>),
+    ) -> Option<ScanCursor> {
+        let shard = (cursor.shard < self.shards.len()).then(|| self.lock(cursor.shard, now))?;
+        let (entries, next) = shard.catalog.scan(cursor.from, most, &shard.items);
+        for (hash, location, popularity) in entries {
+            let item = shard.item(location);
+            if !item.meta.expiry.has_passed(now) && shard.serves(hash) {
+                visit(hash, &item, popularity);
+            }
+        }
+        self.after(cursor, next)
+    }
+
+    /// Shows `visit` the next thousand or so items, and returns where to go on.
+    pub(crate) fn scan(
+        &self,
+        cursor: ScanCursor,
+        now: Seconds,
+        mut visit: impl FnMut(&Item<'_>),
+    ) -> Option<ScanCursor> {
+        self.step(cursor, LISTED_ITEMS, now, |_, item, _| visit(item))
+    }
+
+    /// Shows `visit` every item and its popularity, until it fails.
+    pub(crate) fn each_item<E>(
+        &self,
+        now: Seconds,
+        mut visit: impl FnMut(&Item<'_>, Option<Memo>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (mut cursor, mut result) = (Some(ScanCursor::default()), Ok(()));
+        while let Some(from) = cursor.filter(|_| result.is_ok()) {
+            cursor = self.step(from, usize::MAX, now, |_, item, popularity| {
+                if result.is_ok() {
+                    result = visit(item, popularity);
+                }
+            });
+        }
+        result
+    }
+
+    /// The keys of the next few thousand items that start with `prefix`, and where to go on.
+    pub(crate) fn keys_with(
+        &self,
+        prefix: &[u8],
+        cursor: ScanCursor,
+        now: Seconds,
+    ) -> (Vec<HashedKey>, Option<ScanCursor>) {
+        let mut keys = Vec::new();
+        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item, _| {
+            keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into())));
+        });
+        (keys, next)
+    }
+
+    /// Deletes items, and returns how many were still there.
+    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> usize {
+        let mut batch = self.batch(now);
+        keys.iter().filter(|(hash, key)| batch.remove(*hash, key, Departure::Deleted)).count()
+    }
+}
