@@ -48,7 +48,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
          memory and half of the network. Nodes have, in turn, these GiB of memory and GiB/s of \
          network: {KINDS:?}. The hotspot scheme starts from the static one's placement. Traffic \
          (busiest) and memory (fullest) are multiples of the node's fair share; the least possible \
-         is the hottest partition alone on the fastest node. Each figure is the worst of {seeds} seeds."
+         is the hottest partition alone on the fastest node. Each figure is the worst of {seeds} seeds. \
+         Times are those of this harness's own build, which `bench/run` optimises only lightly."
     );
     Ok(Report { title, method, table, chart: bars.draw(title, "Traffic (fair share = 1)") })
 }
