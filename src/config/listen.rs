@@ -126,8 +126,9 @@ mod tests {
 
     #[test]
     fn prefixes_set_the_protocol_and_drop_the_tag() {
-        let endpoint =
-            |host: &str, port, protocol| Ok(Endpoint { host: host.into(), port, protocol });
+        let endpoint = |host: &str, port, protocol| {
+            Ok(Endpoint { host: host.into(), port, protocol, tls: None })
+        };
         let binary = Some(Protocol::Binary);
         assert_eq!(parse("proto[binary]:tag[web]:[::1]:9"), endpoint("::1", Some(9), binary));
         assert_eq!(parse("proto[negotiating]:tag_a_:*"), endpoint("*", None, Some(Protocol::Auto)));
@@ -145,8 +146,6 @@ mod tests {
             ("tcp://localhost:9", "not an address"),
             ("localhost:70000", "not a port"),
             ("proto[proxy]:localhost", "no protocol `proxy`"),
-            ("localhost,notls:localhost", "TLS"),
-            ("mtls:localhost:9", "TLS"),
         ] {
             assert!(parse_list(text).unwrap_err().contains(problem), "{text}");
         }

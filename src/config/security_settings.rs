@@ -31,7 +31,10 @@ impl SecurityDraft {
         config.logins = match self.auth_file.or_else(sasl_file) {
             Some(path) => Some(Logins::parse(&secret::read("auth_file", &path)?)?),
             None if self.sasl => {
-                return Err(needs("enable_sasl", "a file of `user:password` lines, given with -Y,"));
+                return Err(needs(
+                    "enable_sasl",
+                    "a file of `user:password` lines, given with -Y,",
+                ));
             }
             None => None,
         };
