@@ -24,6 +24,8 @@ mod protocol;
 mod server;
 mod sim;
 mod store;
+#[cfg(test)]
+mod test_seeds;
 mod text_file;
 
 pub use server::{Server, StartError};

@@ -21,6 +21,8 @@ pub(crate) mod meter;
 mod migration;
 pub(crate) mod peer;
 pub(crate) mod route;
+#[cfg(test)]
+mod simulation;
 
 use std::sync::Arc;
 

@@ -129,8 +129,13 @@ impl Store {
             sets.push(std::mem::take(&mut it.changed));
             overflowed |= std::mem::take(&mut it.overflowed);
         });
-        (!overflowed)
-            .then(|| sets.into_iter().flatten().map(|key| (self.hash(&key), key)).collect())
+        (!overflowed).then(|| {
+            let mut keys: Vec<_> =
+                sets.into_iter().flatten().map(|key| (self.hash(&key), key)).collect();
+            // The order of a set differs from run to run, and a simulation must not.
+            keys.sort_unstable_by_key(|(hash, _)| *hash);
+            keys
+        })
     }
 
     /// Some keys of `partitions`, which are in order, and where to go on. It reads only the tables

@@ -31,12 +31,9 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 
 /// The seeds named by `TEST_SEEDS`.
 pub fn seeds() -> Range<u64> {
-    let text = std::env::var("TEST_SEEDS").unwrap_or_else(|_| "0..8".to_owned());
-    let number = |text: &str| text.parse::<u64>().expect("TEST_SEEDS is N or FIRST..END");
-    match text.split_once("..") {
-        Some((first, end)) => number(first)..number(end),
-        None => number(&text)..number(&text) + 1,
-    }
+    #[path = "../../../src/test_seeds.rs"]
+    mod test_seeds;
+    test_seeds::seeds(0..8)
 }
 
 /// Bytes that depend only on the arguments, so that a reader can check them.

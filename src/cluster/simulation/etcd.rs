@@ -1,0 +1,110 @@
+//! A map store in memory that behaves as etcd does.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::schedule::millis;
+use super::world::{Cable, TICK};
+use crate::cluster::map::{Map, NodeId};
+use crate::cluster::map_store::{Commit, LEASE, MapStore, Stored};
+use crate::cluster::peer::BoxFuture;
+
+type Request = Box<dyn FnOnce(&mut Etcd, Duration) + Send>;
+
+#[derive(Default)]
+pub(super) struct Etcd {
+    pub map: Option<Map>,
+    /// When each runs out.
+    leases: BTreeMap<NodeId, Duration>,
+    pub down: bool,
+    /// Whether some calls are slow, and some requests and replies are lost.
+    pub flaky: bool,
+    /// Requests that were reported as failed, and when they take effect after all.
+    stragglers: Vec<(Duration, Request)>,
+}
+
+impl Etcd {
+    pub(super) fn run_stragglers(&mut self, now: Duration) {
+        while let Some(at) = self.stragglers.iter().position(|(due, _)| *due <= now) {
+            self.stragglers.remove(at).1(self, now);
+        }
+    }
+}
+
+impl Cable {
+    /// Takes a request or a reply across. False if it is lost.
+    async fn travel(&self) -> bool {
+        let (delay, lost) = {
+            let world = &mut *self.world.lock();
+            let mut mishap = || world.etcd.flaky && world.rng.u8(..8) == 0;
+            let (slow, lost) = (mishap(), mishap());
+            (TICK + millis(&mut world.rng, 0..if slow { 900 } else { 8 }), lost)
+        };
+        sleep(delay).await;
+        let world = self.world.lock();
+        !(lost || world.etcd.down || world.machines[self.node].cut_from_etcd)
+    }
+
+    async fn call<T>(
+        &self,
+        request: impl FnOnce(&mut Etcd, Duration) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        if self.travel().await {
+            let reply = {
+                let world = &mut *self.world.lock();
+                request(&mut world.etcd, world.now)
+            };
+            if self.travel().await {
+                return Ok(reply);
+            }
+        } else {
+            let world = &mut *self.world.lock();
+            if world.rng.u8(..4) == 0 {
+                let due = world.now + millis(&mut world.rng, 0..3000);
+                world.etcd.stragglers.push((due, Box::new(|etcd, now| drop(request(etcd, now)))));
+            }
+        }
+        let patience = millis(&mut self.world.lock().rng, 0..1000);
+        sleep(patience).await;
+        Err(io::ErrorKind::TimedOut.into())
+    }
+}
+
+impl MapStore for Cable {
+    fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
+        Box::pin(self.call(move |etcd, _| match &etcd.map {
+            None => Stored::Nothing,
+            Some(map) if known == Some((map.cluster, map.epoch)) => Stored::Known,
+            Some(map) => Stored::Other(Box::new(map.clone())),
+        }))
+    }
+
+    fn commit<'a>(
+        &'a self,
+        map: &'a Map,
+        unleased: Option<NodeId>,
+    ) -> BoxFuture<'a, io::Result<Commit>> {
+        let map = map.clone();
+        Box::pin(self.call(move |etcd, now| match &etcd.map {
+            Some(stored) if stored.epoch >= map.epoch => {
+                Commit::Overtaken(Box::new(stored.clone()))
+            }
+            _ if unleased.and_then(|id| etcd.leases.get(&id)).is_some_and(|&end| now < end) => {
+                Commit::StillLeased
+            }
+            _ => {
+                etcd.map = Some(map);
+                Commit::Done
+            }
+        }))
+    }
+
+    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<()>> {
+        Box::pin(self.call(move |etcd, now| {
+            etcd.leases.insert(member, now + LEASE);
+        }))
+    }
+}
