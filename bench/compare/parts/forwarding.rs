@@ -22,8 +22,9 @@ const SETTINGS: Settings = Settings::with_memory(256);
 struct Route<'a> {
     name: &'static str,
     address: SocketAddr,
-    entry_pid: u32,
-    owner: &'a [Server],
+    /// Of the entry and of the owner.
+    pids: [u32; 2],
+    servers: &'a [Server],
 }
 
 pub fn run(bench: &Bench) -> Result<Report> {
@@ -33,10 +34,19 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let memcached = [Server::start(bench, Program::Memcached, SETTINGS)?];
     let (proxy, entry) = (Proxy::start(bench, &memcached)?, &cluster.nodes[1]);
     let routes = [
-        ("tidecache", entry.address, entry.pid(), &cluster.nodes[..1]),
-        ("twemproxy and memcached", proxy.address, proxy.process.id(), &memcached),
-    ]
-    .map(|(name, address, entry_pid, owner)| Route { name, address, entry_pid, owner });
+        Route {
+            name: "tidecache",
+            address: entry.address,
+            pids: [entry.pid(), cluster.nodes[0].pid()],
+            servers: &cluster.nodes,
+        },
+        Route {
+            name: "twemproxy and memcached",
+            address: proxy.address,
+            pids: [proxy.process.id(), memcached[0].pid()],
+            servers: &memcached,
+        },
+    ];
     for route in &routes {
         Client::connect(route.address)?.with_keys(KEYS).fill(1..keys + 1, LOAD.value_bytes, 0)?;
     }
@@ -70,12 +80,12 @@ pub fn run(bench: &Bench) -> Result<Report> {
 impl Route<'_> {
     /// Nanoseconds a request at the entry, at the owner and at both, and then the requests.
     fn round(&self, bench: &Bench, keys: u64) -> Result<[f64; 4]> {
-        let cpu = || anyhow::Ok((CpuTime::of(self.entry_pid)?, CpuTime::of(self.owner[0].pid())?));
-        let (hits, before) = (total(self.owner, "get_hits")?, cpu()?);
+        let cpu = || anyhow::Ok((CpuTime::of(self.pids[0])?, CpuTime::of(self.pids[1])?));
+        let (hits, before) = (total(self.servers, "get_hits")?, cpu()?);
         let run = Run { address: self.address, keys, seconds: 1, cores: Some(bench.cores.load) };
         let (results, after) = (run.of(bench, &LOAD)?, cpu()?);
         let (hits, requests) =
-            (total(self.owner, "get_hits")? - hits, results.figure("/Totals/Count")?);
+            (total(self.servers, "get_hits")? - hits, results.figure("/Totals/Count")?);
         let reads = results.figure("/Gets/Count")?;
         ensure!(hits > 0 && hits as f64 >= reads, "{}: {hits} hits of {reads} reads", self.name);
         let [entry, owner] = [after.0.since(before.0), after.1.since(before.1)]

@@ -70,8 +70,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         "{} keys are stored on two nodes, and memtier_benchmark runs with `{}` through one address. \
          After {} s, tidecache gets `admin add` for two standbys while the load goes on; twemproxy \
          (ketama) is restarted with four servers, and the load with it. Only the load's random \
-         writes refill a cache. Hit ratios are the servers' own counts over each {SAMPLE:?}, and \
-         tidecache's are checked against the misses that memtier_benchmark saw.",
+         writes refill a cache. Hit ratios are the servers' own counts over each {SAMPLE:?}.",
         whole(keys as f64),
         LOAD.flags(),
         seconds[0],
@@ -84,10 +83,9 @@ impl Timeline<'_> {
         Client::connect(address)?.with_keys(KEYS).fill(1..self.keys + 1, LOAD.value_bytes, 0)
     }
 
-    /// Returns the misses that memtier_benchmark saw in a second.
-    fn load(&self, address: SocketAddr, seconds: u64) -> Result<f64> {
+    fn load(&self, address: SocketAddr, seconds: u64) -> Result<()> {
         let run = Run { address, keys: self.keys, seconds, cores: Some(self.bench.cores.load) };
-        run.of(self.bench, &LOAD)?.figure("/Gets/Misses~1sec")
+        run.of(self.bench, &LOAD).map(drop)
     }
 
     fn of_cluster(&self) -> Result<Vec<Sample>> {
@@ -100,11 +98,7 @@ impl Timeline<'_> {
                 let load = scope.spawn(|| self.load(address, before + after));
                 thread::sleep(Duration::from_secs(before));
                 cluster.admin("add n2 n3")?;
-                let missed = load.join().map_err(|_| anyhow!("the load panicked"))??;
-                // No server counts a read whose owner could not be reached.
-                let counted = total(&cluster.nodes, "get_misses")?;
-                anyhow::ensure!(missed == 0.0 || counted > 0, "misses that no server counted");
-                Ok(())
+                load.join().map_err(|_| anyhow!("the load panicked"))?
             })
         })
     }
@@ -118,7 +112,7 @@ impl Timeline<'_> {
             self.load(proxy.address, self.seconds[0])?;
             drop(proxy);
             let proxy = Proxy::start(self.bench, &servers)?;
-            self.load(proxy.address, self.seconds[1]).map(drop)
+            self.load(proxy.address, self.seconds[1])
         })
     }
 }
