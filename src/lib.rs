@@ -27,6 +27,8 @@ mod server;
 mod sim;
 mod snapshot;
 mod store;
+#[cfg(test)]
+mod test_seeds;
 mod text_file;
 mod tls;
 
