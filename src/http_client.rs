@@ -106,7 +106,7 @@ pub(crate) enum HttpError {
 pub(crate) struct HttpClient {
     origin: Origin,
     max_response_bytes: usize,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Pool<Full<Bytes>>,
 }
 
 impl HttpClient {
@@ -115,28 +115,7 @@ impl HttpClient {
         tls: Tls<'_>,
         max_response_bytes: usize,
     ) -> Result<Self, String> {
-        let mut roots = tls.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
-        if origin.is_tls() && tls.ca.is_none() {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        }
-        let config = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?
-            .with_root_certificates(roots);
-        let config = match tls.identity {
-            Some((chain, key)) => config
-                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
-            None => config.with_no_client_auth(),
-        };
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        let connector = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(MAX_IDLE_TIME)
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .build(connector.enable_http1().wrap_connector(tcp));
+        let client = pool(&origin, tls, MAX_IDLE_CONNECTIONS)?;
         Ok(Self { origin, max_response_bytes, client })
     }
 
@@ -182,6 +161,38 @@ impl HttpClient {
         })?;
         Ok(Response { status, body: body.to_bytes() })
     }
+}
+
+/// Connections that carry requests with bodies of type `B`.
+pub(crate) type Pool<B> = Client<HttpsConnector<HttpConnector>, B>;
+
+pub(crate) fn pool<B: hyper::body::Body<Data = Bytes> + Send>(
+    origin: &Origin,
+    tls: Tls<'_>,
+    max_idle: usize,
+) -> Result<Pool<B>, String> {
+    let mut roots = tls.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
+    if origin.is_tls() && tls.ca.is_none() {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    let config = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots);
+    let config = match tls.identity {
+        Some((chain, key)) => config
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
+        None => config.with_no_client_auth(),
+    };
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    let connector = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
+    Ok(Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(MAX_IDLE_TIME)
+        .pool_max_idle_per_host(max_idle)
+        .build(connector.enable_http1().wrap_connector(tcp)))
 }
 
 // PEM errors can quote a line, which may be part of a key, so they are not passed on.

@@ -6,4 +6,5 @@
 
 pub(crate) mod latency;
 pub(crate) mod ledger;
+pub(crate) mod object;
 pub(crate) mod solver;

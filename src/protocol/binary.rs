@@ -28,6 +28,7 @@ pub(crate) enum Status {
     Forbidden = 0x20,
     UnknownCommand = 0x81,
     NoMemory = 0x82,
+    Unreadable = 0x84,
     Unavailable = 0x86,
 }
 
@@ -43,6 +44,7 @@ impl Status {
             Self::Forbidden => "Auth failure.",
             Self::UnknownCommand => "Unknown command",
             Self::Unavailable => "A node of the cluster cannot be reached",
+            Self::Unreadable => "The object cannot be read from its origins",
             Self::NoMemory => "Out of memory allocating item",
         }
     }
@@ -279,6 +281,7 @@ impl Style {
             Answer::Version => self.succeed(0, b"", VERSION.as_bytes(), out),
             Answer::UnknownStats | Answer::Line(_) => self.fail(Status::NotFound, out),
             Answer::Unavailable => self.fail(Status::Unavailable, out),
+            Answer::Unreadable(_) => self.fail(Status::Unreadable, out),
             Answer::FlushForbidden => self.fail(Status::Forbidden, out),
             Answer::Binary(status) => self.fail(status, out),
         }

@@ -75,6 +75,8 @@ pub(crate) enum Answer {
     FlushForbidden,
     /// A node that the command needed cannot be reached.
     Unavailable,
+    /// An object cannot be read through, as this line of text tells.
+    Unreadable(&'static str),
     /// A line of text, without its ending. In binary, "not found".
     Line(&'static str),
     Binary(binary::Status),

@@ -338,7 +338,7 @@ pub(super) fn refusal(op: &Op<'_>, reason: Refusal) -> &'static str {
 #[inline]
 pub(super) fn write_answer(answer: Answer, out: &mut Output) {
     let line = match answer {
-        Answer::Line(line) => line,
+        Answer::Line(line) | Answer::Unreadable(line) => line,
         Answer::Done => "OK",
         Answer::Unavailable => UNAVAILABLE,
         Answer::StatsReset => "RESET",

@@ -10,6 +10,7 @@ mod counters;
 mod detail;
 mod listener;
 pub(crate) mod node;
+mod objects;
 mod peers;
 mod registry;
 mod routed;

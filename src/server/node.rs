@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use super::buffers::Allowance;
 use super::counters::AllCounters;
 use super::detail::Prefixes;
+use super::objects::Objects;
 use super::peers;
 use super::registry::Registry;
 use super::stats::Baseline;
@@ -17,7 +18,7 @@ use crate::clock::Clock;
 use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
 use crate::config::Config;
-use crate::op::ItemLimit;
+use crate::op::{DISCOVERY_KEY, ItemLimit};
 use crate::policy;
 use crate::store::{CodedOptions, Store, StoreOptions};
 
@@ -32,6 +33,7 @@ pub(crate) struct Node {
     pub(super) refused_peers: Warnings,
     pub(super) item_limit: ItemLimit,
     pub latencies: Arc<Latencies>,
+    pub(super) objects: Option<Arc<Objects>>,
     pub(super) counters: AllCounters,
     pub(super) baseline: Baseline,
     pub(super) connections: Registry,
@@ -50,6 +52,7 @@ impl Node {
         let clock = Clock::system();
         let coded = CodedOptions::new(&config.coded, clock);
         let latencies = Arc::clone(&coded.ledger.latencies);
+        let objects = Objects::new(&config.coded, &latencies).map_err(io::Error::other)?;
         let store = Store::new(StoreOptions {
             memory_bytes,
             item_limit,
@@ -82,6 +85,7 @@ impl Node {
             store,
             item_limit,
             latencies,
+            objects,
             counters: AllCounters::new(config.threads),
             baseline: Baseline::default(),
             connections: Registry::default(),
@@ -96,6 +100,18 @@ impl Node {
 
     pub(super) fn cluster_for(&self, worker: usize) -> Option<(&Cluster, &Links)> {
         self.cluster.as_deref().zip(self.links.get(worker))
+    }
+
+    /// Whether `key` names an object to read through.
+    #[inline]
+    pub(super) fn is_object(&self, key: &[u8]) -> bool {
+        self.objects.as_ref().is_some_and(|objects| objects.name(key).is_some())
+    }
+
+    /// Whether `key` is answered from somewhere other than a store.
+    #[inline]
+    pub(super) fn is_virtual(&self, key: &[u8]) -> bool {
+        (self.cluster.is_some() && key == DISCOVERY_KEY) || self.is_object(key)
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! The path of requests whose keys may live on other nodes.
+//! The path of requests whose keys may live on other nodes, or name objects in the origins.
 
 use std::io;
 
@@ -11,7 +11,7 @@ use super::counters::Counter;
 use super::session::Next;
 use super::transport::Transport;
 use crate::cluster::route::Batch;
-use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand};
+use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand, Style};
 
 /// The most requests of one connection that are out at other nodes at once.
 const MAX_REQUESTS: usize = 512;
@@ -23,15 +23,18 @@ impl<S: Transport> Connection<S> {
         let (mut input, received) =
             (std::mem::take(&mut self.input), std::mem::take(&mut self.session.received));
         let (mut unread, mut requests) = (&input.bytes[..], Vec::with_capacity(64));
-        let mut next = Next::Send;
+        let (mut next, mut object) = (Next::Send, None);
         while requests.len() < MAX_REQUESTS {
             let received = if requests.is_empty() { &received } else { &Received::Nothing };
             match self.session.decode(&mut unread, received) {
+                Ok(request) if self.is_for_object(&request) => object = Some(request),
                 Ok(request) => requests.push(request),
                 Err(why) => next = Next::Stop(why),
             }
-            // A command about the server waits for all before it, and all after it wait for it.
+            // An object or a command about the server waits for all before it, and all after it
+            // wait for it.
             if matches!(next, Next::Stop(_))
+                || object.is_some()
                 || matches!(requests.last(), Some(Request { command: Command::Server(_), .. }))
             {
                 break;
@@ -39,7 +42,18 @@ impl<S: Transport> Connection<S> {
         }
         let mut out = Output::default();
         next = self.run_routed(&requests, &mut out).await?.unwrap_or(next);
-        let (used, ran) = (input.bytes.len() - unread.len(), !requests.is_empty());
+        let ran = !requests.is_empty() || object.is_some();
+        if let Some(request) = object {
+            self.flush(std::mem::take(&mut out)).await?;
+            let served = Box::pin(self.serve_object(&request)).await?;
+            if !served && matches!(request.style, Style::TextValue { .. }) {
+                // Clients read no further after an error, so the line's other keys and its `END` go.
+                while let Ok(Request { command: Command::Item { .. }, .. }) =
+                    self.session.decode(&mut unread, &Received::Nothing)
+                {}
+            }
+        }
+        let used = input.bytes.len() - unread.len();
         drop(requests);
         input.bytes.advance(used);
         self.input = input;
@@ -48,6 +62,10 @@ impl<S: Transport> Connection<S> {
         }
         self.flush(out).await?;
         Ok(next)
+    }
+
+    fn is_for_object(&self, request: &Request<'_>) -> bool {
+        matches!(&request.command, Command::Item { key, .. } if self.session.node().is_object(key))
     }
 
     async fn run_routed(

@@ -13,7 +13,7 @@ use super::node::Node;
 use super::registry::Admission;
 use crate::clock::Seconds;
 use crate::config::Protocol;
-use crate::op::{DISCOVERY_KEY, Op, Outcome};
+use crate::op::{Op, Outcome};
 use crate::protocol::dump::Dump;
 use crate::protocol::{Command, Decoder, Output, Received, Request, ServerCommand, Stop, Style};
 use crate::store::{BATCH_KEYS, KeyHash};
@@ -30,7 +30,7 @@ pub(super) enum Next {
     /// Let other connections run.
     Yield,
     Dump(Dump),
-    /// Run the next requests through the cluster.
+    /// Run the next requests through the cluster, or read an object through.
     Route,
 }
 
@@ -139,6 +139,7 @@ impl Session {
         let mut store = node.store.batch(now);
         store.prefetch(&mut hashes);
         let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
+        let has_virtual_keys = clustered || node.objects.is_some();
         let mut resume = (self.decoder, input_bytes);
         for (number, Pending { request, hash, decoder, unread_bytes }) in batch.iter().enumerate() {
             // The line that closes a large value's reply goes out with it.
@@ -150,7 +151,9 @@ impl Session {
                 std::mem::replace(&mut resume, (*decoder, *unread_bytes));
             let route = (decoder_before, unread_before, Some(Next::Route));
             match &request.command {
-                Command::Item { key, .. } if clustered && **key == *DISCOVERY_KEY => return route,
+                Command::Item { key, .. } if has_virtual_keys && node.is_virtual(key) => {
+                    return route;
+                }
                 Command::Server(ServerCommand::Flush(_)) if clustered => return route,
                 Command::Item { key, op } => match store.apply(*hash, key, op) {
                     Some(outcome) => self.reply(request, key, op, &outcome, now, out),

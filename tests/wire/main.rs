@@ -17,6 +17,7 @@ mod differential;
 mod expiry;
 mod http;
 mod listeners;
+mod objects;
 mod process;
 mod sim;
 mod stats;

@@ -1,10 +1,14 @@
 //! `tidecache coded`: tools for erasure-coded objects.
 
+mod transfer;
+
 use std::process::ExitCode;
 
-use clap::{ArgMatches, Command};
+use clap::{ArgMatches, Args, Command, FromArgMatches};
 
+use self::transfer::{Get, Put};
 use super::Failure;
+use crate::config::ConfigError;
 
 pub(super) const NAME: &str = "coded";
 
@@ -13,8 +17,18 @@ pub(super) fn command() -> Command {
         .about("Store, read and plan erasure-coded objects")
         .subcommand_required(true)
         .arg_required_else_help(true)
+        .subcommand(Put::augment_args(Command::new("put")))
+        .subcommand(Get::augment_args(Command::new("get")))
 }
 
-pub(super) fn run(_matches: &ArgMatches) -> Result<ExitCode, Failure> {
-    unreachable!("a subcommand is required")
+pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
+    match matches.subcommand() {
+        Some(("put", matches)) => flags::<Put>(matches)?.run(),
+        Some(("get", matches)) => flags::<Get>(matches)?.run(),
+        _ => unreachable!("a subcommand is required"),
+    }
+}
+
+fn flags<T: FromArgMatches>(matches: &ArgMatches) -> Result<T, ConfigError> {
+    T::from_arg_matches(matches).map_err(|error| ConfigError::at(NAME, error))
 }

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod etcd;
 pub mod packet;
+pub mod s3;
 pub mod server;
 
 use std::ops::Range;

@@ -74,7 +74,8 @@ pub fn output_of(command: &mut Command) -> String {
 pub fn command() -> Command {
     let program = std::env::var_os("TEST_SERVER_BIN");
     let mut command = Command::new(program.unwrap_or(env!("CARGO_BIN_EXE_tidecache").into()));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TIDECACHE_")) {
+    let is_setting = |name: &str| name.starts_with("TIDECACHE_") || name.starts_with("AWS_");
+    for (name, _) in std::env::vars().filter(|(name, _)| is_setting(name)) {
         command.env_remove(name);
     }
     command

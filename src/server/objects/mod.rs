@@ -1,0 +1,82 @@
+//! Read-through: whole objects under a key prefix, put together from the cache and the origins.
+//!
+//! Each object has at most one *flight* on a node: a task that reads it, and whose result goes to
+//! every client that asked meanwhile.
+
+mod cache;
+mod flight;
+mod serve;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+
+use self::cache::Cache;
+use self::flight::{Flight, Object};
+use super::node::Warnings;
+use crate::coded::latency::Latencies;
+use crate::coded::object::{Name, Origins, ReadError};
+use crate::config::CodedConfig;
+use crate::memory::Budget;
+
+/// Memory is reserved in these units.
+const UNIT_BYTES: u64 = 1024;
+
+type Landing = Result<Arc<Object>, ReadError>;
+
+pub(super) struct Objects {
+    prefix: Box<[u8]>,
+    origins: Origins,
+    flights: Mutex<HashMap<Box<[u8]>, watch::Receiver<Option<Landing>>>>,
+    /// Held for an object from the reading of its manifest until its last reply is sent.
+    memory: Arc<Semaphore>,
+    /// Keeps the pages of replies out of the cache's own account.
+    pages: Arc<Budget>,
+    failures: Warnings,
+}
+
+impl Objects {
+    /// `None` unless the settings ask for read-through.
+    pub(super) fn new(
+        config: &CodedConfig,
+        latencies: &Arc<Latencies>,
+    ) -> Result<Option<Arc<Self>>, String> {
+        let Some(prefix) = &config.read_through_prefix else { return Ok(None) };
+        let units = config.read_through_bytes.div_ceil(UNIT_BYTES) as usize;
+        Ok(Some(Arc::new(Self {
+            prefix: prefix.as_bytes().into(),
+            origins: Origins::open(config, Arc::clone(latencies))?,
+            flights: Mutex::default(),
+            memory: Arc::new(Semaphore::new(units.min(Semaphore::MAX_PERMITS))),
+            pages: Budget::new(usize::MAX),
+            failures: Warnings::default(),
+        })))
+    }
+
+    /// The object that `key` stands for. Any other key, under the prefix or not, is an ordinary one.
+    #[inline]
+    pub(super) fn name<'a>(&self, key: &'a [u8]) -> Option<Name<'a>> {
+        Name::parse(key.strip_prefix(&*self.prefix)?).ok()
+    }
+
+    async fn read(self: &Arc<Self>, key: &[u8], cache: Cache) -> Landing {
+        let mut landing = {
+            let mut flights = self.flights.lock();
+            flights.entry(key.into()).or_insert_with(|| self.launch(key.into(), cache)).clone()
+        };
+        let landed = landing.wait_for(Option::is_some).await;
+        landed.ok().and_then(|landing| landing.clone()).unwrap_or(Err(ReadError::Busy))
+    }
+
+    fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Cache) -> watch::Receiver<Option<Landing>> {
+        let (objects, (land, landing)) = (Arc::clone(self), watch::channel(None));
+        tokio::spawn(async move {
+            let object = Flight::new(&objects, &cache, &key).run().await;
+            objects.flights.lock().remove(&key);
+            land.send_replace(Some(object.map(Arc::new)));
+        });
+        landing
+    }
+}
