@@ -25,11 +25,13 @@ use crate::memory::Budget;
 const UNIT_BYTES: u64 = 1024;
 
 type Landing = Result<Arc<Object>, ReadError>;
+/// Holds `None` until the flight has ended.
+type Arrival = watch::Receiver<Option<Landing>>;
 
 pub(super) struct Objects {
     prefix: Box<[u8]>,
     origins: Origins,
-    flights: Mutex<HashMap<Box<[u8]>, watch::Receiver<Option<Landing>>>>,
+    flights: Mutex<HashMap<Box<[u8]>, Arrival>>,
     /// Held for an object from the reading of its manifest until its last reply is sent.
     memory: Arc<Semaphore>,
     /// Keeps the pages of replies out of the cache's own account.
@@ -70,7 +72,7 @@ impl Objects {
         landed.ok().and_then(|landing| landing.clone()).unwrap_or(Err(ReadError::Busy))
     }
 
-    fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Cache) -> watch::Receiver<Option<Landing>> {
+    fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Cache) -> Arrival {
         let (objects, (land, landing)) = (Arc::clone(self), watch::channel(None));
         tokio::spawn(async move {
             let object = Flight::new(&objects, &cache, &key).run().await;
