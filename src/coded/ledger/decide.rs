@@ -140,6 +140,14 @@ impl Ledger {
             if bundled_units >= 1.0 - TOLERANCE {
                 let units = ((bundled_units * (1.0 + TOLERANCE / 32.0) + TOLERANCE) as usize)
                     .clamp(1, MAX_CHUNKS);
+                // One item offers only its cheapest step, and no more than can be used. As in the
+                // papers, a solver then shares out fewer than 2K chunks.
+                let units = match rivals.len() - bundle_start {
+                    1 => units
+                        .min(needed)
+                        .min((step as f64 / per_unit - TOLERANCE).ceil().max(1.0) as usize),
+                    _ => units,
+                };
                 offers.push(Offer { rivals: bundle_start..rivals.len(), units });
                 (bundle_start, bundled_units) = (rivals.len(), 0.0);
                 if cheap_units >= needed as f64 - TOLERANCE || offers.is_full() {
