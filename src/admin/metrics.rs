@@ -13,6 +13,11 @@ pub(super) fn render(node: &Node) -> String {
     metrics::with_local_recorder(&recorder, || {
         describe_gauge!("tidecache_build_info", "The running version, as a label.");
         gauge!("tidecache_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+        describe_gauge!("tidecache_origin_latency_seconds", "The estimated time to fetch a chunk.");
+        for (origin, milliseconds) in node.latencies.all() {
+            gauge!("tidecache_origin_latency_seconds", "origin" => String::from(origin))
+                .set(f64::from(milliseconds) / 1e3);
+        }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {
                 let name = format!("tidecache_{}_total", name.trim_start_matches("total_"));

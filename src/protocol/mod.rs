@@ -4,6 +4,7 @@
 mod binary;
 pub(crate) mod dump;
 mod meta;
+mod origin;
 mod output;
 #[cfg(test)]
 mod tests;
@@ -56,6 +57,7 @@ pub(crate) enum ServerCommand<'a> {
     Verbosity(u32),
     MemoryLimit { megabytes: u32 },
     Shutdown { valid: bool },
+    OriginLatency { origin: &'a str, milliseconds: f32 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

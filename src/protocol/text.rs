@@ -4,7 +4,7 @@ use super::dump::{Dump, Format};
 use super::tokens::{self, Tokens, number};
 use super::{
     Answer, Command, Context, Detail, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request, ServerCommand,
-    State, Stop, Style, VERSION, Write, meta,
+    State, Stop, Style, VERSION, Write, meta, origin,
 };
 use crate::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -234,6 +234,7 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
         [b"cache_memlimit", size, ..] => {
             number(size).map(|megabytes| ServerCommand::MemoryLimit { megabytes }).ok_or(ERROR)
         }
+        [b"origin_latency", ref rest @ ..] => origin::latency(rest),
         [b"shutdown", ref mode @ ..] => {
             Ok(ServerCommand::Shutdown { valid: matches!(mode, [] | [b"graceful"]) })
         }

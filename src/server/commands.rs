@@ -57,6 +57,13 @@ pub(super) fn run(
             Answer::Done
         }
         ServerCommand::MemoryLimit { megabytes } => set_memory_limit(node, megabytes, now),
+        ServerCommand::OriginLatency { origin, milliseconds } => {
+            node.latencies.measured(origin, milliseconds);
+            match node.latencies.estimate(origin) {
+                Some(_) => Answer::Done,
+                None => Answer::Line("SERVER_ERROR too many origins"),
+            }
+        }
         ServerCommand::Shutdown { .. } if !config.allow_shutdown => {
             Answer::Line("SERVER_ERROR: shutdown not enabled")
         }

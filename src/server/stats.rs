@@ -1,7 +1,7 @@
 //! The figures behind `stats` and `/metrics`.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::counters::{COUNTERS, Counter};
 use super::listener::tcp_name;
 use super::node::Node;
+use crate::coded::ledger::Totals;
 use crate::config::Protocol;
 use crate::protocol::VERSION;
 use crate::protocol::dump::CLASS;
@@ -29,9 +30,13 @@ pub(crate) struct Figure {
     pub value: u64,
 }
 
-/// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
 #[derive(Default)]
-pub(super) struct Baseline(Mutex<HashMap<&'static str, u64>>);
+pub(super) struct Baseline {
+    /// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
+    at_reset: Mutex<HashMap<&'static str, u64>>,
+    /// A chunk's miss takes back some of what the hits before it saved, but a counter must not fall.
+    most_saved_ms: AtomicU64,
+}
 
 pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let now = node.clock.now();
@@ -67,17 +72,34 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     ];
     let counted = COUNTERS.iter().map(|&(counter, name, help)| (name, help, total(counter)));
     let figure = |is_counter| move |(name, help, value)| Figure { name, help, is_counter, value };
-    gauges.into_iter().map(figure(false)).chain(counted.chain(counters).map(figure(true))).collect()
+    let coded = store.chunks.into_iter().flat_map(|(totals, bytes)| coded(node, totals, bytes));
+    let counters = counted.chain(counters).map(figure(true));
+    gauges.into_iter().map(figure(false)).chain(counters).chain(coded).collect()
+}
+
+/// The figures of the `samplex` policy.
+fn coded(node: &Node, totals: Totals, bytes: u64) -> [Figure; 5] {
+    let saved = totals.saved_ms.round() as u64;
+    let saved = node.baseline.most_saved_ms.fetch_max(saved, Relaxed).max(saved);
+    let waited = totals.waited_ms.round() as u64;
+    [
+        ("coded_bytes", "Memory in chunks of erasure-coded items.", false, bytes),
+        ("coded_requests", "Requests for erasure-coded items.", true, totals.requests),
+        ("coded_saved_ms", "Milliseconds of waiting that cached chunks saved.", true, saved),
+        ("coded_waited_ms", "Milliseconds of waiting for missing chunks.", true, waited),
+        ("coded_decisions", "Times that the solver shared out room.", true, totals.decisions),
+    ]
+    .map(|(name, help, is_counter, value)| Figure { name, help, is_counter, value })
 }
 
 pub(super) fn reset(node: &Node) {
     let counters = figures(node).into_iter().filter(|figure| figure.is_counter);
-    *node.baseline.0.lock() = counters.map(|figure| (figure.name, figure.value)).collect();
+    *node.baseline.at_reset.lock() = counters.map(|figure| (figure.name, figure.value)).collect();
 }
 
 fn since_reset(node: &Node) -> Vec<(&'static str, u64)> {
     let figures = figures(node);
-    let baseline = node.baseline.0.lock();
+    let baseline = node.baseline.at_reset.lock();
     let before = |name| baseline.get(name).copied().unwrap_or(0);
     figures
         .iter()
@@ -93,6 +115,10 @@ pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
         b"items" => items(&since_reset(node).into_iter().collect()),
         b"slabs" => slabs(&since_reset(node).into_iter().collect()),
         b"conns" => connections(node),
+        b"origins" => {
+            let row = |(name, ms)| (format!("{name}:latency_ms"), format!("{ms:.3}"));
+            node.latencies.all().into_iter().map(row).collect()
+        }
         b"sizes" => {
             let census = node.store.stats(node.clock.now()).census;
             census.sizes().map(|(bytes, count)| (bytes.to_string(), count.to_string())).collect()
