@@ -107,7 +107,6 @@ impl LineChart {
 }
 
 impl BarChart {
-    #[allow(dead_code, reason = "only the benchmarks draw bars")]
     pub fn svg(&self) -> String {
         let names: Vec<_> = self.series.iter().map(|(name, _)| name.as_str()).collect();
         render(&self.title, &names, |area| self.draw(area))

@@ -1,9 +1,10 @@
 //! The simulator. A [`Workload`] is a stream of requests, from a [`trace`] or from [`generate`].
 //! [`replay`] runs it through the server's own eviction code and [`wire`] against a live server.
-//! Both give the rows that [`report`] prints.
+//! Both give the rows that [`report`] prints. [`coded`] does the same for erasure-coded items.
 
 mod belady;
 mod cache;
+pub(crate) mod coded;
 pub(crate) mod generate;
 pub(crate) mod replay;
 pub(crate) mod report;
@@ -71,6 +72,8 @@ pub(crate) enum Error {
     NoCapacity,
     #[error("Belady's bound needs more memory for this trace; raise --belady-memory")]
     NoBound,
+    #[error("{0}")]
+    Coded(String),
     #[error("server {address}: {cause}")]
     Server { address: String, cause: std::io::Error },
 }

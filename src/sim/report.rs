@@ -31,6 +31,12 @@ pub(crate) struct WireFigures {
     pub seconds: f64,
 }
 
+impl WireFigures {
+    pub(super) fn summary(&self) -> String {
+        format!("{:.1} s, {} writes refused\n", self.seconds, HumanCount(self.refused_writes))
+    }
+}
+
 impl Row {
     pub(super) fn new(policy: &str, requests: u64, misses: u64) -> Self {
         let miss_ratio = misses as f64 / requests as f64;
@@ -65,7 +71,7 @@ fn by_capacity(rows: &[Row]) -> impl Iterator<Item = &[Row]> {
     rows.chunk_by(|a, b| a.capacity() == b.capacity())
 }
 
-pub(crate) fn json(rows: &[Row]) -> String {
+pub(crate) fn json(rows: &impl Serialize) -> String {
     serde_json::to_string_pretty(rows).expect("rows hold only text and numbers") + "\n"
 }
 
@@ -84,9 +90,7 @@ pub(crate) fn table(rows: &[Row]) -> String {
         }
         line(&subject, ratios(rows).map(|(_, ratio)| format!("{ratio:.4}")).collect());
     }
-    if let Some(WireFigures { refused_writes, seconds, .. }) = &first.wire {
-        text += &format!("{seconds:.1} s, {} writes refused\n", HumanCount(*refused_writes));
-    }
+    text.extend(first.wire.as_ref().map(WireFigures::summary));
     text
 }
 

@@ -1,5 +1,6 @@
 //! `tidecache coded`: tools for erasure-coded objects.
 
+mod plan;
 mod transfer;
 
 use std::process::ExitCode;
@@ -19,12 +20,14 @@ pub(super) fn command() -> Command {
         .arg_required_else_help(true)
         .subcommand(Put::augment_args(Command::new("put")))
         .subcommand(Get::augment_args(Command::new("get")))
+        .subcommand(plan::Flags::augment_args(Command::new("plan")))
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     match matches.subcommand() {
         Some(("put", matches)) => flags::<Put>(matches)?.run(),
         Some(("get", matches)) => flags::<Get>(matches)?.run(),
+        Some(("plan", matches)) => flags::<plan::Flags>(matches)?.run(),
         _ => unreachable!("a subcommand is required"),
     }
 }

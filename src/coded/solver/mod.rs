@@ -9,6 +9,7 @@ mod market;
 pub(crate) mod partitions;
 #[cfg(test)]
 mod tests;
+mod work;
 
 use std::ops::ControlFlow;
 

@@ -10,9 +10,9 @@ use super::{Fault, Format};
 use crate::sim::{Action, Request};
 use crate::text_file;
 
-const SEPARATORS: [u8; 3] = *b",;\t";
+pub(super) const SEPARATORS: [u8; 3] = *b",;\t";
 /// A header may follow a title or notes, but must be among this many rows.
-const HEADER_ROWS: usize = 10;
+pub(super) const HEADER_ROWS: usize = 10;
 
 /// Usual names, best first.
 const KEY: &str = "key cachekey anonymizedkey objid objectid object lbn lba block offset url id";
@@ -116,10 +116,7 @@ impl Layout {
         format: Option<Format>,
         names: &ColumnNames,
     ) -> Result<Option<Self>, Fault> {
-        let find = |names: &str| {
-            let is = |field, name: &str| plain(field).eq(plain(name.as_bytes()));
-            names.split(' ').find_map(|name| row.fields().position(|field| is(field, name)))
-        };
+        let find = |names: &str| position(row, names);
         let width = row.width();
         let data = Self { first_line: row.line, width, ..Self::default() };
         let header = row.fields().map(<[u8]>::to_vec).collect();
@@ -215,6 +212,12 @@ impl Layout {
     }
 }
 
+/// The column under the first of `names`, which spaces separate, that `header` has.
+pub(super) fn position(header: &Row, names: &str) -> Option<usize> {
+    let is = |field, name: &str| plain(field).eq(plain(name.as_bytes()));
+    names.split(' ').find_map(|name| header.fields().position(|field| is(field, name)))
+}
+
 /// A heading without its case, spaces and punctuation.
 fn plain(name: &[u8]) -> impl Iterator<Item = u8> {
     name.iter().filter(|c| c.is_ascii_alphanumeric() || !c.is_ascii()).map(u8::to_ascii_lowercase)
@@ -249,7 +252,7 @@ fn seconds(text: &[u8]) -> Result<u64, String> {
     number(whole, "time in seconds")
 }
 
-fn show(text: &[u8]) -> String {
+pub(super) fn show(text: &[u8]) -> String {
     let start: String = String::from_utf8_lossy(text).chars().take(40).collect();
     format!("`{}`", start.escape_debug())
 }

@@ -28,7 +28,7 @@ impl<R: BufRead> Lines<R> {
             // Files that were joined have marks in the middle, and DOS ends files with Ctrl-Z.
             let start = if self.line.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
             if memchr::memchr(0, &self.line).is_some() {
-                return Err(self.fault("it is binary, not text; check --format"));
+                return Err(self.fault("it is binary, not text; for a trace, check --format"));
             } else if !matches!(self.line[start..].trim_ascii(), b"" | b"\x1a") {
                 return Ok(Some(&self.line[start..]));
             }

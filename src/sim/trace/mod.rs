@@ -4,6 +4,7 @@ mod columns;
 mod lines;
 mod oracle;
 mod rows;
+pub(super) mod table;
 #[cfg(test)]
 mod tests;
 

@@ -27,7 +27,7 @@ const NOISE_PERIOD: usize = 65_521;
 
 /// Enough to make a value again, and so to check one.
 #[derive(Clone, Copy)]
-pub(super) struct Value {
+pub(in crate::sim) struct Value {
     pub bytes: u32,
     pub serial: u32,
 }
@@ -76,7 +76,7 @@ impl Command {
     }
 }
 
-pub(super) struct Link {
+pub(in crate::sim) struct Link {
     replies: BufReader<TcpStream>,
     /// Another thread sends, because a server stops reading while its replies go unread.
     outbox: mpsc::Sender<Vec<Command>>,
@@ -96,6 +96,7 @@ impl Link {
         let stream = stream?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(timeout)?;
+        stream.set_write_timeout(timeout)?;
         let mut out = BufWriter::with_capacity(BUFFER_BYTES, stream.try_clone()?);
         let (outbox, batches) = mpsc::channel::<Vec<Command>>();
         // If sending fails the replies stop, and the reader reports that.
@@ -113,6 +114,50 @@ impl Link {
     pub(super) fn flush_all(&mut self) -> io::Result<()> {
         self.replies.get_mut().write_all(b"flush_all\r\n")?;
         self.expect(b"OK")
+    }
+
+    /// Reads the keys with one `get`, and returns the positions of the hits. Like
+    /// [`set_many`](Self::set_many), it waits for the reply and does not mix with `send`.
+    pub(in crate::sim) fn get_many(
+        &mut self,
+        items: &[(Vec<u8>, Value)],
+    ) -> io::Result<Vec<usize>> {
+        let keys: Vec<_> = items.iter().map(|(key, _)| &key[..]).collect();
+        let request = [b"get ", &keys.join(&b' ')[..], b"\r\n"].concat();
+        self.replies.get_mut().write_all(&request).map_err(explain)?;
+        let mut hits = Vec::new();
+        loop {
+            self.read_line()?;
+            if self.line == b"END" {
+                return Ok(hits);
+            }
+            let named = self.line.split(|&c| c == b' ').nth(1);
+            let at =
+                keys.iter().position(|&key| Some(key) == named).filter(|at| !hits.contains(at));
+            let at = at.ok_or_else(|| self.unexpected())?;
+            self.check_data(keys[at], items[at].1)?;
+            hits.push(at);
+        }
+    }
+
+    /// Writes a few items, and returns how many were refused.
+    pub(in crate::sim) fn set_many(&mut self, items: &[(Vec<u8>, Value)]) -> io::Result<u64> {
+        let mut out = BufWriter::with_capacity(4 * BUFFER_BYTES, self.replies.get_ref());
+        let written = items.iter().try_for_each(|(key, value)| {
+            write!(out, "set {} 0 0 {}\r\n", key.escape_ascii(), value.bytes)?;
+            value.pieces().chain([&b"\r\n"[..]]).try_for_each(|piece| out.write_all(piece))
+        });
+        written.and_then(move |()| out.flush()).map_err(explain)?;
+        let mut refused = 0;
+        for _ in items {
+            self.read_line()?;
+            match &self.line[..] {
+                b"STORED" => {}
+                line if line.starts_with(b"SERVER_ERROR") => refused += 1,
+                _ => return Err(self.unexpected()),
+            }
+        }
+        Ok(refused)
     }
 
     pub(super) fn send(&self, commands: Vec<Command>) {
@@ -136,28 +181,31 @@ impl Link {
     fn check_value(&mut self, command: &Command) -> io::Result<()> {
         let mut buffer = [0; MAX_KEY_BYTES];
         let name = command.name(&mut buffer);
-        let wrong = |what: &str| io::Error::other(format!("key {} {what}", name.escape_ascii()));
         let Some(value) = command.value else {
-            return Err(wrong(
-                "was deleted or never written, yet has a value; if an earlier run left it, give \
-                 --flush or another --seed",
-            ));
+            let what = "was deleted or never written, yet has a value; if an earlier run left it, \
+                        give --flush or another --seed";
+            return Err(wrong(name, what));
         };
+        self.check_data(name, value)?;
+        self.expect(b"END")
+    }
+
+    /// Checks the `VALUE` line that was just read, and takes the data that follows it.
+    fn check_data(&mut self, name: &[u8], value: Value) -> io::Result<()> {
         let mut length = itoa::Buffer::new();
         let header = [b"VALUE", name, b"0", length.format(value.bytes).as_bytes()];
         let stale = "came back with a value other than the last one written";
         if !self.line.split(|&c| c == b' ').eq(header) {
-            return Err(wrong(stale));
+            return Err(wrong(name, stale));
         }
         for expected in value.pieces() {
             let piece = &mut self.piece[..expected.len()];
             self.replies.read_exact(piece).map_err(explain)?;
             if piece != expected {
-                return Err(wrong(stale));
+                return Err(wrong(name, stale));
             }
         }
-        self.expect(b"")?;
-        self.expect(b"END")
+        self.expect(b"")
     }
 
     fn expect(&mut self, line: &[u8]) -> io::Result<()> {
@@ -186,6 +234,10 @@ impl Drop for Link {
     fn drop(&mut self) {
         let _ = self.replies.get_ref().shutdown(Shutdown::Both);
     }
+}
+
+fn wrong(key: &[u8], what: &str) -> io::Error {
+    io::Error::other(format!("key {} {what}", key.escape_ascii()))
 }
 
 fn explain(error: io::Error) -> io::Error {

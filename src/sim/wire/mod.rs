@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use self::link::{Command, Link, Value};
+use self::link::Command;
+pub(super) use self::link::{Link, Value};
 use super::report::{Row, WireFigures};
 use super::{Action, Error, Request, Workload, mix};
 
@@ -25,16 +26,23 @@ pub(crate) struct Target {
     pub timeout: Option<Duration>,
 }
 
+impl Target {
+    pub(super) fn connect(&self) -> io::Result<Link> {
+        let mut link = Link::open(&self.address, self.timeout)?;
+        if self.flush {
+            link.flush_all()?;
+        }
+        Ok(link)
+    }
+}
+
 pub(crate) fn run(workload: &Workload, target: &Target) -> Result<Row, Error> {
     let failed = |cause| Error::Server { address: target.address.clone(), cause };
     let mut requests = workload.requests("Replaying")?;
     let mut next_window = || requests.by_ref().take(target.window).collect::<Result<Vec<_>, _>>();
     // A trace that cannot be read at all must not cost the server its contents.
     let mut window = next_window()?;
-    let mut link = Link::open(&target.address, target.timeout).map_err(failed)?;
-    if target.flush {
-        link.flush_all().map_err(failed)?;
-    }
+    let mut link = target.connect().map_err(failed)?;
     let mut replay = Replay { seed: workload.seed, ..Replay::default() };
     let start = Instant::now();
     while !window.is_empty() {

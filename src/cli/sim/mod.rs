@@ -1,5 +1,7 @@
 //! `tidecache sim`: its flags, and what is done with the results.
 
+mod coded;
+
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,6 +11,7 @@ use clap::{ArgMatches, Args, Command, FromArgMatches, value_parser};
 
 use super::Failure;
 use crate::config::value;
+use crate::sim::coded::report as coded_report;
 use crate::sim::generate::{SHAPES, Shape, Sizes, Zipf};
 use crate::sim::trace::{self, ColumnNames, Format};
 use crate::sim::{Overrides, Source, Unit, Workload, replay, report, wire};
@@ -22,7 +25,7 @@ const WIRE: &str = "Over the wire";
 #[derive(Args)]
 struct Flags {
     /// A trace: plain, gzip or zstd. `-` is standard input
-    #[arg(required_unless_present = "workload", conflicts_with = "workload")]
+    #[arg(required_unless_present_any = ["workload", "coded"], conflicts_with = "workload")]
     trace: Option<PathBuf>,
     /// The trace's format [default: found from its name and content]
     #[arg(long, conflicts_with = "workload")]
@@ -62,18 +65,20 @@ struct Flags {
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
-    /// Draw miss-ratio curves
+    /// Draw the results
     #[arg(long, value_name = "FILE.svg")]
     chart: Option<PathBuf>,
 
     /// Generate requests instead of reading a trace
     #[arg(long, value_name = "NAME", value_parser = shapes(), help_heading = GENERATED)]
     workload: Option<Shape>,
-    /// Keys to draw from
+    /// Keys to draw from; 1,000 with --coded
+    #[arg(visible_alias = "items", default_value_if("coded", "true", "1000"))]
     #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "trace")]
     #[arg(value_parser = value_parser!(u64).range(1..1 << 48), help_heading = GENERATED)]
     keys: u64,
-    /// Requests of all kinds
+    /// Requests of all kinds; 100,000 with --coded
+    #[arg(default_value_if("coded", "true", "100000"))]
     #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "trace")]
     #[arg(value_parser = value_parser!(u64).range(1..), help_heading = GENERATED)]
     requests: u64,
@@ -108,6 +113,8 @@ struct Flags {
     timeout: std::option::Option<std::time::Duration>,
 
     #[command(flatten)]
+    chunks: coded::Flags,
+    #[command(flatten)]
     columns: ColumnNames,
 }
 
@@ -132,12 +139,13 @@ pub(super) fn command() -> Command {
 pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let flags = Flags::from_arg_matches(matches).map_err(Failure::cannot("read the flags"))?;
     let workload = flags.workload();
-    let rows = match flags.server.clone() {
-        Some(address) => {
-            let Flags { flush, timeout, window, .. } = flags;
-            let target = wire::Target { address, flush, timeout, window: window.into() };
-            vec![wire::run(&workload, &target)?]
-        }
+    if flags.chunks.coded {
+        let rows = flags.chunks.run(&workload, flags.target())?;
+        let text = if flags.json { report::json(&rows) } else { coded_report::table(&rows) };
+        return flags.show(&text, || coded_report::chart(&workload.name(), &rows));
+    }
+    let rows = match flags.target() {
+        Some(target) => vec![wire::run(&workload, &target)?],
         None => replay::run(&workload, &flags.plan())?,
     };
     let lacks_bound = |row: &report::Row| row.wire.is_none() && row.belady_miss_ratio.is_none();
@@ -145,12 +153,12 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
         let _ = writeln!(io::stderr(), "warning: {}", crate::sim::Error::NoBound);
     }
     let text = if flags.json { report::json(&rows) } else { report::table(&rows) };
-    let printed = io::stdout().write_all(text.as_bytes());
-    if let Some(path) = &flags.chart {
-        std::fs::write(path, report::chart(&workload.name(), &rows))
-            .map_err(Failure::cannot(format_args!("write {}", path.display())))?;
-    }
-    match printed {
+    flags.show(&text, || report::chart(&workload.name(), &rows))
+}
+
+/// A reader that has gone away is no failure.
+pub(super) fn print(text: &str) -> Result<ExitCode, Failure> {
+    match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::cannot("print the results")(error))
         }
@@ -159,9 +167,25 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
 }
 
 impl Flags {
+    fn show(&self, text: &str, chart: impl FnOnce() -> String) -> Result<ExitCode, Failure> {
+        let printed = print(text);
+        if let Some(path) = &self.chart {
+            std::fs::write(path, chart())
+                .map_err(Failure::cannot(format_args!("write {}", path.display())))?;
+        }
+        printed
+    }
+
+    fn target(&self) -> Option<wire::Target> {
+        let Self { flush, timeout, window, .. } = *self;
+        Some(wire::Target { address: self.server.clone()?, flush, timeout, window: window.into() })
+    }
+
     fn workload(&self) -> Workload {
         let Self { keys, requests, rate, key_bytes, value_bytes, all_reads, no_ttl, .. } = *self;
-        let source = match self.workload {
+        let mut coded = SHAPES[0];
+        coded.exponent = coded::EXPONENT;
+        let source = match self.workload.or(self.trace.is_none().then_some(coded)) {
             Some(mut shape) => {
                 shape.exponent = self.exponent.unwrap_or(shape.exponent);
                 shape.mix = self.update_ratio.map_or(shape.mix, |ratio| [1.0 - ratio, ratio, 0.0]);
