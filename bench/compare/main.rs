@@ -22,7 +22,9 @@ fn main() -> Result<ExitCode> {
 
     let chosen = &bench.options.parts;
     let mut code = ExitCode::SUCCESS;
-    for part in PARTS.iter().filter(|it| chosen.is_empty() || chosen.iter().any(|n| n == it.name)) {
+    for part in
+        PARTS.iter().filter(|it| chosen.is_empty() || chosen.iter().any(|n| it.answers_to(n)))
+    {
         eprintln!("{}: {}", part.name, part.about);
         let folder = bench.out_folder();
         match (part.run)(&bench).and_then(|it| it.save(&folder, part.name, &setup)) {

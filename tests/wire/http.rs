@@ -7,7 +7,7 @@ fn start() -> Server {
 }
 
 /// The status and body of a GET.
-fn fetch(server: &Server, path: &str) -> (u16, String) {
+pub fn fetch(server: &Server, path: &str) -> (u16, String) {
     let mut client = Client::connect(server.listener("http"));
     client.send(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"));
     let response = String::from_utf8(client.until_closed()).unwrap();

@@ -13,6 +13,8 @@ mod atomicity;
 mod binary;
 mod capacity;
 mod clients;
+mod coded_planning;
+mod coded_policy;
 mod differential;
 mod expiry;
 mod http;

@@ -6,31 +6,31 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::support::server::{Process, command, output_of};
-use crate::support::{Server, eventually};
+use crate::support::Server;
+use crate::support::server::{Memcached, command, output_of};
 
 /// Reads, writes and deletes of a few hot keys, which all fit in any server.
 const BUSY: &str = "--workload twitter14 --keys 2000 --requests 20000";
 
-fn sim(flags: &str) -> Command {
+pub fn sim(flags: &str) -> Command {
     let mut command = command();
     command.arg("sim").args(flags.split_whitespace());
     command
 }
 
-fn rows(flags: &str) -> Vec<Value> {
+pub fn rows(flags: &str) -> Vec<Value> {
     serde_json::from_str(&output_of(sim(flags).arg("--json"))).unwrap()
 }
 
 #[track_caller]
-fn fails(flags: &str, cause: &str) {
+pub fn fails(flags: &str, cause: &str) {
     let output = sim(flags).output().unwrap();
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success() && output.stdout.is_empty(), "{flags}");
     assert!(message.starts_with("error: ") && message.contains(cause), "{flags}: {message}");
 }
 
-fn file(directory: &tempfile::TempDir, name: &str, text: &str) -> String {
+pub fn file(directory: &tempfile::TempDir, name: &str, text: &str) -> String {
     let path = directory.path().join(name);
     std::fs::write(&path, text).unwrap();
     path.display().to_string()
@@ -108,17 +108,7 @@ fn tidecache_replays_like_the_simulator() {
 
 #[test]
 fn memcached_replays_like_the_simulator() {
-    let directory = tempfile::tempdir().unwrap();
-    let ports = directory.path().join("ports");
-    let program = std::env::var_os("TEST_ORACLE_BIN").unwrap_or("memcached".into());
-    // With port -1 memcached takes a free port, and names it in this file.
-    let flags = "-u root -t 1 -l 127.0.0.1 -p -1".split(' ');
-    let _memcached =
-        Process::spawn(Command::new(program).args(flags).env("MEMCACHED_PORT_FILENAME", &ports));
-    eventually("memcached names its port", || ports.exists());
-    let ports = std::fs::read_to_string(ports).unwrap();
-    let port = ports.lines().find_map(|line| line.strip_prefix("TCP INET: ")).unwrap();
-    replays_like_the_simulator(&format!("127.0.0.1:{port}"));
+    replays_like_the_simulator(&Memcached::start("").address.to_string());
 }
 
 /// Replays two reads of one key against a server that `serve` plays.

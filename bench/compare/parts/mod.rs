@@ -1,5 +1,6 @@
 //! The measurements, one file each.
 
+mod coded;
 mod idle;
 mod latency;
 mod memory;
@@ -12,6 +13,7 @@ mod stalls;
 
 use anyhow::Result;
 
+use self::coded::{papers, sweeps};
 pub use self::speed::load_names;
 use crate::support::Bench;
 use crate::support::report::Report;
@@ -20,6 +22,13 @@ pub struct Part {
     pub name: &'static str,
     pub about: &'static str,
     pub run: fn(&Bench) -> Result<Report>,
+}
+
+impl Part {
+    /// A name also stands for the parts that add a dash and a word to it.
+    pub fn answers_to(&self, name: &str) -> bool {
+        self.name.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+    }
 }
 
 pub const PARTS: &[Part] = &[
@@ -37,4 +46,17 @@ pub const PARTS: &[Part] = &[
         run: policies::run,
     },
     Part { name: "misses", about: "Misses over the wire at equal memory", run: misses::run },
+    Part { name: "coded", about: "Waits for coded items, then every coded-*", run: papers::mean },
+    Part { name: "coded-p95", about: "Their p95", run: papers::p95 },
+    Part { name: "coded-large", about: "With K = 15 and C = 1,000", run: papers::large },
+    Part { name: "coded-failure", about: "With a failed server", run: papers::failure },
+    Part { name: "coded-capacity", about: "As the capacity changes", run: sweeps::capacity },
+    Part { name: "coded-chunks", about: "As K changes", run: sweeps::chunks },
+    Part { name: "coded-samples", about: "As the samples change", run: sweeps::samples },
+    Part { name: "coded-time", about: "The solvers' speed", run: coded::time::run },
+    Part {
+        name: "coded-wire",
+        about: "Waits over the wire at equal memory",
+        run: coded::wire::run,
+    },
 ];

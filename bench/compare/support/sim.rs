@@ -7,6 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::Bench;
 use super::process::output_of;
@@ -23,6 +24,11 @@ pub struct Replay {
 
 /// Replays `source`, a trace's path or `--workload=NAME`. Returns at least one result.
 pub fn replay(bench: &Bench, source: &OsString, flags: &str) -> Result<Vec<Replay>> {
+    rows(bench, source, flags)
+}
+
+/// The same for results of any shape.
+pub fn rows<T: DeserializeOwned>(bench: &Bench, source: &OsString, flags: &str) -> Result<Vec<T>> {
     let mut command = Command::new(&bench.tidecache);
     command.arg("sim").arg(source).arg("--json").args(flags.split_whitespace());
     let replays: Vec<_> = serde_json::from_str(&output_of(&mut command, Some(bench.cores.load))?)?;

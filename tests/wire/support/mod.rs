@@ -63,7 +63,7 @@ pub fn unix_time() -> u64 {
 /// Makes a test for each eviction policy from each function that takes a policy's name.
 macro_rules! for_each_policy {
     ($($check:ident),+ $(,)?) => {
-        $(for_each_policy!(@module $check: our lru s3fifo);)+
+        $(for_each_policy!(@module $check: our samplex lru s3fifo);)+
     };
     (@module $check:ident: $($policy:ident)+) => {
         mod $check {

@@ -81,6 +81,28 @@ pub fn command() -> Command {
     command
 }
 
+/// A memcached on a free loopback port.
+pub struct Memcached {
+    _process: Process,
+    pub address: SocketAddr,
+}
+
+impl Memcached {
+    pub fn start(flags: &str) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let ports = directory.path().join("ports");
+        let mut command =
+            Command::new(std::env::var_os("TEST_ORACLE_BIN").unwrap_or("memcached".into()));
+        // With port -1 memcached takes a free port, and names it in this file.
+        command.args(format!("-u root -t 1 -l 127.0.0.1 -p -1 {flags}").split_whitespace());
+        let _process = Process::spawn(command.env("MEMCACHED_PORT_FILENAME", &ports));
+        eventually("memcached names its port", || ports.exists());
+        let ports = std::fs::read_to_string(ports).unwrap();
+        let port = ports.lines().find_map(|line| line.strip_prefix("TCP INET: ")).unwrap();
+        Self { _process, address: format!("127.0.0.1:{port}").parse().unwrap() }
+    }
+}
+
 /// A running server. Its log becomes the test's output, and a panic in it fails the test.
 pub struct Server {
     pub process: Process,
