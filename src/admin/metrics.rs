@@ -25,6 +25,11 @@ pub(super) fn render(node: &Node) -> String {
                     .set(u8::from(ours == Some(it)));
             }
         }
+        describe_gauge!("tidecache_origin_latency_seconds", "The estimated time to fetch a chunk.");
+        for (origin, milliseconds) in node.latencies.all() {
+            gauge!("tidecache_origin_latency_seconds", "origin" => String::from(origin))
+                .set(f64::from(milliseconds) / 1e3);
+        }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {
                 let name = format!("tidecache_{}_total", name.trim_start_matches("total_"));

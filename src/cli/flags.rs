@@ -275,13 +275,12 @@ mod tests {
 
     #[test]
     fn tuning_is_named_in_one_warning() {
-        let line = "-f 1.1 -L -o modern,hashpower=20, -o modern -U 9";
+        let line = "-f 1.1 -L -o modern,hashpower=20, -o modern";
         assert_eq!(
             try_start(&words(line)).unwrap().2,
             [
                 "these memcached options have no effect: \
-                 -f/--slab-growth-factor, -L/--enable-largepages, -o modern, -o hashpower",
-                "-U 9: UDP is not served; clients must use TCP"
+                 -f/--slab-growth-factor, -L/--enable-largepages, -o modern, -o hashpower"
             ]
         );
     }

@@ -5,6 +5,7 @@ mod binary;
 pub(crate) mod dump;
 pub(crate) mod login;
 mod meta;
+mod origin;
 mod output;
 mod retrieval;
 #[cfg(test)]
@@ -60,6 +61,7 @@ pub(crate) enum ServerCommand<'a> {
     Verbosity(u32),
     MemoryLimit { megabytes: u32 },
     Shutdown { valid: bool },
+    OriginLatency { origin: &'a str, milliseconds: f32 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +81,8 @@ pub(crate) enum Answer {
     FlushForbidden,
     /// A node that the command needed cannot be reached.
     Unavailable,
+    /// An object cannot be read through, as this line of text tells.
+    Unreadable(&'static str),
     /// A line of text, without its ending. In binary, "not found".
     Line(&'static str),
     Binary(binary::Status),
@@ -108,6 +112,11 @@ pub(crate) enum Style<'a> {
 }
 
 impl Style<'_> {
+    /// Whether this is a key of a `get` line that goes on.
+    pub fn has_more_keys(&self) -> bool {
+        matches!(self, Self::TextValue(style) if !style.last)
+    }
+
     #[inline]
     pub(crate) fn outcome(
         &self,

@@ -16,7 +16,7 @@ pub(crate) struct Read<'a> {
 pub(crate) struct ValueStyle {
     cas: bool,
     /// Whether the command ends with this key.
-    last: bool,
+    pub last: bool,
 }
 
 /// A retrieval command part-way through its keys.

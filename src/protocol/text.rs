@@ -5,7 +5,7 @@ use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
     Answer, Command, Context, Detail, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request, ServerCommand,
-    State, Stop, Style, VERSION, Write, meta,
+    State, Stop, Style, VERSION, Write, meta, origin,
 };
 use crate::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -173,6 +173,7 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
         [b"cache_memlimit", size, ..] => {
             number(size).map(|megabytes| ServerCommand::MemoryLimit { megabytes }).ok_or(ERROR)
         }
+        [b"origin_latency", ref rest @ ..] => origin::latency(rest),
         [b"shutdown", ref mode @ ..] => {
             Ok(ServerCommand::Shutdown { valid: matches!(mode, [] | [b"graceful"]) })
         }
@@ -261,7 +262,7 @@ pub(super) fn refusal(op: &Op<'_>, reason: Refusal) -> &'static str {
 #[inline]
 pub(super) fn write_answer(answer: Answer, out: &mut Output) {
     let line = match answer {
-        Answer::Line(line) => line,
+        Answer::Line(line) | Answer::Unreadable(line) => line,
         Answer::Done => "OK",
         Answer::Unavailable => UNAVAILABLE,
         Answer::StatsReset => "RESET",

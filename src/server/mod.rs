@@ -13,6 +13,7 @@ pub(crate) mod latency;
 mod listener;
 mod login;
 pub(crate) mod node;
+mod objects;
 mod peers;
 mod registry;
 mod routed;

@@ -13,7 +13,7 @@ use super::node::Node;
 use super::registry::Admission;
 use crate::clock::Seconds;
 use crate::config::Protocol;
-use crate::op::{DISCOVERY_KEY, Get, Op, Outcome};
+use crate::op::{Get, Op, Outcome};
 use crate::protocol::dump::Dump;
 use crate::protocol::{
     Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop, Style,
@@ -31,7 +31,7 @@ pub(super) enum Next {
     /// Let other connections run.
     Yield,
     Dump(Dump),
-    /// Run the next requests through the cluster.
+    /// Run the next requests through the cluster, or read an object through.
     Route,
 }
 
@@ -120,6 +120,7 @@ impl Session {
     ) -> (Decoder, usize, Option<Next>) {
         let (node, counters) = (self.node(), self.counters());
         let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
+        let has_virtual_keys = clustered || node.objects.is_some();
         let observed = verbose || node.prefixes.is_enabled();
         let (mut decoder, whole) = (self.decoder, input);
         let mut batch = ArrayVec::<Pending<'_>, BATCH_KEYS>::new();
@@ -156,7 +157,7 @@ impl Session {
                 }
             };
             if let Some(key) = key {
-                if clustered && key == DISCOVERY_KEY {
+                if has_virtual_keys && node.is_virtual(key) {
                     (decoder, input) =
                         (pending.decoder, &whole[whole.len() - pending.unread_bytes..]);
                     next = Some(Next::Route);

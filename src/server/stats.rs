@@ -1,7 +1,7 @@
 //! The figures behind `stats` and `/metrics`.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
@@ -12,6 +12,7 @@ use super::listener::tcp_name;
 use super::node::Node;
 use crate::cluster::Cluster;
 use crate::cluster::map::Role;
+use crate::coded::ledger::Totals;
 use crate::config::Protocol;
 use crate::protocol::VERSION;
 use crate::protocol::dump::CLASS;
@@ -31,9 +32,13 @@ pub(crate) struct Figure {
     pub value: u64,
 }
 
-/// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
 #[derive(Default)]
-pub(super) struct Baseline(Mutex<HashMap<&'static str, u64>>);
+pub(super) struct Baseline {
+    /// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
+    at_reset: Mutex<HashMap<&'static str, u64>>,
+    /// A chunk's miss takes back some of what the hits before it saved, but a counter must not fall.
+    most_saved_ms: AtomicU64,
+}
 
 pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let now = node.clock.now();
@@ -71,7 +76,9 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let figure = |is_counter| move |(name, help, value)| Figure { name, help, is_counter, value };
     let gauges =
         gauges.into_iter().chain(node.cluster.as_deref().into_iter().flat_map(cluster_gauges));
-    gauges.map(figure(false)).chain(counted.chain(counters).map(figure(true))).collect()
+    let coded = store.chunks.into_iter().flat_map(|(totals, bytes)| coded(node, totals, bytes));
+    let counters = counted.chain(counters).map(figure(true));
+    gauges.map(figure(false)).chain(counters).chain(coded).collect()
 }
 
 /// All are 0 until the node has reached its cluster.
@@ -97,14 +104,29 @@ pub(crate) fn role(cluster: &Cluster) -> Option<Role> {
     Some(view.map.member(view.me?)?.role)
 }
 
+/// The figures of the `samplex` policy.
+fn coded(node: &Node, totals: Totals, bytes: u64) -> [Figure; 5] {
+    let saved = totals.saved_ms.round() as u64;
+    let saved = node.baseline.most_saved_ms.fetch_max(saved, Relaxed).max(saved);
+    let waited = totals.waited_ms.round() as u64;
+    [
+        ("coded_bytes", "Memory in chunks of erasure-coded items.", false, bytes),
+        ("coded_requests", "Requests for erasure-coded items.", true, totals.requests),
+        ("coded_saved_ms", "Milliseconds of waiting that cached chunks saved.", true, saved),
+        ("coded_waited_ms", "Milliseconds of waiting for missing chunks.", true, waited),
+        ("coded_decisions", "Times that the solver shared out room.", true, totals.decisions),
+    ]
+    .map(|(name, help, is_counter, value)| Figure { name, help, is_counter, value })
+}
+
 pub(super) fn reset(node: &Node) {
     let counters = figures(node).into_iter().filter(|figure| figure.is_counter);
-    *node.baseline.0.lock() = counters.map(|figure| (figure.name, figure.value)).collect();
+    *node.baseline.at_reset.lock() = counters.map(|figure| (figure.name, figure.value)).collect();
 }
 
 fn since_reset(node: &Node) -> Vec<(&'static str, u64)> {
     let figures = figures(node);
-    let baseline = node.baseline.0.lock();
+    let baseline = node.baseline.at_reset.lock();
     let before = |name| baseline.get(name).copied().unwrap_or(0);
     figures
         .iter()
@@ -120,6 +142,10 @@ pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
         b"items" => items(&since_reset(node).into_iter().collect()),
         b"slabs" => slabs(&since_reset(node).into_iter().collect()),
         b"conns" => connections(node),
+        b"origins" => {
+            let row = |(name, ms)| (format!("{name}:latency_ms"), format!("{ms:.3}"));
+            node.latencies.all().into_iter().map(row).collect()
+        }
         b"sizes" => {
             let census = node.store.stats(node.clock.now()).census;
             census.sizes().map(|(bytes, count)| (bytes.to_string(), count.to_string())).collect()

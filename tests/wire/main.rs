@@ -16,6 +16,8 @@ mod binary;
 mod capacity;
 mod clients;
 mod cluster;
+mod coded_planning;
+mod coded_policy;
 mod differential;
 mod expiry;
 mod http;
@@ -23,6 +25,7 @@ mod inspect;
 #[path = "../../src/linearizability.rs"]
 mod linearizability;
 mod listeners;
+mod objects;
 mod process;
 mod restart;
 mod security;

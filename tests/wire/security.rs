@@ -1,6 +1,6 @@
 //! Logins and TLS, on every listener.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 use std::sync::Arc;
@@ -87,9 +87,9 @@ fn binary_clients_log_in_with_sasl_on_the_same_port() {
         attempt("PLAIN", "ada"),
         attempt("CRAM-MD5", "\0ada\0open sesame"),
     ] {
-        assert_eq!(stranger.call(&wrong).status, packet::DENIED);
+        assert_eq!(stranger.call(&wrong).status, packet::status::DENIED);
     }
-    assert_eq!(stranger.call(&Packet::new(packet::GET, "greeting")).status, packet::DENIED);
+    assert_eq!(stranger.call(&Packet::new(packet::op::GET, "greeting")).status, packet::status::DENIED);
     assert_eq!(stranger.until_closed(), b"");
 }
 

@@ -42,7 +42,7 @@ fn requests_and_long_replies_travel_in_numbered_datagrams() {
         ask(&socket, 3, b"get long\r\n"),
         [&b"VALUE long 0 20000\r\n"[..], &value, b"\r\nEND\r\n"].concat()
     );
-    assert!(ask(&socket, 4, &Packet::new(packet::GET, "short").encode()).ends_with(b"hi"));
+    assert!(ask(&socket, 4, &Packet::new(packet::op::GET, "short").encode()).ends_with(b"hi"));
     client.set("huge", noise(2, 1 << 20));
     assert!(ask(&socket, 5, b"get huge huge huge\r\n").starts_with(b"SERVER_ERROR"));
     assert_eq!(client.stat("curr_connections"), 1);

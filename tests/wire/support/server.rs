@@ -74,10 +74,33 @@ pub fn output_of(command: &mut Command) -> String {
 pub fn command() -> Command {
     let program = std::env::var_os("TEST_SERVER_BIN");
     let mut command = Command::new(program.unwrap_or(env!("CARGO_BIN_EXE_tidecache").into()));
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TIDECACHE_")) {
+    let is_setting = |name: &str| name.starts_with("TIDECACHE_") || name.starts_with("AWS_");
+    for (name, _) in std::env::vars().filter(|(name, _)| is_setting(name)) {
         command.env_remove(name);
     }
     command
+}
+
+/// A memcached on a free loopback port.
+pub struct Memcached {
+    _process: Process,
+    pub address: SocketAddr,
+}
+
+impl Memcached {
+    pub fn start(flags: &str) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let ports = directory.path().join("ports");
+        let mut command =
+            Command::new(std::env::var_os("TEST_ORACLE_BIN").unwrap_or("memcached".into()));
+        // With port -1 memcached takes a free port, and names it in this file.
+        command.args(format!("-u root -t 1 -l 127.0.0.1 -p -1 {flags}").split_whitespace());
+        let _process = Process::spawn(command.env("MEMCACHED_PORT_FILENAME", &ports));
+        eventually("memcached names its port", || ports.exists());
+        let ports = std::fs::read_to_string(ports).unwrap();
+        let port = ports.lines().find_map(|line| line.strip_prefix("TCP INET: ")).unwrap();
+        Self { _process, address: format!("127.0.0.1:{port}").parse().unwrap() }
+    }
 }
 
 /// A running server. Its log becomes the test's output, and a panic in it fails the test.
