@@ -97,6 +97,8 @@ impl Etcd {
             .args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer])
             .args(["--initial-cluster", &format!("default={peer}")])
             .args(["--heartbeat-interval", "20", "--election-timeout", "200"])
+            // A busy disk can hold an fsync for longer than a node waits for etcd.
+            .arg("--unsafe-no-fsync")
             .args(&self.flags)
             .stderr(File::create(&log).unwrap());
         self.process = Some(command.spawn().expect("cannot run etcd; scripts/test installs it"));
