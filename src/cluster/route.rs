@@ -27,6 +27,7 @@ pub(super) const REPLY_BYTES: usize = 256 << 10;
 /// How long an operation may be bounced before it counts as unreachable.
 const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
 
+#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
 enum Progress {
     Waiting,
     /// The outcome, and its value beside it.
