@@ -115,6 +115,7 @@ fn fields<'a, T>(
 
 /// The magic, the opcode, the lengths of the key, extras and body, the opaque and the CAS token.
 #[inline]
+#[expect(clippy::type_complexity, reason = "its one caller names the fields")]
 fn header(input: &[u8]) -> Result<(u8, u8, u16, u8, u32, u32, u64), Stop> {
     let header = input.first_chunk::<HEADER_BYTES>().ok_or(Stop::NeedMore)?;
     let extra_bytes = terminated(be_u8, (be_u8, be_u16));

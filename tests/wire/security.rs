@@ -127,6 +127,7 @@ fn each_listener_has_its_own_rule_for_certificates() {
 }
 
 #[test]
+#[allow(deprecated, reason = "the tests are built with one provider of cryptography")]
 fn a_reload_changes_the_certificate_and_drops_no_connection() {
     let ours = Certificates::new();
     let server = Server::start(&format!("-Z {}", ours.options()));

@@ -59,6 +59,7 @@ fn start(cable: &Cable) -> Option<Arc<Cluster>> {
         threads: 1,
         policy: crate::policy::factory("lru").expect("it is built in"),
         seed: world.rng.u64(..),
+        coded: None,
     });
     let is_seed = |&other: &usize| other != node && machine.joins && !world.schedule.etcd;
     let options = Options {
