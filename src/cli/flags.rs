@@ -278,10 +278,8 @@ mod tests {
         let line = "-f 1.1 -L -o modern,hashpower=20, -o modern";
         assert_eq!(
             try_start(&words(line)).unwrap().2,
-            [
-                "these memcached options have no effect: \
-                 -f/--slab-growth-factor, -L/--enable-largepages, -o modern, -o hashpower"
-            ]
+            ["these memcached options have no effect: \
+                 -f/--slab-growth-factor, -L/--enable-largepages, -o modern, -o hashpower"]
         );
     }
 

@@ -64,6 +64,8 @@ pub(crate) struct View {
 pub(super) struct Holdings {
     pub map: Option<Arc<Map>>,
     pub me: Option<NodeId>,
+    /// A cluster, and a holder of its map that died. Maps that list it may still be on their way.
+    pub fenced: Option<(u64, NodeId)>,
     all: Vec<Holding>,
     /// Partitions whose gate is not yet what their status says.
     changed: Vec<Partition>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::map::{CAS_WINDOW, Map, Member};
+use super::map::{CAS_WINDOW, Map, Member, NodeId};
 use super::map_store::{Commit, MapStore, Stored};
 use super::peer::message::Message;
 use super::{Cluster, Complaint, UpdateError};
@@ -103,12 +103,10 @@ impl Cluster {
     }
 
     async fn join(&self, map: &Map) -> Result<(), String> {
-        if map
-            .holder
-            .and_then(|id| map.member(id))
-            .is_some_and(|it| it.profile.address == self.profile.address)
+        if let Some(holder) = map.holder.and_then(|id| map.member(id))
+            && holder.profile.address == self.profile.address
         {
-            return self.recover_as_holder(map).await;
+            return self.recover_as_holder(map, holder.id).await;
         }
         let joined = self.update(|map| match map.member_of(self.profile.process) {
             Some(_) => Err(None),
@@ -131,13 +129,13 @@ impl Cluster {
 
     /// The process that held the map before us took its newest version with it, but whatever of
     /// that took effect is known to some member. So each must be heard, or be known to be down.
-    async fn recover_as_holder(&self, map: &Map) -> Result<(), String> {
+    async fn recover_as_holder(&self, map: &Map, holder: NodeId) -> Result<(), String> {
         let given_up = self.peers.lock().given_up.clone();
-        let is_other = |it: &&Member| Some(it.id) != map.holder && !given_up.contains(&it.id);
+        let is_other = |it: &&Member| it.id != holder && !given_up.contains(&it.id);
         let others: Vec<_> = map.members.iter().filter(is_other).collect();
         let mut silent = Vec::new();
-        for (member, reply) in
-            others.iter().zip(self.ask_all::<Option<Map>>(&others, &Message::Map).await)
+        let fence = Message::Fence(map.cluster, holder);
+        for (member, reply) in others.iter().zip(self.ask_all::<Option<Map>>(&others, &fence).await)
         {
             match reply {
                 Ok(theirs) => theirs.into_iter().for_each(|theirs| self.learn(theirs)),
@@ -173,7 +171,7 @@ impl Cluster {
     }
 
     /// Lets a returning holder take the map up without a member that an operator says is gone.
-    pub(crate) fn give_up_on(&self, member: super::map::NodeId) {
+    pub(crate) fn give_up_on(&self, member: NodeId) {
         self.peers.lock().given_up.push(member);
     }
 

@@ -189,7 +189,8 @@ impl Cluster {
             return tracing::error!(epoch = map.epoch, "ignored a cluster map: {problem}");
         }
         self.hold(|holdings| {
-            if wanted(holdings.map.as_deref()) {
+            let is_fenced = |(cluster, id)| cluster == map.cluster && map.member(id).is_some();
+            if wanted(holdings.map.as_deref()) && !holdings.fenced.is_some_and(is_fenced) {
                 self.follow(holdings, map.clone());
             }
         });

@@ -89,7 +89,10 @@ fn binary_clients_log_in_with_sasl_on_the_same_port() {
     ] {
         assert_eq!(stranger.call(&wrong).status, packet::status::DENIED);
     }
-    assert_eq!(stranger.call(&Packet::new(packet::op::GET, "greeting")).status, packet::status::DENIED);
+    assert_eq!(
+        stranger.call(&Packet::new(packet::op::GET, "greeting")).status,
+        packet::status::DENIED
+    );
     assert_eq!(stranger.until_closed(), b"");
 }
 

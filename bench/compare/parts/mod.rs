@@ -2,9 +2,9 @@
 
 mod alone;
 mod balance;
+mod coded;
 mod forwarding;
 mod handover;
-mod coded;
 mod idle;
 mod latency;
 mod memory;

@@ -17,6 +17,9 @@ use crate::protocol::Output;
 pub(crate) enum Message {
     /// `Option<Map>`.
     Map,
+    /// Says that the holder of a cluster's map has died, so that no map of its making is taken up
+    /// after the reply. `Option<Map>`.
+    Fence(u64, crate::cluster::map::NodeId),
     /// Asks the holder to make this the next map. `Commit`.
     Commit(Box<Map>),
     /// `Pulse`.

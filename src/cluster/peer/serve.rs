@@ -94,6 +94,10 @@ impl Cluster {
         }
         match message {
             Message::Map => reply(Ok(self.map().as_deref()), out),
+            Message::Fence(cluster, holder) => {
+                self.holdings.lock().fenced = Some((cluster, holder));
+                reply(Ok(self.holdings.lock().map.as_deref()), out);
+            }
             Message::Commit(map) => reply(self.commit_as_holder(*map), out),
             Message::Heartbeat(heartbeat) => reply(self.hear(heartbeat), out),
             Message::Report => reply(Ok(self.report()), out),
