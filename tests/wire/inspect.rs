@@ -37,7 +37,7 @@ fn keys_are_listed_and_deleted_by_prefix() {
         let (server, mut client) = (&servers[0], servers[0].client());
         client.set_many("user:", 0..25_000, 0, 10);
         client.set_many("page:", 0..3_000, 0, 10);
-        client.call(&Packet::set("odd \x1b[2J\r\n%", "x"));
+        server.client().call(&Packet::set("odd \x1b[2J\r\n%", "x"));
 
         let mut listed: Vec<_> = output_of(&mut admin(server, "keys --prefix user:"))
             .lines()
