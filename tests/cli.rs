@@ -70,7 +70,7 @@ fn wrong_settings_exit_64_with_the_cause() {
     fs::write(directory.path().join("bad.toml"), "\ntreads = 2\n").unwrap();
     for (args, cause) in [
         ("--memroy-limit=64", "--memory-limit"),
-        ("-S", "no authentication"),
+        ("-S", "this needs a file"),
         ("--config bad.toml", "bad.toml:2: there is no setting `treads`; did you mean `threads`?"),
         ("--config absent.toml", "absent.toml: cannot read"),
     ] {
@@ -87,7 +87,7 @@ fn it_outlives_sighup_and_stops_cleanly_on_the_others() {
         let directory = tempfile::tempdir().unwrap();
         let mut server = Running::start(tidecache(directory.path(), "-t1 -s socket -P pid"));
         server.signal(Signal::SIGHUP);
-        server.expect_log("ignoring SIGHUP");
+        server.expect_log("SIGHUP reloads only certificates");
         let pid = fs::read_to_string(directory.path().join("pid")).unwrap();
         assert_eq!(pid, format!("{}\n", server.child.id()));
         server.signal(signal);

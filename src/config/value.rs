@@ -124,6 +124,7 @@ pub(super) fn optional(text: &str) -> Option<&str> {
 }
 
 /// Asks whether the writer meant the one of `known` that is most like `given`, if any is close.
+/// Of equals, it is the first.
 pub(crate) fn did_you_mean(
     given: &str,
     known: impl IntoIterator<Item = impl AsRef<str>>,
@@ -135,12 +136,14 @@ pub(crate) fn did_you_mean(
         strsim::jaro_winkler(&given, name)
             .max(strsim::normalized_damerau_levenshtein(&given, name) + 0.15)
             .max(if contained { 0.85 } else { 0.0 })
+            .max(if contained && name.starts_with(&given) { 0.95 } else { 0.0 })
+            + if name.chars().next() == given.chars().next() { 0.001 } else { 0.0 }
     };
     known
         .into_iter()
         .map(|name| (likeness(&plain(name.as_ref())), name))
         .filter(|(likeness, _)| *likeness > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .min_by(|a, b| b.0.total_cmp(&a.0))
         .map(|(_, name)| format!("did you mean `{}`?", name.as_ref()))
 }
 

@@ -199,6 +199,7 @@ impl Store {
             // Another thread's clock may be a second behind, so "at once" is not written as `now`.
             self.lock(shard, now).schedule_flush(if at.has_passed(now) { Expiry(0) } else { at });
         }
+        self.make_room(0, now);
     }
 
     pub(crate) fn limit_bytes(&self) -> usize {
@@ -231,7 +232,9 @@ impl Store {
     /// Does a short step of upkeep on one shard: expiry and the aftermath of a flush. True if more
     /// is waiting.
     pub(crate) fn tidy(&self, shard: usize, now: Seconds) -> bool {
-        self.lock(shard, now).tidy(now)
+        let more = self.lock(shard, now).tidy(now);
+        self.make_room(0, now);
+        more
     }
 
     /// Takes a short step towards a lowered limit. True if more is waiting.
@@ -361,8 +364,7 @@ impl Batch<'_> {
 impl Drop for Batch<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.wrote {
-            self.repay();
-        }
+        // Even a read can take memory: the history grows when it remembers an expired key.
+        self.repay();
     }
 }

@@ -28,6 +28,7 @@ impl Store {
             shard.chunks = coded.map(|options| Box::new(Chunks::new(options, number as u64)));
             shard.resize();
         }
+        self.make_room(0, now);
         true
     }
 }

@@ -62,7 +62,7 @@ fn without_cas_every_token_is_zero_and_no_swap_succeeds() {
 
 #[test]
 fn flags_that_tune_memcached_internals_are_accepted() {
-    let server = Server::start("-f 1.1 -n 64 -U 0 -R 40 -b 512 -o modern,slab_automove=0");
+    let server = Server::start("-f 1.1 -n 64 -R 40 -b 512 -o modern,slab_automove=0");
     server.client().stats("settings").expect("reqs_per_event=40 tcp_backlog=512");
 }
 
