@@ -114,24 +114,6 @@ pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
     first > keep
 }
 
-/// Writes to untouched pages until `count` are idle, so that requests do not wait for the system to
-/// find and clear a huge page, which in a virtual machine can take ten milliseconds.
-pub(crate) fn warm_pages(count: usize) {
-    loop {
-        let mut arena = ARENA.lock();
-        if arena.idle.len() >= count {
-            return;
-        }
-        if arena.untouched.is_empty() {
-            arena.map_region();
-        }
-        let first = arena.untouched.len().saturating_sub(HUGE_PAGE_BYTES / PAGE_BYTES);
-        let mut pages: Vec<_> = arena.untouched.drain(first..).map(Page).collect();
-        drop(arena);
-        pages.iter_mut().for_each(|page| page.iter_mut().step_by(4096).for_each(|byte| *byte = 0));
-    }
-}
-
 /// An owned page, aligned to at least 4 KiB. Dropping it returns it to the pool.
 pub(crate) struct Page(Address);
 

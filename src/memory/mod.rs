@@ -7,6 +7,6 @@ mod arena;
 mod blob;
 mod budget;
 
-pub(crate) use arena::{PAGE_BYTES, Page, prefetch, release_idle_pages, warm_pages};
+pub(crate) use arena::{PAGE_BYTES, Page, prefetch, release_idle_pages};
 pub(crate) use blob::Blob;
 pub(crate) use budget::{Budget, Charge};

@@ -48,8 +48,6 @@ impl Workers {
             })?;
             runtimes.push(outcome.recv().map_err(io::Error::other)??);
         }
-        let (node, stop) = (Arc::clone(node), stopping.subscribe());
-        std::thread::Builder::new().name("warmer".to_owned()).spawn(move || warm(&node, &stop))?;
         Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
     }
 
@@ -105,20 +103,6 @@ async fn shake_hands(
             node.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
             node.failed_handshakes.warn(format_args!("no TLS with {}: {error}", client.address));
         }
-    }
-}
-
-/// Keeps memory ready while the cache grows.
-fn warm(node: &Node, stop: &watch::Receiver<bool>) {
-    let mut most_used = node.store.used_bytes();
-    while matches!(stop.has_changed(), Ok(false)) {
-        let used = node.store.used_bytes();
-        let growing = used > most_used;
-        if growing {
-            most_used = used;
-            node.store.warm_memory();
-        }
-        std::thread::sleep(if growing { UPKEEP_INTERVAL / 10 } else { UPKEEP_INTERVAL });
     }
 }
 

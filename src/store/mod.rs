@@ -248,14 +248,6 @@ impl Store {
         true
     }
 
-    /// Makes memory ready ahead of a large cache that is filling. It blocks, so it is not for a worker.
-    pub(crate) fn warm_memory(&self) {
-        const AHEAD_BYTES: usize = 24 << 20;
-        let used = self.used_bytes();
-        let room = self.limit_bytes().saturating_sub(used + (4 << 20));
-        memory::warm_pages(room.min(used / 4).min(AHEAD_BYTES) / PAGE_BYTES);
-    }
-
     /// Gives some pages that the limit leaves no use for back to the system. True if more remain.
     pub(crate) fn release_spare_memory(&self) -> bool {
         let limit = self.limit_bytes();

@@ -14,7 +14,9 @@ host, port, authority, *identity = sys.argv[1:]
 context = ssl.create_default_context(cafile=authority)
 if identity:
     context.load_cert_chain(*identity)
-client = Client((host, int(port)), tls_context=context, timeout=60, default_noreply=False)
+client = Client(
+    (host, int(port)), tls_context=context, timeout=60, default_noreply=False
+)
 try:
     client.version()
 except (OSError, MemcacheUnexpectedCloseError):
