@@ -61,6 +61,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             .release(keep_stderr, keep_directory)
             .map_err(Failure::cannot("detach the daemon"))?;
     }
+    process::unmap_start_up_code();
     let stop = stop(server.certificate_reloader());
     runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;
     Ok(ExitCode::SUCCESS)

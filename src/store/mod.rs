@@ -24,7 +24,7 @@ mod table;
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
@@ -88,8 +88,6 @@ struct Shared {
     item_limit: ItemLimit,
     evictions: bool,
     policy: Mutex<policy::Factory>,
-    /// Under `samplex`, a read adds to the ledger.
-    reads_take_memory: AtomicBool,
     /// The memory that each shard holds, and their sum.
     weights: Box<[AtomicUsize]>,
     total_weight: AtomicUsize,
@@ -123,7 +121,6 @@ impl Store {
             item_limit: options.item_limit,
             evictions: options.evictions,
             policy: Mutex::new(options.policy),
-            reads_take_memory: options.coded.is_some().into(),
             weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             total_weight: AtomicUsize::new(0),
             last_cas: CachePadded::default(),
@@ -199,6 +196,7 @@ impl Store {
             // Another thread's clock may be a second behind, so "at once" is not written as `now`.
             self.lock(shard, now).schedule_flush(if at.has_passed(now) { Expiry(0) } else { at });
         }
+        // The empty index takes a page before the flushed items have given theirs back.
         self.make_room(0, now);
     }
 
@@ -233,6 +231,7 @@ impl Store {
     /// is waiting.
     pub(crate) fn tidy(&self, shard: usize, now: Seconds) -> bool {
         let more = self.lock(shard, now).tidy(now);
+        // The history may have taken a page for expired keys whose slots add up to none.
         self.make_room(0, now);
         more
     }
@@ -330,8 +329,7 @@ impl Batch<'_> {
         if self.wrote {
             self.repay();
         }
-        self.wrote = self.store.shared.reads_take_memory.load(Relaxed)
-            || !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
+        self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
         shard.serves(hash).then(|| shard.apply(target, op))
@@ -356,7 +354,7 @@ impl Batch<'_> {
 impl Drop for Batch<'_> {
     #[inline]
     fn drop(&mut self) {
-        // Even a read can take memory: the history grows when it remembers an expired key.
+        // Reads take a little memory too: for the ledger, and for the history of an expired key.
         self.repay();
     }
 }

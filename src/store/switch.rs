@@ -1,8 +1,6 @@
 //! Changing the policy of a running store. Each shard converts its items' states a table at a time,
 //! as part of its upkeep, and until then the old policy goes on looking after the rest.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::chunks::Chunks;
 use super::{CodedOptions, Store};
 use crate::clock::Seconds;
@@ -20,7 +18,6 @@ impl Store {
             return false;
         }
         *self.shared.policy.lock() = policy;
-        self.shared.reads_take_memory.store(coded.is_some(), Relaxed);
         for number in 0..self.shards.len() {
             let mut shard = self.lock(number, now);
             shard.catalog.switch_to(policy());
@@ -28,6 +25,7 @@ impl Store {
             shard.chunks = coded.map(|options| Box::new(Chunks::new(options, number as u64)));
             shard.resize();
         }
+        // A new ledger takes memory.
         self.make_room(0, now);
         true
     }

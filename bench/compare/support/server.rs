@@ -44,13 +44,11 @@ pub struct Settings {
     pub connections: usize,
     /// Lets memcached take 1 MiB values, as tidecache does by default.
     pub large_items: bool,
-    /// More flags, for a setting that only one program has.
-    pub extra: &'static [&'static str],
 }
 
 impl Settings {
     pub const fn with_memory(megabytes: usize) -> Self {
-        Self { megabytes, threads: 1, connections: 1024, large_items: false, extra: &[] }
+        Self { megabytes, threads: 1, connections: 1024, large_items: false }
     }
 }
 
@@ -81,10 +79,10 @@ impl Server {
             Program::Tidecache => &bench.tidecache,
             Program::Memcached => &bench.options.memcached,
         });
-        let Settings { megabytes, threads, connections, large_items, extra } = settings;
+        let Settings { megabytes, threads, connections, large_items } = settings;
         let (host, port) = (address.ip(), address.port());
         let flags = format!("-l {host} -p {port} -m {megabytes} -t {threads} -c {connections}");
-        command.args(flags.split(' ')).args(more.split_whitespace()).args(extra);
+        command.args(flags.split(' ')).args(more.split_whitespace());
         if program == Program::Memcached && large_items {
             command.args(["-I", "2m"]);
         }

@@ -7,17 +7,18 @@ use crate::support::Bench;
 use crate::support::report::{Bars, Report, Table};
 use crate::support::server::{Program, Server, Settings};
 
-const CONFIGURED: &[&str] = &["--config", concat!(env!("CARGO_MANIFEST_DIR"), "/bench/coded.toml")];
+/// `bench/run` starts in the project's folder.
+const CONFIGURED: &str = "--config bench/coded.toml";
 /// Each server then holds about 360 chunks.
 const MEGABYTES: usize = 8;
 const CHUNK_BYTES: &str = "21k";
 
 /// A name, the server and its flags, and the client's flags. The first is the baseline.
-const CASES: [(&str, Program, &[&str], &str); 4] = [
-    ("memcached", Program::Memcached, &[], ""),
+const CASES: [(&str, Program, &str, &str); 4] = [
+    ("memcached", Program::Memcached, "", ""),
     ("configured", Program::Tidecache, CONFIGURED, ""),
     ("configured, sets held", Program::Tidecache, CONFIGURED, "--hold-sets"),
-    ("learned", Program::Tidecache, &["--policy", "samplex"], "--delay-scale 0.005"),
+    ("learned", Program::Tidecache, "--policy samplex", "--delay-scale 0.005"),
 ];
 
 pub fn run(bench: &Bench) -> Result<Report> {
@@ -32,9 +33,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
         "Ratio to memcached",
     ]);
     let (mut bars, mut baseline) = (Bars::new(&["measured", "offline optimum"]), None);
-    for (name, program, extra, client) in CASES {
-        let server =
-            Server::start(bench, program, Settings { extra, ..Settings::with_memory(MEGABYTES) })?;
+    for (name, program, flags, client) in CASES {
+        let server = Server::with_flags(bench, program, Settings::with_memory(MEGABYTES), flags)?;
         let flags = format!("--server {} --chunk-bytes {CHUNK_BYTES} {client}", server.address);
         let results = Results::with_requests(bench, 40_000, &flags)?;
         let (waits, optimum) = (results.of("server")?, results.of("optimal")?.mean_ms);
