@@ -13,6 +13,9 @@ mod clock;
 mod cluster;
 mod coded;
 pub mod config;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod http_client;
 #[cfg(feature = "internals")]
 #[doc(hidden)]

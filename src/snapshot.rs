@@ -4,7 +4,7 @@
 //! file   = "tidesnap", version: u32, block ..., end
 //! block  = length: u32, XXH3-64 of the records seeded with the block's number: u64, records
 //! end    = a block of length 0
-//! record = a postcard `Record`, then for an item its value
+//! record = a postcard `Record`, then an item's value or a member's terms
 //! ```
 //!
 //! Numbers are little-endian, and times are Unix seconds. A later version must still read this one,
@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::clock::Seconds;
+use crate::cluster::comeback::Standing;
 use crate::coded::ledger::ChunkState;
 use crate::op::{Expiry, MAX_KEY_BYTES, Marks, Meta};
 use crate::store::Store;
@@ -30,7 +31,7 @@ const BLOCK_BYTES: usize = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
 enum Record<'a> {
-    /// The first record.
+    /// The first record, after any `Member`.
     Start { last_cas: u64, flush_at: Option<u32> },
     Item {
         key: &'a [u8],
@@ -44,7 +45,12 @@ enum Record<'a> {
     },
     /// What the `samplex` policy knows of a chunk. These come before the items.
     Chunk { key: &'a [u8], popularity: f32, own_latency_ms: f32 },
+    /// Starts the snapshot of a cluster's member. A 32-bit term for each partition follows.
+    Member { stopped_at: u32, cluster: u64, members: u32, last_id: u32, alone: bool, terms: u16 },
 }
+
+/// Told where a snapshot was made, in a cluster or not, before any item is loaded. It may refuse.
+pub(crate) type Judge<'a> = &'a dyn Fn(Option<Standing>) -> Result<(), &'static str>;
 
 struct Writer<W> {
     file: W,
@@ -78,9 +84,20 @@ impl<W: Write> Writer<W> {
 }
 
 /// Writes every item of a store that nothing else is using. Returns how many there were.
-fn write(store: &Store, mut file: impl Write, now: Seconds) -> io::Result<u64> {
+pub(crate) fn write(
+    store: &Store,
+    standing: Option<&Standing>,
+    mut file: impl Write,
+    now: Seconds,
+) -> io::Result<u64> {
     file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
     let mut writer = Writer { file, block: Vec::new(), blocks: 0 };
+    if let Some(&Standing { stopped_at, cluster, members, last_id, alone, ref terms }) = standing {
+        let bytes: Vec<_> = terms.iter().flat_map(|term| term.to_le_bytes()).collect();
+        let terms = terms.len() as u16;
+        let member = Record::Member { stopped_at, cluster, members, last_id, alone, terms };
+        writer.put(&member, std::iter::once(&bytes[..]))?;
+    }
     let flush_at = store.flush_due_in(now).map(|seconds| now + seconds);
     writer.put(&Record::Start { last_cas: store.last_cas(), flush_at }, std::iter::empty())?;
     for (key, ChunkState { popularity, own_latency_ms }) in store.chunk_states(&[0], 1, now) {
@@ -111,6 +128,15 @@ fn write(store: &Store, mut file: impl Write, now: Seconds) -> io::Result<u64> {
     writer.end_block().map(|()| items)
 }
 
+/// What follows the magic in a file that has `records` as its one block.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) fn wrap(records: &[u8]) -> Vec<u8> {
+    let mut writer =
+        Writer { file: VERSION.to_le_bytes().to_vec(), block: records.to_vec(), blocks: 0 };
+    writer.end_block().and_then(|()| writer.end_block()).expect("a vector takes anything");
+    writer.file
+}
+
 fn damaged(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("it is damaged: {what}"))
 }
@@ -127,6 +153,7 @@ fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
 /// is still sound.
 pub(crate) fn read(
     store: &Store,
+    judge: Judge<'_>,
     mut file: impl Read,
     now: Seconds,
     items: &mut u64,
@@ -148,11 +175,28 @@ pub(crate) fn read(
         if block.len() != length as usize || xxh3_64_with_seed(&block, number) != checksum {
             return Err(damaged(&format!("block {number} is cut short or fails its checksum")));
         }
-        if block.is_empty() || !load_block(store, &block, now, items)? {
+        let mut records = &block[..];
+        if number == 0 {
+            judge(take_standing(&mut records)?).map_err(io::Error::other)?;
+        }
+        if block.is_empty() || !load_block(store, records, now, items)? {
             break;
         }
     }
     Ok(())
+}
+
+fn take_standing(block: &mut &[u8]) -> io::Result<Option<Standing>> {
+    let Ok((Record::Member { stopped_at, cluster, members, last_id, alone, terms }, rest)) =
+        postcard::take_from_bytes(block)
+    else {
+        return Ok(None);
+    };
+    let split = rest.split_at_checked(4 * usize::from(terms));
+    let (terms, rest) = split.ok_or_else(|| damaged("the terms are cut short"))?;
+    *block = rest;
+    let terms = terms.as_chunks().0.iter().map(|term| u32::from_le_bytes(*term)).collect();
+    Ok(Some(Standing { stopped_at, cluster, members, last_id, alone, terms }))
 }
 
 /// False if the cache was due to be flushed by now.
@@ -172,6 +216,7 @@ fn load_block(store: &Store, mut block: &[u8], now: Seconds, items: &mut u64) ->
                     None => {}
                 }
             }
+            Record::Member { .. } => return Err(damaged("a record is out of place")),
             Record::Item { key, .. } | Record::Chunk { key, .. }
                 if !(1..=MAX_KEY_BYTES).contains(&key.len()) =>
             {
@@ -210,12 +255,12 @@ fn sync_folder(path: &Path) -> io::Result<()> {
 }
 
 /// Saves the cache and logs how that went. The file appears whole or not at all.
-pub(crate) fn save(store: &Store, path: &Path, now: Seconds) {
+pub(crate) fn save(store: &Store, standing: Option<&Standing>, path: &Path, now: Seconds) {
     let (started, part) = (Instant::now(), unfinished(path));
     let saved = (|| {
         let _ = fs::remove_file(&part);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&part)?;
-        let items = write(store, &mut file, now)?;
+        let items = write(store, standing, &mut file, now)?;
         file.sync_all()?;
         fs::rename(&part, path)?;
         sync_folder(path).map(|()| items)
@@ -258,9 +303,8 @@ fn claim(path: &Path) -> io::Result<impl Read + use<>> {
     Ok(file)
 }
 
-/// Uses up the snapshot at `path`, if there is one, and logs how that went. Without a store its
-/// items are dropped.
-pub(crate) fn load(store: Option<&Store>, path: &Path, now: Seconds) {
+/// Uses up the snapshot at `path`, if there is one, and logs how that went.
+pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
     let (started, name) = (Instant::now(), path.display());
     let file = match claim(path) {
         Ok(file) => file,
@@ -269,15 +313,11 @@ pub(crate) fn load(store: Option<&Store>, path: &Path, now: Seconds) {
         }
         Err(error) => return tracing::warn!("starting empty, without {name}: {error}"),
     };
-    let Some(store) = store else {
-        return tracing::warn!(
-            "dropped {name}: a node of a cluster may have missed writes while it was away"
-        );
-    };
     let mut saved = 0;
-    let result = read(store, file, now, &mut saved);
+    let result = read(store, judge, file, now, &mut saved);
     let items = store.stats(now).census.items;
     match result {
+        Err(error) if items == 0 => tracing::warn!("starting empty, without {name}: {error}"),
         Err(error) => tracing::warn!(items, "loaded only the start of {name}: {error}"),
         Ok(()) if items < saved => tracing::warn!(
             items,

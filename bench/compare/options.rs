@@ -31,6 +31,11 @@ pub struct Options {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub rounds: Option<u32>,
 
+    /// The length of the soak
+    #[arg(long, value_name = "N", default_value_t = 30)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub minutes: u64,
+
     /// The server to measure (default: a fresh release build)
     #[arg(long, env = "TIDECACHE", value_name = "PROGRAM")]
     pub tidecache: Option<PathBuf>,

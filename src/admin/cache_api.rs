@@ -165,6 +165,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
         ));
     }
     let map = map_of(&node)?;
+    node.cluster.iter().filter(|_| delete).for_each(|cluster| cluster.note_sweep());
     let mut progress = match &body.cursor {
         None => Progress { terms: settled_terms(map.as_deref())?, ..Progress::default() },
         Some(cursor) => {

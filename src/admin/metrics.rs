@@ -32,6 +32,11 @@ pub(super) fn render(node: &Node) -> String {
         }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {
+                // Prometheus wants base units.
+                let (name, value) = match name.strip_suffix("_ms") {
+                    Some(stem) => (format!("{stem}_seconds"), value / 1000),
+                    None => (name.to_owned(), value),
+                };
                 let name = format!("tidecache_{}_total", name.trim_start_matches("total_"));
                 describe_counter!(name.clone(), help);
                 counter!(name).absolute(value);

@@ -1,7 +1,8 @@
-//! The HTTP listener: `/healthz`, `/metrics` and the cluster's API under `/api/v1`.
+//! The HTTP listener: the console, `/healthz`, `/metrics`, and the API under `/api/v1`.
 
 pub(crate) mod api;
 pub(crate) mod cache_api;
+mod console;
 mod guard;
 mod metrics;
 
@@ -44,6 +45,7 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
         .layer(middleware::from_fn_with_state(Arc::clone(&node), guard::admit))
         .route("/healthz", get(async || "ok\n"))
+        .merge(console::routes())
         .with_state(Arc::clone(&node));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(READ_LIMIT);

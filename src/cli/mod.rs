@@ -4,6 +4,7 @@ mod admin;
 mod coded;
 mod daemon;
 mod flags;
+mod manual;
 mod memcached;
 mod pid_file;
 mod process;
@@ -70,6 +71,8 @@ pub fn main() -> ExitCode {
         Some((admin::NAME, matches)) => admin::run(matches),
         Some((sim::NAME, matches)) => sim::run(matches),
         Some((coded::NAME, matches)) => coded::run(matches),
+        Some((manual::COMPLETIONS, matches)) => manual::completions(matches),
+        Some((manual::MAN, matches)) => manual::man(matches),
         _ => serve::run(&matches),
     };
     outcome.unwrap_or_else(|failure| {
@@ -98,6 +101,7 @@ fn command() -> Command {
         .subcommand(admin::command())
         .subcommand(sim::command())
         .subcommand(coded::command())
+        .subcommands(manual::commands())
         .args(flags::arguments())
         .arg(license.help("Print the licence"))
 }

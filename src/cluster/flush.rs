@@ -97,6 +97,7 @@ impl Cluster {
         }
         let now = self.clock.now();
         self.flushes.lock().note(flush.id);
+        self.note_sweep();
         self.store.flush(flush.delay.flush_time(now), now);
         Ok(holdings.map.as_deref().filter(|map| map.epoch > flush.epoch).cloned())
     }

@@ -10,6 +10,7 @@
 
 use std::sync::Arc;
 
+use super::comeback::Loaded;
 use super::map::{Map, NodeId};
 use crate::clock::Seconds;
 use crate::store::{Gate, Partition, Store};
@@ -66,6 +67,8 @@ pub(super) struct Holdings {
     pub me: Option<NodeId>,
     /// A cluster, and a holder of its map that died. Maps that list it may still be on their way.
     pub fenced: Option<(u64, NodeId)>,
+    /// A snapshot's items that await judgement, and the number of partitions that they are in.
+    pub loaded: Option<(usize, Loaded)>,
     all: Vec<Holding>,
     /// Partitions whose gate is not yet what their status says.
     changed: Vec<Partition>,
@@ -132,11 +135,13 @@ impl Holdings {
             .as_ref()
             .is_none_or(|old| (old.cluster, old.owners.len()) != (map.cluster, map.owners.len()))
         {
-            store.partition(map.owners.len(), now);
-            self.all = vec![
-                Holding { status: Status::Absent, term: 0, leftovers: false };
-                map.owners.len()
-            ];
+            let (count, is_first) = (map.owners.len(), self.map.is_none());
+            self.loaded.take_if(|(partitions, _)| !is_first || *partitions != count);
+            let leftovers = self.loaded.is_some();
+            if !leftovers {
+                store.partition(count, now);
+            }
+            self.all = vec![Holding { status: Status::Absent, term: 0, leftovers }; count];
             self.changed.clear();
         }
         store.raise_cas(map.cas_floor);

@@ -14,6 +14,9 @@ pub(crate) const MAX_MEMBERS: usize = 4096;
 /// The CAS tokens that the cluster reserves at a time.
 pub(super) const CAS_WINDOW: u64 = 1 << 36;
 
+/// What the loss of its owner adds to a partition's term.
+pub(super) const LOSS_TERMS: u32 = 2;
+
 /// Never reused, so a process that restarts or is expelled comes back as somebody else.
 pub(crate) type NodeId = u32;
 
@@ -321,7 +324,7 @@ impl Map {
                 shares.iter_mut().min_by(|a, b| fullness(a).total_cmp(&fullness(b)))
             {
                 share.1 += 1.0;
-                (*owner, *term) = (share.0, *term + 2);
+                (*owner, *term) = (share.0, *term + LOSS_TERMS);
             }
         }
         if self.holder == Some(lost) {

@@ -9,9 +9,12 @@
 
 mod autoscale;
 pub(crate) mod balance;
+pub(crate) mod comeback;
 pub(crate) mod control;
 mod discovery;
 pub(crate) mod flush;
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) mod fuzz;
 mod holdings;
 mod liveness;
 pub(crate) mod map;
@@ -31,6 +34,7 @@ use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+use self::comeback::FailedWrites;
 use self::flush::RecentFlushes;
 use self::holdings::{Holdings, View};
 use self::liveness::{Licence, Peers};
@@ -91,6 +95,7 @@ pub(crate) struct Cluster {
     peers: Mutex<Peers>,
     meter: Mutex<Meter>,
     flushes: Mutex<RecentFlushes>,
+    failed_writes: Mutex<FailedWrites>,
     /// How the server around this node answers operators' questions that other nodes pass on.
     pub inspector: OnceLock<Box<Inspector>>,
 }
@@ -117,6 +122,7 @@ impl Cluster {
             peers: Mutex::default(),
             meter: Mutex::new(Meter::new(Instant::now())),
             flushes: Mutex::default(),
+            failed_writes: Mutex::default(),
             inspector: OnceLock::new(),
         })
     }

@@ -43,10 +43,13 @@ struct Job<'a> {
 
 impl Job<'_> {
     /// With the owner out of reach, a read is a miss and anything else is an error.
-    fn give_up(&mut self) {
+    fn give_up(&mut self, cluster: &Cluster) {
         let reason = match self.op {
             Op::Get(get) if get.touch.is_none() => Refusal::NotFound,
-            _ => Refusal::Unavailable,
+            _ => {
+                cluster.failed_writes.lock().note(self.key);
+                Refusal::Unavailable
+            }
         };
         self.progress = Progress::Done(Outcome::Refused(reason), Bytes::new());
     }
@@ -109,7 +112,7 @@ impl<'a> Batch<'a> {
                 let waiting = self.jobs[self.next..]
                     .iter_mut()
                     .filter(|it| matches!(it.progress, Progress::Waiting));
-                return waiting.for_each(Job::give_up);
+                return waiting.for_each(|job| job.give_up(self.cluster));
             }
             // A hand-over ends within a round trip or two. Anything longer is an outage.
             if rounds >= 3 {
@@ -225,7 +228,7 @@ impl<'a> Batch<'a> {
         if reply.is_none_or(|reply| self.read_reply(view, jobs, &reply).is_err()) {
             for &job in jobs {
                 if matches!(self.jobs[job].progress, Progress::Waiting) {
-                    self.jobs[job].give_up();
+                    self.jobs[job].give_up(self.cluster);
                 }
             }
         }

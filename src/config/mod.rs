@@ -86,7 +86,7 @@ pub struct Config {
     pub detail: bool,
     /// 0 logs the server's own events, 1 adds clients' errors, 2 adds every request.
     pub verbosity: u8,
-    /// Where to serve `/metrics`, `/healthz` and the cluster's API.
+    /// Where to serve the console, `/metrics`, `/healthz` and the API.
     pub http_listen: Option<SocketAddr>,
     /// The token that the HTTP API asks for. Required unless `http_listen` is on loopback.
     pub http_token: Option<Secret>,

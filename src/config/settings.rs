@@ -107,7 +107,7 @@ static ROWS: &[Setting] = &[
         key: "http_listen",
         short: None,
         form: Form::Value("ADDR:PORT"),
-        help: "Serve /metrics, /healthz and the cluster's API here",
+        help: "Serve the console, /metrics, /healthz and the API here",
         apply: |d, text| {
             set(&mut d.config.http_listen, optional(text).map(listen::one_address).transpose()?)
         },

@@ -34,7 +34,6 @@ use self::listener::Listener;
 use self::node::Node;
 use self::worker::Workers;
 use crate::config::{Config, ConfigError};
-use crate::snapshot;
 use crate::tls::Tls;
 
 /// Why a server could not start.
@@ -117,11 +116,7 @@ impl Server {
     /// runtime with I/O and time enabled; it starts its own worker threads.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
         let node = Arc::new(Node::new(self.config, self.tls)?);
-        // A node cannot know which writes failed for want of it while it was away.
-        let saved_store = node.cluster.is_none().then_some(&*node.store);
-        if let Some(path) = &node.config.snapshot {
-            snapshot::load(saved_store, path, node.clock.now());
-        }
+        node.load_snapshot();
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
         for listener in self.listeners {
@@ -158,12 +153,20 @@ impl Server {
             () = node.shutdown.notified() => Ok(()),
             Some(ended) = tasks.join_next() => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
         };
+        let stopped_at = node.clock.now();
         tasks.shutdown().await;
         workers.stop().await;
-        if let Some((store, path)) = saved_store.zip(node.config.snapshot.as_ref()) {
-            snapshot::save(store, path, node.clock.now());
-        }
+        node.save_snapshot(stopped_at);
         tracing::info!("stopped");
         result
     }
+}
+
+/// Serves one client of a new server that has no listener.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::cluster::peer::Stream>) {
+    let node = Arc::new(Node::new(config, None).expect("the settings are sound"));
+    let admission = registry::Admission::new(&node, String::new(), &"".into());
+    let admission = admission.expect("it is the only client");
+    connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;
 }

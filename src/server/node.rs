@@ -16,14 +16,15 @@ use super::peers;
 use super::registry::Registry;
 use super::stats::Baseline;
 use super::upload::Uploads;
-use crate::clock::Clock;
+use crate::clock::{Clock, Seconds};
+use crate::cluster::comeback::Standing;
 use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
 use crate::config::Config;
 use crate::op::{DISCOVERY_KEY, ItemLimit};
-use crate::policy;
 use crate::store::{CodedOptions, Store, StoreOptions};
 use crate::tls::Tls;
+use crate::{policy, snapshot};
 
 pub(crate) struct Node {
     pub config: Config,
@@ -113,6 +114,27 @@ impl Node {
             shutdown: Notify::new(),
             config,
         })
+    }
+
+    pub(super) fn load_snapshot(&self) {
+        let Some(path) = &self.config.snapshot else { return };
+        let judge = |standing: Option<Standing>| match &self.cluster {
+            Some(cluster) => cluster.expect_items(standing),
+            None if standing.is_none_or(|it| it.alone) => Ok(()),
+            None => Err("it is a share of a cluster, which may have gone on without it"),
+        };
+        snapshot::load(&self.store, &judge, path, self.clock.now());
+    }
+
+    /// Call it once nothing is running.
+    pub(super) fn save_snapshot(&self, stopped_at: Seconds) {
+        let Some(path) = &self.config.snapshot else { return };
+        match self.cluster.as_ref().map(|cluster| cluster.standing(stopped_at)) {
+            Some(None) => tracing::warn!("saved nothing: this node is not a member of a cluster"),
+            standing => {
+                snapshot::save(&self.store, standing.flatten().as_ref(), path, self.clock.now())
+            }
+        }
     }
 
     /// Switches the eviction policy, keeping every item.

@@ -112,8 +112,8 @@ fn coded(node: &Node, totals: Totals, bytes: u64) -> [Figure; 5] {
     [
         ("coded_bytes", "Memory in chunks of erasure-coded items.", false, bytes),
         ("coded_requests", "Requests for erasure-coded items.", true, totals.requests),
-        ("coded_saved_ms", "Milliseconds of waiting that cached chunks saved.", true, saved),
-        ("coded_waited_ms", "Milliseconds of waiting for missing chunks.", true, waited),
+        ("coded_saved_ms", "Waiting that cached chunks saved.", true, saved),
+        ("coded_waited_ms", "Waiting for missing chunks.", true, waited),
         ("coded_decisions", "Times that the solver shared out room.", true, totals.decisions),
     ]
     .map(|(name, help, is_counter, value)| Figure { name, help, is_counter, value })

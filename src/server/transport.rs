@@ -43,3 +43,6 @@ impl Transport for tokio_rustls::server::TlsStream<TcpStream> {}
 
 socket_transport!(TcpStream);
 socket_transport!(UnixStream);
+
+#[cfg(any(test, feature = "fuzzing"))]
+impl Transport for Box<dyn crate::cluster::peer::Stream> {}

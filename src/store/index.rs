@@ -74,6 +74,8 @@ pub(super) struct Index {
     hand: (usize, usize),
     /// While set, no table is merged with another, so a boundary between tables stays one.
     pub keeps_boundaries: bool,
+    /// Whether the cache has been full. Tables then grow only by chance, and seldom again.
+    has_sampled: bool,
 }
 
 impl Index {
@@ -87,6 +89,7 @@ impl Index {
             pages: 1,
             hand: (0, 0),
             keeps_boundaries: false,
+            has_sampled: false,
         }
     }
 
@@ -185,7 +188,7 @@ impl Index {
     #[cold]
     fn grow(&mut self, number: usize, left_over: Option<Entry>, keys: &impl Keys) {
         let table = &self.tables[number];
-        let pages = table.pages() + if table.pages() < 6 { 1 } else { 2 };
+        let pages = table.pages() + if table.pages() < 6 || self.has_sampled { 1 } else { 2 };
         let mut entries = hashed(table.entries().chain(left_over), keys);
         let range = self.ranges[number];
         if pages < MAX_TABLE_PAGES || range.depth == MAX_DEPTH {
@@ -256,6 +259,7 @@ impl Index {
         positions: &mut ArrayVec<Position, MAX_SAMPLE>,
         states: &mut ArrayVec<State, MAX_SAMPLE>,
     ) {
+        self.has_sampled = true;
         positions.clear();
         states.clear();
         let (mut table, mut number) = self.hand;

@@ -199,6 +199,24 @@ fn connections_beyond_the_limit_are_refused_and_the_others_kept() {
 }
 
 #[test]
+fn running_out_of_descriptors_refuses_new_connections_and_keeps_the_others() {
+    let server = Server::start("--http-listen 127.0.0.1:0");
+    server.client().set("kept", "x");
+    let limit = ["--nofile=60:60", "--pid", &server.process.id().to_string()];
+    crate::support::server::output_of(std::process::Command::new("prlimit").args(limit));
+    let connect = || Some(server.client()).and_then(|mut new| new.is_served().then_some(new));
+    let mut clients: Vec<Client> = std::iter::from_fn(connect).take(60).collect();
+    assert!((20..60).contains(&clients.len()), "{} were accepted", clients.len());
+    for _ in 0..20 {
+        assert!(connect().is_none());
+    }
+    assert!(clients.iter_mut().all(|client| client.get("kept").is_some()));
+    clients.truncate(10);
+    eventually("the freed descriptors can be used", || connect().is_some());
+    assert_eq!(crate::http::fetch(&server, "/healthz").0, 200);
+}
+
+#[test]
 fn idle_connections_are_closed_and_busy_ones_kept() {
     let server = Server::start("-o idle_timeout=3");
     let start = Instant::now();

@@ -166,10 +166,11 @@ fn a_returning_holder_goes_on_without_a_silent_member_when_told_to() {
 }
 
 #[test]
-fn the_token_guards_everything_but_the_health_check() {
+fn the_token_guards_everything_but_the_health_check_and_the_empty_console() {
     let [a] = cluster(["a"], "--http-token sesame");
-    let statuses = ["/healthz", "/metrics", "/api/v1/status", "/nowhere"].map(|it| fetch(&a, it).0);
-    assert_eq!(statuses, [200, 401, 401, 401]);
+    let statuses =
+        ["/healthz", "/", "/metrics", "/api/v1/status", "/nowhere"].map(|it| fetch(&a, it).0);
+    assert_eq!(statuses, [200, 200, 401, 401, 401]);
     assert_refused(&a, "status --token sesam", REFUSED, "token");
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "sesame\r\n").unwrap();

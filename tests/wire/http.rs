@@ -1,6 +1,11 @@
 //! The HTTP listener.
 
-use crate::support::{Client, Server};
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::support::server::{Process, output_of};
+use crate::support::{Client, Server, eventually, web};
 
 fn start() -> Server {
     Server::start("--http-listen 127.0.0.1:0")
@@ -59,4 +64,32 @@ fn metrics_are_current_at_each_scrape() {
             assert!(name.starts_with("tidecache_") && value.parse::<f64>().is_ok(), "{sample}");
         }
     }
+}
+
+#[test]
+fn prometheus_scrapes_the_metrics_and_promtool_finds_no_fault() {
+    let flags = "--http-listen 127.0.0.1:0 --cluster-listen 127.0.0.1:0 --policy samplex";
+    let server = Server::start(&format!("{flags} --http-token sesame"));
+    server.client().set("key", "x");
+    server.client().get_many("key", 0..7);
+    let folder = tempfile::tempdir().unwrap();
+    let scrape = "GET /metrics HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer sesame";
+    std::fs::write(folder.path().join("metrics"), exchange(&server, scrape, "").1).unwrap();
+    let mut check = Command::new("sh");
+    check.args(["-c", "promtool check metrics <metrics 2>&1"]).current_dir(&folder);
+    assert_eq!(output_of(&mut check), "");
+
+    let job = json!({"job_name": "tidecache", "scrape_interval": "1s",
+        "authorization": {"credentials": "sesame"},
+        "static_configs": [{"targets": [server.listener("http")]}]});
+    std::fs::write(folder.path().join("config"), json!({"scrape_configs": [job]}).to_string())
+        .unwrap();
+    let (address, mut prometheus) = (web::free_address(), Command::new("prometheus"));
+    prometheus.args(["--config.file=config", "--storage.tsdb.path=data", "--log.level=warn"]);
+    prometheus.arg(format!("--web.listen-address={address}")).current_dir(&folder);
+    let _prometheus = Process::spawn(&mut prometheus);
+    eventually("Prometheus has the misses", || {
+        let reply = web::call(address, "GET", "/api/v1/query?query=tidecache_get_misses_total", "");
+        reply.is_some_and(|reply| reply["data"]["result"][0]["value"][1] == "7")
+    });
 }

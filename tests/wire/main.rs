@@ -26,6 +26,7 @@ mod inspect;
 mod linearizability;
 mod listeners;
 mod objects;
+mod packaging;
 mod process;
 mod restart;
 mod security;

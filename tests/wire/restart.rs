@@ -165,11 +165,14 @@ fn a_delayed_flush_is_not_escaped_by_restarting() {
 }
 
 #[test]
-fn a_node_of_a_cluster_drops_its_snapshot() {
+fn a_lone_server_and_a_cluster_of_one_take_each_others_items() {
     let place = Place::with_snapshot();
-    let server = place.start("--cluster-listen 127.0.0.1:0");
-    assert_eq!(server.client().get("k1"), None);
-    assert!(!place.file().exists());
+    for flags in ["--cluster-listen 127.0.0.1:0", "--cluster-listen 127.0.0.1:0 --partitions 8", ""]
+    {
+        let server = place.start(flags);
+        assert_eq!(server.client().get_many("k", 0..20_000).len(), 20_000, "with {flags}");
+        stop(server, Signal::SIGTERM);
+    }
 }
 
 #[test]

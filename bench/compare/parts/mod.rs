@@ -13,7 +13,9 @@ mod migration;
 mod misses;
 mod policies;
 mod resize;
+mod restart;
 mod shift;
+mod soak;
 mod speed;
 mod stalls;
 
@@ -46,6 +48,7 @@ pub const PARTS: &[Part] = &[
     Part { name: "shift", about: "Recovery when value sizes change", run: shift::run },
     Part { name: "stalls", about: "The slowest request while filling", run: stalls::run },
     Part { name: "idle", about: "Memory per idle connection", run: idle::run },
+    Part { name: "restart", about: "A restart that keeps the cache", run: restart::run },
     Part {
         name: "policies",
         about: "Simulated miss ratios beside a reference",
@@ -71,4 +74,5 @@ pub const PARTS: &[Part] = &[
         about: "Waits over the wire at equal memory",
         run: coded::wire::run,
     },
+    Part { name: "soak", about: "Memory and values over a long mixed run", run: soak::run },
 ];

@@ -1,7 +1,7 @@
 //! A small text-protocol client. Any reply that it does not expect is an error.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
 use std::time::Duration;
@@ -132,6 +132,37 @@ impl Client {
         }
     }
 
+    /// Reads one key's value.
+    pub fn read(&mut self, key: &str) -> Result<Option<Vec<u8>>> {
+        self.send(format!("mg {key} v\r\n").as_bytes())?;
+        let line = self.read_line()?;
+        let Some(length) = line.strip_prefix("VA ") else {
+            ensure!(line == "EN", "mg: {line}");
+            return Ok(None);
+        };
+        let mut value = vec![0; length.parse()?];
+        self.stream.read_exact(&mut value)?;
+        self.expect("the end of a value", &[""]).map(|()| Some(value))
+    }
+
+    pub fn write(&mut self, key: &str, ttl: u32, value: &[u8]) -> Result<()> {
+        self.send(
+            &[format!("set {key} 0 {ttl} {}\r\n", value.len()).as_bytes(), value, b"\r\n"].concat(),
+        )?;
+        self.expect("set", &["STORED"])
+    }
+
+    pub fn delete(&mut self, key: &str) -> Result<()> {
+        self.send(format!("delete {key}\r\n").as_bytes())?;
+        self.expect("delete", &["DELETED", "NOT_FOUND"])
+    }
+
+    fn expect(&mut self, what: &str, replies: &[&str]) -> Result<()> {
+        let line = self.read_line()?;
+        ensure!(replies.contains(&line), "{what}: {line}");
+        Ok(())
+    }
+
     pub fn stats(&mut self) -> Result<Stats> {
         self.send(b"stats\r\n")?;
         let mut stats = HashMap::new();
@@ -147,9 +178,7 @@ impl Client {
 
     pub fn flush_all(&mut self) -> Result<()> {
         self.send(b"flush_all\r\n")?;
-        let line = self.read_line()?;
-        ensure!(line == "OK", "flush_all: {line}");
-        Ok(())
+        self.expect("flush_all", &["OK"])
     }
 
     fn send(&mut self, ending: &[u8]) -> Result<()> {

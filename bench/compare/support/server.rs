@@ -6,7 +6,8 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use nix::unistd::Uid;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid};
 
 use super::Bench;
 use super::client::Client;
@@ -107,6 +108,12 @@ impl Server {
             }
         }
         bail!("{} did not start listening\n{}", self.program.name(), self.process.log()?)
+    }
+
+    /// Stops it cleanly, and waits for that.
+    pub fn stop(mut self) -> Result<()> {
+        kill(Pid::from_raw(self.pid().try_into()?), Signal::SIGTERM)?;
+        self.process.finish(Duration::from_secs(300)).map(drop)
     }
 
     pub fn pid(&self) -> u32 {

@@ -55,6 +55,7 @@ pub(crate) struct Settle {
 impl Cluster {
     /// Removes the items of partitions that have left, or that must start afresh.
     pub(super) async fn clear_leftovers(&self) {
+        self.vet_loaded_items().await;
         let mut views = self.view.subscribe();
         loop {
             let cluster = views.borrow_and_update().as_ref().map(|view| view.map.cluster);

@@ -36,6 +36,8 @@ pub(crate) enum Message {
     Settle(Settle),
     /// An operator's question for the server. Any JSON.
     Inspect(serde_json::Value),
+    /// Asks which keys the callee has lately failed to write. A list, or null if it cannot say.
+    FailedWrites { seconds: u32 },
 }
 
 /// Why a message had no useful reply.

@@ -30,6 +30,10 @@ impl Cluster {
     /// Answers a peer until it hangs up or sends something malformed.
     pub(crate) async fn serve_peer(&self, mut stream: impl Stream) -> io::Result<()> {
         timeout(HANDSHAKE_LIMIT, handshake::answer(&mut stream, &self.dialer.secret)).await??;
+        self.serve_frames(stream).await
+    }
+
+    pub(in crate::cluster) async fn serve_frames(&self, mut stream: impl Stream) -> io::Result<()> {
         let (mut frames, mut caller) = (Frames::default(), Caller::default());
         let mut out = Output::default();
         loop {
@@ -120,6 +124,9 @@ impl Cluster {
                 Some(inspect) => put_json(&inspect(query), out),
                 None => reply(Err::<(), _>("it takes no questions"), out),
             },
+            Message::FailedWrites { seconds } => {
+                reply(Ok(self.failed_writes.lock().of_last(seconds)), out)
+            }
             Message::Settle(settle) => reply(self.settle(&settle), out),
         }
     }

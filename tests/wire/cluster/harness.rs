@@ -160,6 +160,14 @@ impl Cluster {
         self.nodes.remove(name).expect("no such node").listener("cluster")
     }
 
+    /// Stops a node with SIGTERM, and returns where its peers knew it.
+    pub fn stop(&mut self, name: &str) -> SocketAddr {
+        let mut node = self.nodes.remove(name).expect("no such node");
+        node.process.signal(nix::sys::signal::Signal::SIGTERM);
+        assert!(node.process.wait().success());
+        node.listener("cluster")
+    }
+
     pub fn etcd(&mut self) -> &mut Etcd {
         self.etcd.as_mut().expect("the map is embedded")
     }

@@ -1,5 +1,7 @@
 //! Clusters of real processes, driven through their client ports and `tidecache admin`.
 
+mod comeback;
+mod console;
 mod discovery;
 mod faults;
 mod flush;

@@ -1,11 +1,13 @@
 //! What the tests share: server processes, a client, and waiting.
 
+pub mod browser;
 pub mod certificates;
 pub mod client;
 pub mod etcd;
 pub mod packet;
 pub mod s3;
 pub mod server;
+pub mod web;
 
 use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};

@@ -1,0 +1,107 @@
+//! A cluster of one for the fuzzer to be a peer of.
+
+use std::io;
+use std::sync::Arc;
+
+use super::map::{Map, Move, Profile};
+use super::peer::codec::{self, Change, Sender};
+use super::peer::message::Message;
+use super::peer::{BoxFuture, Kind, Network, Stream};
+use super::{Cluster, Options};
+use crate::clock::Clock;
+use crate::op::{Count, Delete, Get, Op, Put};
+use crate::protocol::Output;
+use crate::store::Store;
+
+const PARTITIONS: usize = 1;
+
+struct Unplugged;
+
+impl Network for Unplugged {
+    fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async { Err(io::ErrorKind::ConnectionRefused.into()) })
+    }
+}
+
+fn profile(process: u64) -> Profile {
+    Profile {
+        process,
+        name: process.to_string(),
+        address: format!("node:{process}"),
+        client_address: None,
+        memory_bytes: 1,
+        network_bytes_per_second: 1,
+    }
+}
+
+fn first_map() -> Map {
+    Map::found(1, profile(1), PARTITIONS, true)
+}
+
+/// Answers the frames of a peer that has proved the secret.
+pub(crate) async fn serve(store: Arc<Store>, clock: Clock, stream: impl Stream) -> io::Result<()> {
+    let options = Options {
+        profile: profile(1),
+        seeds: Vec::new(),
+        map_store: None,
+        partitions: PARTITIONS,
+        secret: Vec::new(),
+        paced: false,
+        network: Arc::new(Unplugged),
+    };
+    let cluster = Cluster::new(options, store, clock);
+    cluster.learn_or_switch(first_map(), |_| true);
+    cluster.serve_frames(stream).await
+}
+
+fn frame(kind: Kind, write: impl FnOnce(&mut Output)) -> Vec<u8> {
+    let mut out = Output::default();
+    let start = out.begin_frame();
+    out.put(&[kind as u8]);
+    write(&mut out);
+    out.end_frame(start);
+    out.into_bytes().into()
+}
+
+fn message(json: serde_json::Value) -> Vec<u8> {
+    frame(Kind::Message, |out| out.put(json.to_string().as_bytes()))
+}
+
+pub(crate) fn seeds() -> Vec<Vec<u8>> {
+    use serde_json::json;
+    let operations = frame(Kind::Operations, |out| {
+        codec::put(&Sender { cluster: 1, epoch: 1 }, out);
+        let put = Op::Put(Put { value: b"12"[..].into(), ..Put::default() });
+        let (count, delete) = (Op::Count(Count::default()), Op::Delete(Delete::default()));
+        for op in [put, Op::Get(Get::default()), count, delete] {
+            codec::put_operation(b"k", &op, out);
+        }
+    });
+    let mut map = first_map();
+    map.join(profile(2)).expect("there is room");
+    (map.epoch, map.owners[0]) = (2, 2);
+    map.start_plan(String::new(), vec![Move { partition: 0, from: 2, to: 1, bytes: 0 }]);
+    // The first map takes the partition away, and the copy is refused until that has been cleared.
+    let begin = json!({"map": map, "from": 2, "to": 1, "partitions": [0], "recent_flushes": []});
+    let items = frame(Kind::Items, |out| {
+        codec::put(&0u32, out);
+        codec::put_key(b"k", out);
+        codec::put(&Change::Forget, out);
+    });
+    let hand_over = json!({"HandOver": {"last_cas": 5, "bytes_per_second": [1.5]}});
+    let heartbeat = json!({"Heartbeat":
+        {"cluster": 1, "epoch": 2, "from": 2, "to": 1, "serving": true, "leased": true, "map": map}});
+    let others = [
+        json!(Message::Map),
+        json!(Message::Report),
+        json!(Message::Fence(1, 1)),
+        json!(Message::FailedWrites { seconds: 1 }),
+        json!(Message::Commit(Box::new(map.clone()))),
+        json!({"Flush": {"cluster": 1, "epoch": 1, "id": 1, "delay": 0}}),
+        json!({"Settle": {"cluster": 1, "to": 1, "partition": 0, "term": 1}}),
+        heartbeat,
+    ];
+    let copy = [message(json!({"Begin": begin})), items, message(hand_over)].concat();
+    let each = others.into_iter().map(message).chain([copy]);
+    each.map(|frames| [&operations[..], &frames, &operations].concat()).collect()
+}
