@@ -51,6 +51,20 @@ pub struct BarChart {
 }
 
 impl LineChart {
+    /// Gathers named points into a series for each name.
+    pub fn curves(
+        points: impl Iterator<Item = (String, (f64, f64))>,
+    ) -> Vec<(String, Vec<(f64, f64)>)> {
+        let mut series: Vec<(String, Vec<_>)> = Vec::new();
+        for (label, point) in points {
+            match series.iter_mut().find(|(name, _)| *name == label) {
+                Some((_, points)) => points.push(point),
+                None => series.push((label, vec![point])),
+            }
+        }
+        series
+    }
+
     pub fn svg(&self) -> String {
         let names: Vec<_> = self.series.iter().map(|(name, _)| name.as_str()).collect();
         render(&self.title, &names, |area| self.draw(area))

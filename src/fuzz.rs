@@ -52,7 +52,8 @@ const META: &str = "ms k 1 T9 F2 c E7 Oo k q|1|mg k v f c t s h l k u R30 T5|mn|
 fn lines(script: &str) -> Vec<Vec<u8>> {
     let input = |part: &str| format!("\x02{}\r\n", part.replace('|', "\r\n")).into_bytes();
     let large = format!("set l 0 0 20000|{}|append l 0 0 1|x|mg l v", "v".repeat(20_000));
-    script.split(';').chain([&*large]).map(input).collect()
+    let link = "tidecache_link 1|\x01\0\0\0\x06\x09\0\0\0\x02\0\0\x01k\0\0\0\0";
+    script.split(';').chain([&*large, link]).map(input).collect()
 }
 
 /// One input for each opcode, with each length of extras that some opcode takes.

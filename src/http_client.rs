@@ -75,6 +75,25 @@ pub(crate) struct Tls<'a> {
     pub identity: Option<(&'a str, &'a str)>,
 }
 
+impl Tls<'_> {
+    /// The system's authorities take a while to read, so say whether they will be `needed`.
+    pub(crate) fn config(self, needed: bool) -> Result<ClientConfig, String> {
+        let mut roots = self.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
+        if needed && self.ca.is_none() {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let config = ClientConfig::builder_with_provider(Arc::new(cryptography()))
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots);
+        Ok(match self.identity {
+            Some((chain, key)) => config
+                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
+            None => config.with_no_client_auth(),
+        })
+    }
+}
+
 pub(crate) struct Request<'a> {
     pub method: Method,
     /// Starts with `/`.
@@ -179,19 +198,7 @@ pub(crate) fn pool<B: hyper::body::Body<Data = Bytes> + Send>(
     tls: Tls<'_>,
     max_idle: usize,
 ) -> Result<Pool<B>, String> {
-    let mut roots = tls.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
-    if origin.is_tls() && tls.ca.is_none() {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    }
-    let config = ClientConfig::builder_with_provider(Arc::new(cryptography()))
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?
-        .with_root_certificates(roots);
-    let config = match tls.identity {
-        Some((chain, key)) => config
-            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
-        None => config.with_no_client_auth(),
-    };
+    let config = tls.config(origin.is_tls())?;
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);

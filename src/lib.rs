@@ -1,7 +1,7 @@
 //! A drop-in memcached replacement.
 //!
-//! Most people want the `tidecache` program. The library lets another program embed the same
-//! [`Server`], set up by a [`config::Config`].
+//! Most people want the `tidecache` program. The library has an async [`client`], and lets another
+//! program embed the same [`Server`], set up by a [`config::Config`].
 
 mod admin;
 #[allow(missing_docs, reason = "public only through `internals`")]
@@ -9,10 +9,14 @@ mod chart;
 mod chunk_key;
 #[doc(hidden)]
 pub mod cli;
+pub mod client;
 mod clock;
 mod cluster;
 mod coded;
 pub mod config;
+mod cooperation;
+mod copies;
+mod counters;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -26,6 +30,7 @@ mod memory;
 mod op;
 pub mod policy;
 mod protocol;
+mod seed;
 mod server;
 mod sim;
 mod snapshot;

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Seconds;
@@ -20,7 +21,7 @@ pub(crate) const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
 pub(crate) struct Ttl(pub u32);
 
 impl Ttl {
-    const MAX_RELATIVE: u32 = 30 * 24 * 3600;
+    pub(crate) const MAX_RELATIVE: u32 = 30 * 24 * 3600;
 
     /// A negative lifetime has already ended.
     pub(crate) fn from_signed(seconds: i64) -> Self {
@@ -65,7 +66,7 @@ impl Expiry {
 }
 
 /// The size limit on items, which counts what memcached counts so that `-I` means the same.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct ItemLimit {
     pub bytes: usize,
     pub cas: bool,
@@ -76,6 +77,17 @@ impl ItemLimit {
     pub(crate) fn allows(self, key_bytes: usize, flags: u32, value_bytes: usize) -> bool {
         let overhead = 51 + if self.cas { 8 } else { 0 } + if flags == 0 { 0 } else { 4 };
         overhead + key_bytes + value_bytes <= self.bytes
+    }
+
+    /// Turns a write that is too large into its refusal.
+    #[inline]
+    pub(crate) fn refusing<'a>(self, key: &[u8], op: Op<'a>) -> Op<'a> {
+        match op {
+            Op::Put(put) if !self.allows(key.len(), put.flags, put.value.len()) => {
+                Op::Reject { reason: Refusal::TooLarge, invalidate: put.mode == Mode::Set }
+            }
+            _ => op,
+        }
     }
 }
 
@@ -94,6 +106,20 @@ pub(crate) enum Op<'a> {
 }
 
 impl Op<'_> {
+    /// False for a read that leaves any item as it is, unless that is stale.
+    #[inline]
+    pub(crate) fn may_change(&self) -> bool {
+        let is_quiet = |it: Contest| it.vivify.is_none() && it.recache.is_none();
+        !matches!(self, Self::Get(get) if get.touch.is_none() && get.contest.is_none_or(is_quiet))
+    }
+
+    /// Whether a copy of an item that is not stale gives the same outcome as the item.
+    #[inline]
+    pub(crate) fn can_use_copy(&self) -> bool {
+        matches!(self, Self::Get(Get { touch: None, peek: false, contest })
+            if contest.is_none_or(|it| it.recache.is_none()))
+    }
+
     pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Get(_) => "get",
@@ -221,6 +247,12 @@ impl<'a> Value<'a> {
     pub(crate) fn chunks(&self) -> impl Iterator<Item = &'a [u8]> {
         blob_chunks(self.blob).chain(self.pieces.iter().copied()).chain([self.tail])
     }
+
+    pub(crate) fn to_bytes(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(self.len);
+        self.chunks().for_each(|chunk| bytes.extend_from_slice(chunk));
+        bytes.into()
+    }
 }
 
 fn blob_chunks(blob: Option<&Arc<Blob>>) -> impl Iterator<Item = &[u8]> {
@@ -283,6 +315,23 @@ pub(crate) enum Outcome<'a> {
     Refused(Refusal),
 }
 
+impl Outcome<'_> {
+    /// Itself without a value, and a copy of the value.
+    pub(crate) fn detach(self) -> (Outcome<'static>, Bytes) {
+        let outcome = match self {
+            Self::Found(Found { meta, value, bytes, won, created }) => {
+                let found = Found { won, created, ..Found::without_value(meta, bytes) };
+                return (Outcome::Found(found), value.to_bytes());
+            }
+            Self::Stored { cas, value_bytes } => Outcome::Stored { cas, value_bytes },
+            Self::Counted(counted) => Outcome::Counted(counted),
+            Self::Deleted => Outcome::Deleted,
+            Self::Refused(reason) => Outcome::Refused(reason),
+        };
+        (outcome, Bytes::new())
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Found<'a> {
     /// As it was before this read.
@@ -295,6 +344,12 @@ pub(crate) struct Found<'a> {
     pub won: bool,
     /// This read missed, and left an empty item.
     pub created: bool,
+}
+
+impl Found<'static> {
+    pub(crate) fn without_value(meta: Meta, bytes: usize) -> Self {
+        Self { meta, value: Value::default(), bytes, won: false, created: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -125,10 +125,14 @@ impl Tls {
         stream: S,
         address: &str,
     ) -> io::Result<client::TlsStream<S>> {
-        let host =
-            address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let name = name_of_host(address)?;
         let context = Arc::clone(&self.contexts.read().checking()?.calling);
         TlsConnector::from(context).connect(name, stream).await
     }
+}
+
+/// What the certificate at `host:port` must name.
+pub(crate) fn name_of_host(address: &str) -> io::Result<ServerName<'static>> {
+    let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+    ServerName::try_from(host.to_owned()).map_err(io::Error::other)
 }

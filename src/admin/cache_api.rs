@@ -16,7 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use super::api::{Reply, bad, read};
 use super::{Problem, json};
+use crate::cluster::Cluster;
 use crate::cluster::map::{Map, Member, NodeId};
+use crate::cluster::notice::Event;
 use crate::op::MAX_KEY_BYTES;
 use crate::server::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
 use crate::server::node::Node;
@@ -25,6 +27,8 @@ use crate::store::ScanCursor;
 /// One call for keys returns once it has this many or has taken this long.
 const PAGE_KEYS: usize = 10_000;
 const PAGE_TIME: Duration = Duration::from_secs(1);
+/// The longest that a deletion of blocks may pause between pages.
+const MAX_PAUSE_SECONDS: u32 = 2;
 /// What a lone server is called.
 const LONE_NAME: &str = "this server";
 
@@ -77,6 +81,8 @@ struct Progress {
     terms: u64,
     node: NodeId,
     cursor: ScanCursor,
+    /// When the last page ended, in Unix seconds.
+    paused_at: Option<u32>,
 }
 
 pub(super) fn routes() -> Router<Arc<Node>> {
@@ -156,6 +162,25 @@ fn settled_terms(map: Option<&Map>) -> Result<u64, Problem> {
     Ok(map.map_or(0, |map| map.terms.iter().map(|&term| u64::from(term)).sum()))
 }
 
+/// Keeps blocks from moving to a node that a deletion has passed. That lasts a few seconds, so it
+/// fails if they may have been free to move since `last_time`.
+async fn keep_blocks_still(
+    cluster: Option<&Cluster>,
+    last_time: Option<u32>,
+) -> Result<(), Problem> {
+    let Some(cluster) = cluster else { return Ok(()) };
+    if cluster.tell_all(Event::Sweep).await.is_none() {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "a node does not answer"));
+    }
+    match last_time.is_none_or(|time| cluster.host().now.saturating_sub(time) <= MAX_PAUSE_SECONDS)
+    {
+        true => Ok(()),
+        false => {
+            Err(Problem::new(StatusCode::CONFLICT, "blocks may have moved meanwhile; start again"))
+        }
+    }
+}
+
 async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply {
     let body: KeysBody = read(body).await?;
     let prefix: Vec<u8> = percent_encoding::percent_decode_str(&body.prefix).collect();
@@ -176,13 +201,17 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
             decoded.ok_or_else(|| bad("the cursor is not one that this API gave"))?
         }
     };
+    let has_blocks = node.cluster.as_deref().filter(|cluster| cluster.may_be_block(&prefix));
+    let sweeping = has_blocks.filter(|_| delete);
+    let began_at = sweeping.map(|cluster| cluster.host().now);
+    keep_blocks_still(sweeping, progress.paused_at).await?;
     let (mut page, started) = (KeysPage::default(), Instant::now());
     let mut owners = match &map {
         None => vec![None],
         Some(map) => map
             .members
             .iter()
-            .filter(|it| it.id >= progress.node && map.relies_on(it.id))
+            .filter(|it| it.id >= progress.node && (has_blocks.is_some() || map.relies_on(it.id)))
             .map(Some)
             .rev()
             .collect(),
@@ -190,6 +219,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
     while let Some(&member) = owners.last() {
         progress.node = member.map_or(0, |it| it.id);
         if page.keys.len() >= PAGE_KEYS || started.elapsed() > PAGE_TIME {
+            progress.paused_at = sweeping.map(|cluster| cluster.host().now);
             page.next = Some(URL_SAFE_NO_PAD.encode(serde_json::json!(progress).to_string()));
             break;
         }
@@ -205,6 +235,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
         // Each step holds a shard's lock, so leave requests time to take it.
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
+    keep_blocks_still(sweeping, began_at).await?;
     if settled_terms(map_of(&node)?.as_deref())? != progress.terms {
         return Err(Problem::new(StatusCode::CONFLICT, "partitions moved meanwhile; start again"));
     }

@@ -130,6 +130,7 @@ impl Cluster {
             Some((_, Loaded::Whole)) => Err("it has joined another cluster".to_owned()),
             Some((_, Loaded::Share(standing))) => self.catch_up(&view, &standing).await,
         };
+        self.wait_out_lost_leases().await;
         let kept = terms.map(|terms| {
             self.hold(|holdings| {
                 let same = holdings.me == view.me

@@ -7,28 +7,16 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::Cluster;
-use super::map::{Map, Member};
-use super::peer::message::Message;
+use super::notice::Event;
 use crate::op::Ttl;
 
-/// A flush that has not reached every owner in this time has failed.
-const TIME_LIMIT: Duration = Duration::from_secs(4);
-/// Longer than that, so that no flush is forgotten and then reported as done.
+/// Longer than a notice's time limit, so that no flush is forgotten and then reported as done.
 const REMEMBERED: Duration = Duration::from_secs(6);
 /// With more flushes than this in that time, no partition moves until they have been forgotten.
 const MAX_REMEMBERED: usize = 4096;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Flush {
-    cluster: u64,
-    epoch: u64,
-    id: u64,
-    delay: Ttl,
-}
 
 #[derive(Default)]
 pub(super) struct RecentFlushes {
@@ -61,44 +49,20 @@ impl Cluster {
             flushes.started += 1;
             self.profile.process.wrapping_add(flushes.started)
         };
-        tokio::time::timeout(TIME_LIMIT, self.flush_members(id, delay)).await.unwrap_or(false)
+        self.tell_all(Event::Flush { id, delay }).await.is_some()
     }
 
-    async fn flush_members(&self, id: u64, delay: Ttl) -> bool {
-        let _ = self.view.subscribe().wait_for(Option::is_some).await;
-        let (mut asked, mut missed) = (Vec::new(), Vec::new());
-        while let Some(map) = self.map() {
-            let members: Vec<&Member> =
-                map.members.iter().filter(|it| !asked.contains(&it.id)).collect();
-            if members.is_empty() {
-                return !missed.iter().any(|&id| map.relies_on(id));
-            }
-            let flush = Flush { cluster: map.cluster, epoch: map.epoch, id, delay };
-            let replies = self.ask_all::<Option<Map>>(&members, &Message::Flush(flush)).await;
-            for (member, reply) in members.iter().zip(replies) {
-                asked.push(member.id);
-                match reply {
-                    // It may have handed partitions to members that we did not know of.
-                    Ok(newer) => newer.into_iter().for_each(|newer| self.learn(newer)),
-                    Err(error) if error.is_absent() => {}
-                    Err(_) if map.relies_on(member.id) => return false,
-                    Err(_) => missed.push(member.id),
-                }
-            }
-        }
-        false
-    }
-
-    pub(super) fn flush_for_peer(&self, flush: &Flush) -> Result<Option<Map>, &'static str> {
-        // Under this lock no copy can begin or be taken over.
-        let holdings = self.holdings.lock();
-        if holdings.map.as_ref().is_some_and(|map| map.cluster != flush.cluster) {
-            return Err("it is in another cluster");
-        }
-        let now = self.clock.now();
-        self.flushes.lock().note(flush.id);
-        self.note_sweep();
-        self.store.flush(flush.delay.flush_time(now), now);
-        Ok(holdings.map.as_deref().filter(|map| map.epoch > flush.epoch).cloned())
+    /// False if lent keys must come back first.
+    pub(super) fn flush_here(&self, id: u64, delay: Ttl) -> bool {
+        let flush = || {
+            // Under this lock no copy can begin or be taken over.
+            let _holdings = self.holdings.lock();
+            let now = self.clock.now();
+            self.flushes.lock().note(id);
+            self.note_sweep();
+            self.keep_blocks_out();
+            self.store.flush(delay.flush_time(now), now);
+        };
+        self.unless_lent(|_| true, flush).is_some()
     }
 }

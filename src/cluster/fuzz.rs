@@ -3,13 +3,16 @@
 use std::io;
 use std::sync::Arc;
 
+use super::cooperate::Question;
 use super::map::{Map, Move, Profile};
 use super::peer::codec::{self, Change, Sender};
 use super::peer::message::Message;
 use super::peer::{BoxFuture, Kind, Network, Stream};
 use super::{Cluster, Options};
 use crate::clock::Clock;
-use crate::op::{Count, Delete, Get, Op, Put};
+use crate::cooperation::News;
+use crate::copies::Borrow;
+use crate::op::{Count, Delete, Expiry, Get, Marks, Meta, Op, Put};
 use crate::protocol::Output;
 use crate::store::Store;
 
@@ -31,6 +34,8 @@ fn profile(process: u64) -> Profile {
         client_address: None,
         memory_bytes: 1,
         network_bytes_per_second: 1,
+        lends: true,
+        prefixes: vec!["b".to_owned()],
     }
 }
 
@@ -48,9 +53,12 @@ pub(crate) async fn serve(store: Arc<Store>, clock: Clock, stream: impl Stream) 
         secret: Vec::new(),
         paced: false,
         network: Arc::new(Unplugged),
+        borrower: None,
+        gossip_interval: std::time::Duration::MAX,
     };
     let cluster = Cluster::new(options, store, clock);
     cluster.learn_or_switch(first_map(), |_| true);
+    cluster.open_shelf().await.map_err(io::Error::other)?;
     cluster.serve_frames(stream).await
 }
 
@@ -74,6 +82,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         let put = Op::Put(Put { value: b"12"[..].into(), ..Put::default() });
         let (count, delete) = (Op::Count(Count::default()), Op::Delete(Delete::default()));
         for op in [put, Op::Get(Get::default()), count, delete] {
+            codec::put_borrow(Borrow { lease_to: Some(1), stamp: None }, out);
             codec::put_operation(b"k", &op, out);
         }
     });
@@ -97,11 +106,30 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         json!(Message::Fence(1, 1)),
         json!(Message::FailedWrites { seconds: 1 }),
         json!(Message::Commit(Box::new(map.clone()))),
-        json!({"Flush": {"cluster": 1, "epoch": 1, "id": 1, "delay": 0}}),
+        json!({"Notice": {"cluster": 1, "epoch": 1, "event": {"Flush": {"id": 1, "delay": 0}}}}),
+        json!({"Notice": {"cluster": 1, "epoch": 1, "event": {"DeleteBlock": [98]}}}),
         json!({"Settle": {"cluster": 1, "to": 1, "partition": 0, "term": 1}}),
         heartbeat,
     ];
     let copy = [message(json!({"Begin": begin})), items, message(hand_over)].concat();
-    let each = others.into_iter().map(message).chain([copy]);
+    let questions = [
+        Question::Host { as_of: 0 },
+        Question::Gossip { news: News::default(), clock: 1 },
+        Question::Fetch { take_mark: true },
+        Question::Mark,
+        Question::Contest,
+    ];
+    let blocks = questions.map(|question| {
+        frame(Kind::Blocks, |out| {
+            codec::put(&(1u64, 1u32, question), out);
+            codec::put_key(b"b", out);
+            let meta =
+                Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed: 0, marks: Marks::NONE };
+            codec::put(&(0u32, meta), out);
+        })
+    });
+    let recalls = frame(Kind::Recalls, |out| codec::put(&1u64, out));
+    let lent = [&recalls[..], &operations, &recalls, &recalls].concat();
+    let each = others.into_iter().map(message).chain([copy, blocks.concat(), lent]);
     each.map(|frames| [&operations[..], &frames, &operations].concat()).collect()
 }

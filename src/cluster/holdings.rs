@@ -10,7 +10,10 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::comeback::Loaded;
+use super::lending::LEASE;
 use super::map::{Map, NodeId};
 use crate::clock::Seconds;
 use crate::store::{Gate, Partition, Store};
@@ -18,7 +21,7 @@ use crate::store::{Gate, Partition, Store};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Status {
     Absent,
-    /// Ours, once leftover items have been cleared away.
+    /// Ours, once leftover items have been cleared away and a lost owner's leases have run out.
     Clearing,
     Serving,
     /// Serving, and noting changes for a copy.
@@ -73,6 +76,8 @@ pub(super) struct Holdings {
     /// Partitions whose gate is not yet what their status says.
     changed: Vec<Partition>,
     last_copy: u64,
+    /// When the leases of the last owner that was lost have all run out.
+    lost_leases_end: Option<Instant>,
 }
 
 impl Holdings {
@@ -112,8 +117,16 @@ impl Holdings {
         }
     }
 
-    /// The leftovers of these partitions are gone.
+    /// `None` if no lease of a lost owner can be running.
+    pub(super) fn lost_leases_end(&self) -> Option<Instant> {
+        self.lost_leases_end.filter(|end| Instant::now() < *end)
+    }
+
+    /// The leftovers of these partitions are gone. It does nothing until [`Self::lost_leases_end`].
     pub(super) fn cleared(&mut self, partitions: &[Partition]) {
+        if self.lost_leases_end().is_some() {
+            return;
+        }
         for &partition in partitions {
             if let Some(holding) = self.all.get_mut(usize::from(partition)) {
                 holding.leftovers = false;
@@ -145,6 +158,14 @@ impl Holdings {
             self.changed.clear();
         }
         store.raise_cas(map.cas_floor);
+        // The floor rises with each loss of an owner, whose keys may still be lent.
+        let has_lender = |map: &Map| map.members.iter().any(|it| it.profile.lends);
+        if map.cas_floor != self.map.as_ref().map_or(0, |old| old.cas_floor)
+            && (has_lender(&map) || self.map.as_deref().is_some_and(has_lender))
+        {
+            self.lost_leases_end = Some(Instant::now() + LEASE);
+        }
+        let must_wait = self.lost_leases_end().is_some();
         let mut targets = vec![None; map.owners.len()];
         map.moves().iter().for_each(|it| targets[usize::from(it.partition)] = Some(it.to));
         for (partition, holding) in (0..).zip(&mut self.all) {
@@ -165,7 +186,7 @@ impl Holdings {
                     holding.status,
                     Status::Absent | Status::Clearing | Status::Handed { arrived: true, .. }
                 );
-                let leftovers = holding.leftovers || !emptied;
+                let leftovers = holding.leftovers || !emptied || (ours && must_wait);
                 let status = match (ours, leftovers) {
                     (false, _) => Status::Absent,
                     (true, true) => Status::Clearing,

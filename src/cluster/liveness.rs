@@ -326,9 +326,12 @@ impl Cluster {
 
     async fn forget_silent_standbys(&self, view: &View) {
         for member in others(view) {
-            if self.peers.lock().peer(member.id).heard_serving.elapsed() > FORGET_AFTER
-                && !view.map.relies_on(member.id)
-            {
+            let is_gone = |peer: &mut Peer| {
+                // One that is only cut off would go on serving blocks after their deletion.
+                peer.heard_serving.elapsed() > FORGET_AFTER
+                    && (peer.absent || member.profile.prefixes.is_empty())
+            };
+            if is_gone(self.peers.lock().peer(member.id)) && !view.map.relies_on(member.id) {
                 let _ = self
                     .update(|map| {
                         if !map.relies_on(member.id) && map.fail_over(member.id) {

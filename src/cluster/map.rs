@@ -46,7 +46,7 @@ pub(crate) struct Map {
 }
 
 /// What a process says about itself when it joins.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Profile {
     /// Chosen at random at each start.
     pub process: u64,
@@ -57,6 +57,12 @@ pub(crate) struct Profile {
     pub client_address: Option<(String, u16)>,
     pub memory_bytes: u64,
     pub network_bytes_per_second: u64,
+    /// Whether it gives leases on copies.
+    #[serde(default)]
+    pub lends: bool,
+    /// The cooperative prefixes, in order.
+    #[serde(default)]
+    pub prefixes: Vec<String>,
 }
 
 impl Profile {
@@ -345,6 +351,7 @@ pub(super) mod tests {
             client_address: None,
             memory_bytes: 64 << 20,
             network_bytes_per_second: 1_000_000,
+            ..Profile::default()
         }
     }
 

@@ -9,34 +9,46 @@
 
 mod autoscale;
 pub(crate) mod balance;
+pub(crate) mod borrowing;
 pub(crate) mod comeback;
 pub(crate) mod control;
+mod cooperate;
+pub(crate) mod counts;
 mod discovery;
 pub(crate) mod flush;
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) mod fuzz;
-mod holdings;
+pub(crate) mod holdings;
+pub(crate) mod host;
+mod lending;
 mod liveness;
 pub(crate) mod map;
 pub(crate) mod map_store;
 mod membership;
 pub(crate) mod meter;
 mod migration;
+pub(crate) mod notice;
 pub(crate) mod peer;
 pub(crate) mod route;
 #[cfg(test)]
 mod simulation;
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+use self::borrowing::Borrower;
 use self::comeback::FailedWrites;
+use self::cooperate::Cooperation;
+use self::counts::Counts;
 use self::flush::RecentFlushes;
 use self::holdings::{Holdings, View};
+use self::lending::Lending;
 use self::liveness::{Licence, Peers};
 use self::map::{Map, NodeId, Profile};
 use self::map_store::{Commit, MapStore};
@@ -46,6 +58,7 @@ use self::peer::link::Dialer;
 pub(crate) use self::peer::link::Links;
 use self::peer::message::{Message, Unanswered};
 use crate::clock::Clock;
+use crate::op::ItemLimit;
 use crate::store::Store;
 
 /// Changes tried in a row while other changes keep coming first.
@@ -61,6 +74,17 @@ pub(crate) struct Options {
     pub secret: Vec<u8>,
     pub paced: bool,
     pub network: Arc<dyn Network>,
+    /// With none, this node keeps no copies.
+    pub borrower: Option<Borrower>,
+    pub gossip_interval: Duration,
+}
+
+/// What a server tells the client library.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    pub item_limit: ItemLimit,
+    /// `None` from a lone server.
+    pub map: Option<Map>,
 }
 
 /// Why the map was not changed, or may not have been.
@@ -96,6 +120,11 @@ pub(crate) struct Cluster {
     meter: Mutex<Meter>,
     flushes: Mutex<RecentFlushes>,
     failed_writes: Mutex<FailedWrites>,
+    /// Taken before `holdings`.
+    lending: Mutex<Lending>,
+    pub borrower: Option<Borrower>,
+    cooperation: Cooperation,
+    pub counts: Counts,
     /// How the server around this node answers operators' questions that other nodes pass on.
     pub inspector: OnceLock<Box<Inspector>>,
 }
@@ -104,7 +133,11 @@ impl Cluster {
     /// The store serves nothing from now until the node has been given partitions.
     pub(crate) fn new(options: Options, store: Arc<Store>, clock: Clock) -> Arc<Self> {
         store.partition(1, clock.now());
-        let dialer = Dialer { network: options.network, secret: options.secret.into() };
+        let dialer = Dialer { network: options.network, secret: Some(options.secret.into()) };
+        let Profile { memory_bytes, process, ref prefixes, .. } = options.profile;
+        if !prefixes.is_empty() {
+            store.shelve(prefixes, clock.now());
+        }
         Arc::new(Self {
             store,
             clock,
@@ -123,6 +156,10 @@ impl Cluster {
             meter: Mutex::new(Meter::new(Instant::now())),
             flushes: Mutex::default(),
             failed_writes: Mutex::default(),
+            lending: Mutex::default(),
+            borrower: options.borrower,
+            cooperation: Cooperation::new(options.gossip_interval, memory_bytes, process),
+            counts: Counts::default(),
             inspector: OnceLock::new(),
         })
     }
@@ -139,7 +176,21 @@ impl Cluster {
             self.send_partitions(),
             self.record_moves(),
             self.clear_leftovers(),
+            self.tidy_loans(),
+            self.keep_copies(),
+            self.cooperate(),
         );
+    }
+
+    async fn keep_copies(&self) {
+        if let Some(borrower) = &self.borrower {
+            let mut charge = self.store.side_charge();
+            borrower.run(&self.dialer, self.clock, |bytes| charge.set(bytes)).await;
+        }
+    }
+
+    pub(crate) fn lent_keys(&self) -> usize {
+        self.lending.lock().lent_keys()
     }
 
     /// Links for one thread to route over.
@@ -156,6 +207,17 @@ impl Cluster {
         self.view.borrow().as_ref().map(|view| Arc::clone(&view.map))
     }
 
+    /// The same, once there is one.
+    pub(crate) async fn first_map(&self) -> Arc<Map> {
+        let mut views = self.view.subscribe();
+        loop {
+            if let Some(map) = self.map() {
+                return map;
+            }
+            let _ = views.changed().await;
+        }
+    }
+
     /// Changes the holdings, and makes the store and the routes follow.
     fn hold<T>(&self, change: impl FnOnce(&mut Holdings) -> T) -> T {
         let mut holdings = self.holdings.lock();
@@ -166,8 +228,10 @@ impl Cluster {
 
     fn follow(&self, holdings: &mut Holdings, map: Map) {
         let me = map.member_of(self.profile.process).map(|it| it.id);
-        if me != holdings.me || holdings.map.as_ref().is_some_and(|old| old.cluster != map.cluster)
-        {
+        let is_somebody_else = me != holdings.me
+            || holdings.map.as_ref().is_some_and(|old| old.cluster != map.cluster);
+        self.check_cooperation(&map, is_somebody_else);
+        if is_somebody_else {
             self.licence.revoke();
             self.peers.lock().forget_all();
             match me {

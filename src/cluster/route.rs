@@ -4,28 +4,50 @@
 //! one frame a node, and waits for all the replies. Operations on one partition travel together and
 //! in order, and once one of them is bounced so are the rest, so they never overtake each other.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
 use bytes::{Buf, Bytes};
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use super::borrowing::Borrower;
+use super::counts::{Count, Counts};
 use super::holdings::View;
+use super::host::REPLY_BYTES;
 use super::map::{Map, NodeId};
 use super::peer::Kind;
-use super::peer::codec::{self, Reader, Sender, Skew, Verdict};
+use super::peer::codec::{self, Operation, Reader, Sender, Skew, Verdict};
 use super::{Cluster, Links, discovery};
+use crate::clock::Seconds;
+use crate::copies::{Loan, Read, Ticket};
 use crate::op::{DISCOVERY_KEY, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Value};
 use crate::protocol::Output;
-use crate::store::{BATCH_KEYS, KeyHash, Partition, partition_of};
+use crate::store::{Partition, partition_of};
 
-/// A node runs no more of a frame's operations once its reply is this long.
-pub(super) const REPLY_BYTES: usize = 256 << 10;
+/// A frame takes no more operations once it is this long.
+pub(crate) const FRAME_BYTES: usize = 256 << 10;
+/// Reads of blocks that are looked up at once.
+const BLOCKS_AT_ONCE: usize = 16;
+/// How long the client waits for a newer map when nothing listens at an owner's address.
+const MAP_PATIENCE: Duration = Duration::from_millis(300);
 /// How long an operation may be bounced before it counts as unreachable.
 const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
+
+/// Whoever sends operations on: a node, or the client library.
+pub(crate) trait Router: Sync {
+    fn view(&self) -> Option<Arc<View>>;
+    /// A map has come with a reply.
+    fn learn(&self, map: Map);
+    fn now(&self) -> Seconds;
+    fn borrower(&self) -> Option<&Borrower>;
+    fn node(&self) -> Option<&Cluster>;
+    fn counts(&self) -> &Counts;
+    /// An owner did not answer, or is in another cluster, so the map may be out of date.
+    fn doubt(&self) {}
+}
 
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
 enum Progress {
@@ -38,16 +60,23 @@ enum Progress {
 struct Job<'a> {
     key: &'a [u8],
     op: &'a Op<'a>,
+    is_block: bool,
+    /// With it, the owner is asked about a copy too.
+    ticket: Option<Box<Ticket>>,
     progress: Progress,
 }
 
 impl Job<'_> {
-    /// With the owner out of reach, a read is a miss and anything else is an error.
-    fn give_up(&mut self, cluster: &Cluster) {
-        let reason = match self.op {
-            Op::Get(get) if get.touch.is_none() => Refusal::NotFound,
-            _ => {
-                cluster.failed_writes.lock().note(self.key);
+    fn is_waiting(&self) -> bool {
+        matches!(self.progress, Progress::Waiting)
+    }
+
+    /// With the owner out of reach, a node answers a read with a miss. Anything else is an error.
+    fn give_up(&mut self, router: &dyn Router) {
+        let reason = match (self.op, router.node()) {
+            (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
+            (_, node) => {
+                node.iter().for_each(|node| node.failed_writes.lock().note(self.key));
                 Refusal::Unavailable
             }
         };
@@ -60,10 +89,11 @@ struct Errand {
     node: NodeId,
     jobs: Vec<usize>,
     frame: Output,
+    wants_lease: bool,
 }
 
 pub(crate) struct Batch<'a> {
-    cluster: &'a Cluster,
+    router: &'a dyn Router,
     links: &'a Links,
     jobs: Vec<Job<'a>>,
     /// The first job whose outcome has not been delivered.
@@ -72,24 +102,33 @@ pub(crate) struct Batch<'a> {
     /// Where the last round's bounces pointed.
     hints: HashMap<Partition, NodeId>,
     was_remote: bool,
+    has_tried_copies: bool,
+    /// When an owner first refused a connection.
+    refused_at: Option<Instant>,
 }
 
 impl<'a> Batch<'a> {
     pub(crate) fn new(
-        cluster: &'a Cluster,
+        router: &'a dyn Router,
         links: &'a Links,
         operations: impl Iterator<Item = (&'a [u8], &'a Op<'a>)>,
     ) -> Self {
-        let jobs =
-            operations.map(|(key, op)| Job { key, op, progress: Progress::Waiting }).collect();
+        let node = router.node();
+        let job = |(key, op)| {
+            let is_block = node.is_some_and(|node| node.is_block(key));
+            Job { key, op, is_block, ticket: None, progress: Progress::Waiting }
+        };
+        let jobs = operations.map(job).collect();
         Self {
-            cluster,
+            router,
             links,
             jobs,
             next: 0,
             held_bytes: 0,
             hints: HashMap::new(),
             was_remote: false,
+            has_tried_copies: false,
+            refused_at: None,
         }
     }
 
@@ -101,25 +140,30 @@ impl<'a> Batch<'a> {
     /// Whether the next outcome is here.
     #[inline]
     pub(crate) fn is_ready(&self) -> bool {
-        !matches!(self.jobs[self.next].progress, Progress::Waiting)
+        !self.jobs[self.next].is_waiting()
     }
 
     /// Works until the next outcome is here.
     pub(crate) async fn advance(&mut self) {
+        if let Some(node) =
+            self.router.node().filter(|_| !self.is_ready() && self.jobs[self.next].is_block)
+        {
+            return Box::pin(self.run_on_blocks(node)).await;
+        }
         let (mut started, mut rounds) = (None, 0u32);
         while !self.is_ready() {
             if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > BOUNCE_LIMIT {
-                let waiting = self.jobs[self.next..]
-                    .iter_mut()
-                    .filter(|it| matches!(it.progress, Progress::Waiting));
-                return waiting.for_each(|job| job.give_up(self.cluster));
+                let waiting =
+                    self.jobs[self.next..].iter_mut().filter(|it| it.is_waiting() && !it.is_block);
+                return waiting.for_each(|job| job.give_up(self.router));
             }
             // A hand-over ends within a round trip or two. Anything longer is an outage.
             if rounds >= 3 {
                 sleep(Duration::from_millis((u64::from(rounds) / 8).clamp(1, 20))).await;
             }
-            if let Some(view) = self.cluster.view() {
+            if let Some(view) = self.router.view() {
                 self.answer_discovery(&view.map);
+                self.try_copies(&view);
                 self.round(&view).await;
             }
             rounds += 1;
@@ -129,17 +173,95 @@ impl<'a> Batch<'a> {
     /// Shows the next outcome, which must be here.
     #[inline]
     pub(crate) fn deliver(&mut self, show: impl FnOnce(&Outcome<'_>)) {
-        if let Progress::Done(outcome, value) =
-            std::mem::replace(&mut self.jobs[self.next].progress, Progress::Delivered)
-        {
-            let mut outcome: Outcome<'_> = outcome;
-            if let Outcome::Found(found) = &mut outcome {
-                found.value = Value { len: value.len(), tail: &value, ..Value::default() };
-            }
-            show(&outcome);
-            self.held_bytes -= value.len();
-            self.next += 1;
+        let (outcome, value) = self.take();
+        let mut outcome: Outcome<'_> = outcome;
+        if let Outcome::Found(found) = &mut outcome {
+            found.value = Value { len: value.len(), tail: &value, ..Value::default() };
         }
+        show(&outcome);
+    }
+
+    /// Takes the next outcome, which must be here, and its value.
+    pub(crate) fn take(&mut self) -> (Outcome<'static>, Bytes) {
+        let progress = std::mem::replace(&mut self.jobs[self.next].progress, Progress::Delivered);
+        let Progress::Done(outcome, value) = progress else { unreachable!("it is not ready") };
+        self.held_bytes -= value.len();
+        self.next += 1;
+        (outcome, value)
+    }
+
+    fn finish(&mut self, job: usize, outcome: Outcome<'static>, value: Bytes) {
+        self.held_bytes += value.len();
+        self.jobs[job].progress = Progress::Done(outcome, value);
+    }
+
+    /// Runs the next job, which is on a block, and if it is a read the reads of blocks after it.
+    async fn run_on_blocks(&mut self, node: &Cluster) {
+        let is_read = |job: &Job<'_>| job.is_block && job.is_waiting() && !job.op.may_change();
+        let reads = self.jobs[self.next..].iter().take(BLOCKS_AT_ONCE).take_while(|it| is_read(it));
+        let jobs = self.next..self.next + reads.count().max(1);
+        let each =
+            self.jobs[jobs.clone()].iter().map(|it| node.run_on_block(self.links, it.key, it.op));
+        for (job, done) in jobs.zip(join_all(each).await) {
+            match done {
+                Some((outcome, value)) => self.finish(job, outcome, value),
+                None => self.jobs[job].give_up(self.router),
+            }
+        }
+    }
+
+    /// Answers what reads it can from copies, before anything has been sent.
+    fn try_copies(&mut self, view: &View) {
+        let Some(borrower) = self.router.borrower().filter(|_| !self.has_tried_copies) else {
+            return;
+        };
+        self.has_tried_copies = true;
+        let (now, instant, mut hits) = (self.router.now(), Instant::now(), 0);
+        // A read must not overtake an earlier operation on its key. The table is held throughout, so
+        // of a key's reads either all are hits or none is.
+        let (mut table, mut sent) = (None, foldhash::HashSet::default());
+        for number in self.next..self.jobs.len() {
+            let job = &mut self.jobs[number];
+            let owner = view.routes[usize::from(partition_of(job.key, view.routes.len()))];
+            if !job.is_waiting() || job.is_block || Some(owner) == view.me || sent.contains(job.key)
+            {
+                continue;
+            }
+            if !job.op.can_use_copy() {
+                sent.insert(job.key);
+                continue;
+            }
+            match table.get_or_insert_with(|| borrower.table()).read(job.key, now, instant) {
+                Read::Hit(copy) => {
+                    let marks = copy.meta.marks.with(Marks::FETCHED, true);
+                    let found = Found::without_value(
+                        Meta { accessed: now, marks, ..copy.meta },
+                        copy.item_bytes,
+                    );
+                    self.finish(number, Outcome::Found(found), copy.value.clone());
+                    hits += 1;
+                }
+                Read::Ask(ticket) => job.ticket = Some(Box::new(ticket)),
+                Read::Cold => {}
+            }
+        }
+        self.router.counts().add(Count::CopyHits, hits);
+    }
+
+    /// Gives the table the owner's word on a copy, and returns the value that was read.
+    fn settle_copy(&self, job: &Job<'_>, loan: Loan, outcome: &Outcome<'_>, sent: Bytes) -> Bytes {
+        let Some((borrower, ticket)) = self.router.borrower().zip(job.ticket.as_deref()) else {
+            return sent;
+        };
+        let confirmed = ticket.copy.as_ref().filter(|_| loan.unchanged);
+        self.router.counts().add(Count::CopyConfirmations, confirmed.is_some().into());
+        let value = confirmed.map_or(sent, |copy| copy.value.clone());
+        let item = match outcome {
+            Outcome::Found(found) => Some((found, &value[..])),
+            _ => None,
+        };
+        borrower.table().fill(job.key, ticket, loan, item, self.router.now());
+        value
     }
 
     fn answer_discovery(&mut self, map: &Map) {
@@ -153,16 +275,10 @@ impl<'a> Batch<'a> {
                 flags: 0,
                 cas: map.discovery_version,
                 expiry: Expiry::NEVER,
-                accessed: self.cluster.clock.now(),
+                accessed: self.router.now(),
                 marks: Marks::NONE,
             };
-            let found = Found {
-                meta,
-                value: Value::default(),
-                bytes: text.len(),
-                won: false,
-                created: false,
-            };
+            let found = Found::without_value(meta, text.len());
             self.held_bytes += text.len();
             job.progress = Progress::Done(Outcome::Found(found), text.into());
         }
@@ -175,6 +291,9 @@ impl<'a> Batch<'a> {
             match view.map.member(errand.node) {
                 _ if Some(errand.node) == view.me => local = Some(errand),
                 Some(member) => {
+                    if let Some(borrower) = self.router.borrower().filter(|_| errand.wants_lease) {
+                        borrower.listen_to(&member.profile.address);
+                    }
                     let reply = self
                         .links
                         .to(&member.profile.address)
@@ -185,15 +304,24 @@ impl<'a> Batch<'a> {
             }
         }
         self.was_remote |= !calls.is_empty();
-        if let Some(errand) = local {
-            let mut reply = Output::default();
+        if let Some((errand, node)) = local.zip(self.router.node()) {
+            let (mut reply, jobs) =
+                (Output::default(), errand.jobs.iter().map(|&job| &self.jobs[job]));
             let operations =
-                errand.jobs.iter().map(|&job| Ok((self.jobs[job].key, *self.jobs[job].op)));
-            let ran = self.cluster.run_operations(true, operations, &mut reply);
+                jobs.map(|job| Ok(Operation { key: job.key, op: *job.op, borrow: None }));
+            let ran = node.host().run(true, operations, |_, _| (), &mut reply);
             self.take_reply(view, &errand.jobs, ran.ok().map(|_| reply.into_bytes()));
         }
         for (jobs, reply) in calls {
-            self.take_reply(view, &jobs, reply.await.ok());
+            let reply = reply.await.inspect_err(|_| self.router.doubt());
+            // Nothing was sent. A node hears of new maps by itself, but a client may have missed one.
+            let may_retry =
+                reply.as_ref().is_err_and(|it| it.kind == io::ErrorKind::ConnectionRefused)
+                    && self.router.node().is_none()
+                    && self.refused_at.get_or_insert_with(Instant::now).elapsed() < MAP_PATIENCE;
+            if !may_retry {
+                self.take_reply(view, &jobs, reply.ok());
+            }
         }
     }
 
@@ -203,7 +331,7 @@ impl<'a> Batch<'a> {
         let end = if self.held_bytes > REPLY_BYTES { self.next + 1 } else { self.jobs.len() };
         let mut errands = Vec::<Errand>::new();
         for (number, job) in self.jobs[..end].iter().enumerate().skip(self.next) {
-            if !matches!(job.progress, Progress::Waiting) {
+            if !job.is_waiting() || job.is_block {
                 continue;
             }
             let partition = partition_of(job.key, view.routes.len());
@@ -212,12 +340,25 @@ impl<'a> Batch<'a> {
             let at = errands.iter().position(|it| it.node == node).unwrap_or_else(|| {
                 let mut frame = Output::with_capacity(64 * (end - number));
                 codec::put(&(Kind::Operations as u8, sender), &mut frame);
-                errands.push(Errand { node, jobs: Vec::with_capacity(end - number), frame });
+                errands.push(Errand {
+                    node,
+                    jobs: Vec::with_capacity(end - number),
+                    frame,
+                    wants_lease: false,
+                });
                 errands.len() - 1
             });
-            errands[at].jobs.push(number);
+            let errand = &mut errands[at];
+            if errand.frame.remaining() >= FRAME_BYTES {
+                continue;
+            }
+            errand.jobs.push(number);
             if Some(node) != view.me {
-                codec::put_operation(job.key, job.op, &mut errands[at].frame);
+                if let Some(ticket) = &job.ticket {
+                    codec::put_borrow(ticket.borrow, &mut errand.frame);
+                    errand.wants_lease |= ticket.borrow.lease_to.is_some();
+                }
+                codec::put_operation(job.key, job.op, &mut errand.frame);
             }
         }
         errands
@@ -227,8 +368,8 @@ impl<'a> Batch<'a> {
     fn take_reply(&mut self, view: &View, jobs: &[usize], reply: Option<Bytes>) {
         if reply.is_none_or(|reply| self.read_reply(view, jobs, &reply).is_err()) {
             for &job in jobs {
-                if matches!(self.jobs[job].progress, Progress::Waiting) {
-                    self.jobs[job].give_up(self.cluster);
+                if self.jobs[job].is_waiting() {
+                    self.jobs[job].give_up(self.router);
                 }
             }
         }
@@ -236,9 +377,13 @@ impl<'a> Batch<'a> {
 
     fn read_reply(&mut self, view: &View, jobs: &[usize], reply: &Bytes) -> io::Result<()> {
         let mut reader = Reader(reply);
-        let skew = Skew::between(self.cluster.clock.now(), reader.record()?);
+        let skew = Skew::between(self.router.now(), reader.record()?);
         for &job in jobs {
-            match reader.record::<Verdict<Outcome<'static>>>()? {
+            let (loan, verdict) = match reader.record::<Verdict<Outcome<'static>>>()? {
+                Verdict::Lent(loan) => (Some(loan), reader.record()?),
+                verdict => (None, verdict),
+            };
+            match verdict {
                 Verdict::Done(mut outcome, value_bytes) => {
                     match &mut outcome {
                         Outcome::Found(found) => found.meta = skew.meta(found.meta),
@@ -247,102 +392,49 @@ impl<'a> Batch<'a> {
                         }
                         _ => {}
                     }
-                    let value = reply.slice_ref(reader.bytes(value_bytes)?);
-                    self.held_bytes += value.len();
-                    self.jobs[job].progress = Progress::Done(outcome, value);
+                    let mut value = reply.slice_ref(reader.bytes(value_bytes)?);
+                    if let Some(loan) = loan {
+                        value = self.settle_copy(&self.jobs[job], loan, &outcome, value);
+                    }
+                    self.finish(job, outcome, value);
                 }
                 Verdict::Elsewhere(Some(node)) => {
+                    self.router.counts().add(Count::Bounces, 1);
                     self.hints.insert(partition_of(self.jobs[job].key, view.routes.len()), node);
                 }
-                Verdict::Elsewhere(None) | Verdict::Later => {}
+                Verdict::Elsewhere(None) => self.router.doubt(),
+                Verdict::Later | Verdict::Lent(_) => {}
             }
         }
         if !reader.0.is_empty() {
-            self.cluster.learn(serde_json::from_slice::<Map>(reader.0)?);
+            self.router.learn(serde_json::from_slice::<Map>(reader.0)?);
         }
         Ok(())
     }
 }
 
-impl Cluster {
-    /// Runs a peer's frame of operations and writes the reply. True if any was bounced.
-    pub(super) fn run_for_peer(
-        &self,
-        sender: Sender,
-        mut reader: Reader<'_>,
-        out: &mut Output,
-    ) -> io::Result<bool> {
-        let same_cluster =
-            self.view.borrow().as_ref().is_some_and(|view| view.map.cluster == sender.cluster);
-        self.run_operations(
-            same_cluster,
-            std::iter::from_fn(|| (!reader.0.is_empty()).then(|| reader.operation())),
-            out,
-        )
+impl Router for Cluster {
+    fn view(&self) -> Option<Arc<View>> {
+        self.view()
     }
 
-    fn run_operations<'a>(
-        &self,
-        welcome: bool,
-        mut operations: impl Iterator<Item = io::Result<(&'a [u8], Op<'a>)>>,
-        out: &mut Output,
-    ) -> io::Result<bool> {
-        let (now, serving) = (self.clock.now(), welcome && self.may_serve());
-        let limit = out.remaining() + REPLY_BYTES;
-        codec::put(&now, out);
-        let mut store = self.store.batch(now);
-        let mut bounces = None::<Bounces>;
-        loop {
-            let mut chunk = ArrayVec::<(KeyHash, &[u8], Op<'_>), BATCH_KEYS>::new();
-            for operation in operations.by_ref().take(BATCH_KEYS) {
-                let (key, op) = operation?;
-                chunk.push((self.store.hash(key), key, self.store.within_limit(key, op)));
-            }
-            if chunk.is_empty() {
-                return Ok(bounces.is_some());
-            }
-            store.prefetch(&mut chunk.iter().map(|(hash, ..)| *hash).collect());
-            for (hash, key, op) in &chunk {
-                if out.remaining() >= limit {
-                    codec::put(&Verdict::<()>::Later, out);
-                    continue;
-                }
-                if serving
-                    && !bounces.as_ref().is_some_and(|bounces| bounces.cover(*hash))
-                    && let Some(outcome) = store.apply(*hash, key, op)
-                {
-                    codec::put_outcome(&outcome, out);
-                    continue;
-                }
-                store.unlock();
-                let view = || self.view().filter(|_| welcome);
-                let bounces = bounces
-                    .get_or_insert_with(|| Bounces { view: view(), partitions: HashSet::new() });
-                codec::put(&Verdict::<()>::Elsewhere(bounces.add(*hash)), out);
-            }
-        }
-    }
-}
-
-/// The partitions for which one frame has had an operation bounced.
-struct Bounces {
-    view: Option<Arc<View>>,
-    partitions: HashSet<Partition>,
-}
-
-impl Bounces {
-    fn partition(&self, hash: KeyHash) -> Partition {
-        hash.partition(self.view.as_ref().map_or(1, |view| view.routes.len()))
+    fn learn(&self, map: Map) {
+        self.learn(map);
     }
 
-    fn cover(&self, hash: KeyHash) -> bool {
-        self.partitions.contains(&self.partition(hash))
+    fn now(&self) -> Seconds {
+        self.clock.now()
     }
 
-    /// Returns whom to ask instead.
-    fn add(&mut self, hash: KeyHash) -> Option<NodeId> {
-        let partition = self.partition(hash);
-        self.partitions.insert(partition);
-        self.view.as_ref().map(|view| view.routes[usize::from(partition)])
+    fn borrower(&self) -> Option<&Borrower> {
+        self.borrower.as_ref()
+    }
+
+    fn node(&self) -> Option<&Cluster> {
+        Some(self)
+    }
+
+    fn counts(&self) -> &Counts {
+        &self.counts
     }
 }

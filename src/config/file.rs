@@ -10,6 +10,7 @@ use super::ConfigError;
 use super::coded_settings::{CLOSE_ORIGIN, MILLISECONDS, OPEN_ORIGIN, ORIGIN_ROWS};
 use super::draft::Assignment;
 use super::settings::{self, Form, Setting};
+use super::sharing::TABLES;
 use super::value::{MIB, Size, did_you_mean};
 use crate::chunk_key::MAX_ORIGINS;
 use crate::text_file;
@@ -47,6 +48,7 @@ fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
         match settings::find(key) {
             Some(setting) => assignments.push(assign(setting, &place, value)?),
             None if key == "origins" => source.origins(&place, value, &mut assignments)?,
+            None if TABLES.contains(&key) => source.table(&place, key, value, &mut assignments)?,
             None => return Err(ConfigError::at(&place, unknown(key, value))),
         }
     }
@@ -70,6 +72,32 @@ impl Source<'_> {
             let line = line_at(self.text.as_bytes(), key.span().start);
             (format!("{}:{line}", self.name), &**key.get_ref(), value.get_ref())
         })
+    }
+
+    /// The key `scheme` of the table `copies` is the setting `copies_scheme`.
+    fn table(
+        &self,
+        place: &str,
+        name: &str,
+        table: &DeValue<'_>,
+        assignments: &mut Vec<Assignment>,
+    ) -> Result<(), ConfigError> {
+        let keys = settings::all().filter_map(|it| it.key.strip_prefix(name)?.strip_prefix('_'));
+        let keys: Vec<_> = keys.collect();
+        let misshapen =
+            || ConfigError::at(place, format!("write [{name}], and under it {} = ...", keys[0]));
+        for (place, key, value) in self.entries(table.as_table().ok_or_else(misshapen)?) {
+            let unknown = || {
+                let fix = fix_in_table(key, &keys, &format!("[{name}]"));
+                ConfigError::at(
+                    &place,
+                    format!("[{name}] has no setting `{}`; {fix}", key.escape_debug()),
+                )
+            };
+            let setting = settings::find(&format!("{name}_{key}")).ok_or_else(unknown)?;
+            assignments.push(assign(setting, &place, value)?);
+        }
+        Ok(())
     }
 
     fn origins(
@@ -126,7 +154,11 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
         (DeValue::Boolean(on), Form::Count) => Ok(u8::from(*on).to_string()),
         (DeValue::Array(items), Form::List(_)) => {
             let texts = items.iter().map(|item| text_of(setting, item.get_ref()));
-            Ok(texts.collect::<Result<Vec<_>, _>>()?.join(","))
+            let texts = texts.collect::<Result<Vec<_>, _>>()?;
+            match texts.iter().any(|it| it.contains(',') || it.trim().is_empty()) {
+                true => Err("an entry may not be empty, or hold a comma".to_owned()),
+                false => Ok(texts.join(",")),
+            }
         }
         (_, form) => {
             let expected = match form {
@@ -142,7 +174,7 @@ fn text_of(setting: &Setting, value: &DeValue<'_>) -> Result<String, String> {
 
 fn unknown(key: &str, value: &DeValue<'_>) -> String {
     if value.is_table() {
-        let fix = did_you_mean(key, ["origins"]);
+        let fix = did_you_mean(key, TABLES.into_iter().chain(["origins"]));
         let fix = fix.as_deref().unwrap_or("write its settings at the top level");
         return format!("there is no section `[{key}]`; {fix}");
     }
@@ -156,12 +188,19 @@ fn unknown_in_origin(key: &str, value: &DeValue<'_>) -> String {
     let keys: Vec<_> = ORIGIN_ROWS.iter().map(|setting| setting.key).collect();
     let fix = if value.is_table() {
         "put a name with a dot in quotes, like [origins.\"eu.west\"]".to_owned()
-    } else if settings::find(key).is_some() {
-        "move this line above the first [origins.NAME]".to_owned()
     } else {
-        did_you_mean(key, &keys).unwrap_or_else(|| format!("its keys are {}", keys.join(", ")))
+        fix_in_table(key, &keys, "the first [origins.NAME]")
     };
     format!("an origin has no setting `{}`; {fix}", key.escape_debug())
+}
+
+fn fix_in_table(key: &str, keys: &[&str], heading: &str) -> String {
+    match settings::find(key) {
+        Some(_) => format!("move this line above {heading}"),
+        None => {
+            did_you_mean(key, keys).unwrap_or_else(|| format!("its keys are {}", keys.join(", ")))
+        }
+    }
 }
 
 fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> ConfigError {
@@ -235,6 +274,28 @@ mod tests {
         given
             .retain(|it| !it.setting.key.ends_with("_file") && !left_out.contains(&it.setting.key));
         build(&given).unwrap();
+    }
+
+    #[test]
+    fn the_tables_for_copies_and_cooperation_are_read_and_checked() {
+        let (config, _) =
+            load("[copies]\nscheme = 'poll'\n[cooperative]\nprefixes = ['a:', 'b']").unwrap();
+        assert_eq!(config.copies.scheme, crate::config::CopyScheme::Poll);
+        assert_eq!(config.cooperative.prefixes, ["a:", "b"]);
+        for (text, expected) in [
+            (
+                "[copies]\nschema = 'poll'",
+                "c.toml:2: [copies] has no setting `schema`; did you mean `scheme`?",
+            ),
+            ("[copies]\nthreads = 2", "move this line above [copies]"),
+            ("copies = 'poll'", "write [copies]"),
+            ("copies.scheme = 'ucb'", "choose callback, poll or off"),
+            ("copies.memory = 17", "the memory for copies"),
+            ("cooperative.prefixes = ['a,b']", "or hold a comma"),
+            ("cooperative.prefixes = ['']", "may not be empty"),
+        ] {
+            assert!(load(text).unwrap_err().contains(expected), "{text}");
+        }
     }
 
     #[test]

@@ -15,6 +15,7 @@ pub(crate) mod secret;
 pub(crate) mod security;
 mod security_settings;
 pub(crate) mod settings;
+mod sharing;
 mod validate;
 mod validate_cluster;
 mod validate_coded;
@@ -29,6 +30,7 @@ pub use cluster::{ClusterConfig, EtcdConfig};
 pub use coded::{CodedConfig, Origin, SolverName};
 pub use secret::Secret;
 pub use security::{ClientCertificates, ListenTls, Logins, TlsConfig};
+pub use sharing::{CooperativeConfig, CopiesConfig, CopyScheme};
 pub use validate::ConfigError;
 pub(crate) use validate_coded::Place;
 
@@ -92,6 +94,10 @@ pub struct Config {
     pub http_token: Option<Secret>,
     /// Makes the server a node of a cluster.
     pub cluster: Option<ClusterConfig>,
+    /// Copies of other nodes' hot keys.
+    pub copies: CopiesConfig,
+    /// Keys that never change, which the nodes share.
+    pub cooperative: CooperativeConfig,
 }
 
 /// One TCP listener.
@@ -157,6 +163,8 @@ impl Default for Config {
             http_listen: None,
             http_token: None,
             cluster: None,
+            copies: CopiesConfig::default(),
+            cooperative: CooperativeConfig::default(),
         }
     }
 }

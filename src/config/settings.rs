@@ -49,6 +49,7 @@ pub(crate) fn all() -> impl Iterator<Item = &'static Setting> {
         .chain(super::security_settings::ROWS)
         .chain(cluster_settings::ROWS)
         .chain(coded_settings::ROWS)
+        .chain(super::sharing::ROWS)
 }
 
 pub(crate) fn find(key: &str) -> Option<&'static Setting> {

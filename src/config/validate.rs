@@ -53,7 +53,8 @@ impl Config {
     /// - certificates are usable, and there is an authority wherever one is checked;
     /// - UDP is off if clients must log in or use TLS;
     /// - the cluster's settings keep the limits that [`ClusterConfig`](super::ClusterConfig) states;
-    /// - the settings for chunks keep those of [`CodedConfig`](super::CodedConfig).
+    /// - the settings for chunks keep those of [`CodedConfig`](super::CodedConfig);
+    /// - so with [`CopiesConfig`](super::CopiesConfig) and [`CooperativeConfig`](super::CooperativeConfig).
     pub fn validate(&self) -> Result<(), ConfigError> {
         let (memory, item) = (Size(self.memory_bytes), Size(self.max_item_bytes.into()));
         within("memory_limit", "the memory limit", memory, Size(MIB), Size(16 * TIB))?;
@@ -93,6 +94,7 @@ impl Config {
         self.validate_security()?;
         self.cluster.iter().try_for_each(|cluster| cluster.validate())?;
         self.coded.validate()?;
+        self.validate_sharing()?;
         self.validate_policy()
     }
 

@@ -26,6 +26,11 @@ use crate::op::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Ttl};
 /// The memcached release whose behaviour we match. Clients parse it, so it has no suffix.
 pub(crate) const VERSION: &str = "1.6.45";
 
+/// With the newest version of frames that the client library speaks, turns its connection into a
+/// link. The reply names the version to use.
+pub(crate) const LINK_COMMAND: &str = "tidecache_link";
+pub(crate) const LINK_REPLY: &str = "LINK 1\r\n";
+
 /// The longest `get` line: over 30,000 keys of the greatest length.
 pub(crate) const MAX_GET_LINE_BYTES: usize = 8 << 20;
 
@@ -58,6 +63,7 @@ pub(crate) enum ServerCommand<'a> {
     ReloadCertificates,
     Detail(Detail),
     Dump(dump::Dump),
+    Link,
     Verbosity(u32),
     MemoryLimit { megabytes: u32 },
     Shutdown { valid: bool },

@@ -4,8 +4,8 @@ use super::dump::{Dump, Format};
 use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
-    Answer, Command, Context, Detail, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request, ServerCommand,
-    State, Stop, Style, VERSION, Write, meta, origin,
+    Answer, Command, Context, Detail, LINK_COMMAND, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request,
+    ServerCommand, State, Stop, Style, VERSION, Write, meta, origin,
 };
 use crate::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -165,6 +165,10 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
             let command = Command::Item { key: DISCOVERY_KEY.into(), op: Op::Get(Get::default()) };
             return Ok(Request { command, style: Style::Discovery });
         }
+        [verb, version] if verb == LINK_COMMAND.as_bytes() => number::<u32>(version)
+            .filter(|&it| it >= 1)
+            .map(|_| ServerCommand::Link)
+            .ok_or(BAD_FORMAT),
         [b"refresh_certs"] => Ok(ServerCommand::ReloadCertificates),
         [b"flush_all"] => Ok(ServerCommand::Flush(Ttl(0))),
         [b"flush_all", delay, ..] => tokens::ttl(delay).map(ServerCommand::Flush).ok_or(BAD_TTL),

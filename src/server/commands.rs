@@ -57,6 +57,7 @@ pub(super) fn run(
         }
         ServerCommand::Dump(dump) if !config.allow_dump => Answer::Line(dump.forbidden()),
         ServerCommand::Dump(dump) => return Some(Next::Dump(dump)),
+        ServerCommand::Link => return Some(Next::Link),
         ServerCommand::Verbosity(level) => {
             node.verbosity.store(level.min(MAX_VERBOSITY) as u8, Relaxed);
             Answer::Done

@@ -85,6 +85,8 @@ impl<S: Transport> Connection<S> {
                 }
                 Next::Stop(Stop::Close) => break,
                 Next::Send | Next::Route => {}
+                Next::Link if S::IS_STREAM => return Box::pin(self.serve_link()).await,
+                Next::Link => break,
                 Next::Yield => yield_now().await,
                 Next::Dump(dump) => Box::pin(self.dump(dump)).await?,
             }

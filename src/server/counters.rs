@@ -4,19 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
 
+use crate::counters::counters;
 use crate::op::{Mode, Op, Outcome, Refusal};
 
-macro_rules! counters {
-    ($($variant:ident $name:literal $help:literal,)*) => {
-        #[derive(Clone, Copy, Debug)]
-        pub(super) enum Counter { $($variant,)* }
-
-        /// Each counter with memcached's name for it and its meaning.
-        pub(super) const COUNTERS: &[(Counter, &str, &str)] = &[$((Counter::$variant, $name, $help),)*];
-    };
-}
-
 counters! {
+    pub(super) Counter COUNTERS:
     Connections "total_connections" "Connections accepted.",
     Rejected "rejected_connections" "Connections refused for being over a limit.",
     Sets "cmd_set" "Storage commands, including cas.",

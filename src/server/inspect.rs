@@ -81,18 +81,18 @@ impl Node {
             }
             Query::Keys { prefix, cursor, delete } => {
                 let (keys, next) = self.store.keys_with(prefix, *cursor, now);
-                json!(match delete {
-                    true => Scanned {
-                        keys: Vec::new(),
-                        deleted: self.store.delete_all(&keys, now),
-                        next
-                    },
-                    false => Scanned {
-                        keys: keys.iter().map(|(_, key)| printable(key)).collect(),
-                        deleted: 0,
-                        next
-                    },
-                })
+                let mut scanned = Scanned { keys: Vec::new(), deleted: 0, next };
+                if *delete {
+                    let lent;
+                    (scanned.deleted, lent) = self.store.delete_all(&keys, now);
+                    for hash in lent {
+                        self.cluster.iter().for_each(|cluster| cluster.recall(hash));
+                        scanned.next = Some(*cursor);
+                    }
+                } else {
+                    scanned.keys = keys.iter().map(|(_, key)| printable(key)).collect();
+                }
+                json!(scanned)
             }
             Query::SetPolicy(name) => json!(self.set_policy(name)?),
         })

@@ -8,6 +8,7 @@ mod commands;
 mod connection;
 mod counters;
 mod detail;
+mod direct;
 pub(crate) mod inspect;
 pub(crate) mod latency;
 mod listener;

@@ -22,6 +22,7 @@ use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
 use crate::config::Config;
 use crate::op::{DISCOVERY_KEY, ItemLimit};
+use crate::seed::random_seed;
 use crate::store::{CodedOptions, Store, StoreOptions};
 use crate::tls::Tls;
 use crate::{policy, snapshot};
@@ -162,10 +163,11 @@ impl Node {
         self.objects.as_ref().is_some_and(|objects| objects.name(key).is_some())
     }
 
-    /// Whether `key` is answered from somewhere other than a store.
+    /// Whether `key` may be answered from somewhere other than its owner's store.
     #[inline]
     pub(super) fn is_virtual(&self, key: &[u8]) -> bool {
-        (self.cluster.is_some() && key == DISCOVERY_KEY) || self.is_object(key)
+        self.cluster.as_ref().is_some_and(|it| key == DISCOVERY_KEY || it.is_block(key))
+            || self.is_object(key)
     }
 
     #[inline]
@@ -185,9 +187,4 @@ impl Warnings {
             tracing::warn!(count, "{text}");
         }
     }
-}
-
-/// The standard library keys its hashers from the system's source of randomness.
-pub(super) fn random_seed() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }

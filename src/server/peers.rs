@@ -8,13 +8,15 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
-use super::node::{Node, random_seed};
+use super::node::Node;
 use super::worker::Workers;
+use crate::cluster::borrowing::Borrower;
 use crate::cluster::map::Profile;
 use crate::cluster::map_store::etcd::EtcdStore;
 use crate::cluster::peer::{BoxFuture, Network, Stream, Tcp};
 use crate::cluster::{Cluster, Options};
-use crate::config::{ClientCertificates, ClusterConfig, Config};
+use crate::config::{ClientCertificates, ClusterConfig, Config, CopyScheme};
+use crate::seed::random_seed;
 use crate::tls::Tls;
 
 /// Each peer has a link for each of its workers, and two more.
@@ -46,6 +48,9 @@ pub(super) fn options(
     // Clients elsewhere need an address that is not loopback, if there is one.
     let listener = config.listen.iter().min_by_key(|it| it.address.ip().is_loopback());
     let etcd = cluster.etcd.as_ref().map(EtcdStore::new).transpose()?;
+    let mut prefixes = config.cooperative.prefixes.clone();
+    prefixes.sort_unstable();
+    prefixes.dedup();
     Ok(Options {
         profile: Profile {
             process: random_seed(),
@@ -54,7 +59,15 @@ pub(super) fn options(
             address,
             memory_bytes: config.memory_bytes,
             network_bytes_per_second: cluster.network_bytes_per_second,
+            lends: config.copies.scheme == CopyScheme::Callback,
+            prefixes,
         },
+        borrower: Borrower::new(
+            config.copies.scheme,
+            config.bytes_for_copies() as usize,
+            random_seed(),
+        ),
+        gossip_interval: config.cooperative.gossip_interval,
         seeds: cluster.join.clone(),
         map_store: etcd.map(|store| Box::new(store) as _),
         partitions: cluster.partitions as usize,

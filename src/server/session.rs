@@ -33,6 +33,8 @@ pub(super) enum Next {
     Dump(Dump),
     /// Run the next requests through the cluster, or read an object through.
     Route,
+    /// Speak the client library's frames from now on.
+    Link,
 }
 
 /// A decoded request, and how to go back to just before it.

@@ -11,6 +11,8 @@ use super::counters::{COUNTERS, Counter};
 use super::listener::tcp_name;
 use super::node::Node;
 use crate::cluster::Cluster;
+use crate::cluster::borrowing::Borrower;
+use crate::cluster::counts::COUNTS;
 use crate::cluster::map::Role;
 use crate::coded::ledger::Totals;
 use crate::config::Protocol;
@@ -30,6 +32,16 @@ pub(crate) struct Figure {
     /// Whether it only ever rises.
     pub is_counter: bool,
     pub value: u64,
+}
+
+impl Figure {
+    fn gauge((name, help, value): (&'static str, &'static str, u64)) -> Self {
+        Self { name, help, is_counter: false, value }
+    }
+
+    fn counter(parts: (&'static str, &'static str, u64)) -> Self {
+        Self { is_counter: true, ..Self::gauge(parts) }
+    }
 }
 
 #[derive(Default)]
@@ -73,12 +85,39 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
         ("expired_unfetched", "Expired items that were never read.", events.expired_unfetched),
     ];
     let counted = COUNTERS.iter().map(|&(counter, name, help)| (name, help, total(counter)));
-    let figure = |is_counter| move |(name, help, value)| Figure { name, help, is_counter, value };
+    let sharing = node.cluster.iter().flat_map(|cluster| sharing(node, cluster));
     let gauges =
         gauges.into_iter().chain(node.cluster.as_deref().into_iter().flat_map(cluster_gauges));
     let coded = store.chunks.into_iter().flat_map(|(totals, bytes)| coded(node, totals, bytes));
-    let counters = counted.chain(counters).map(figure(true));
-    gauges.map(figure(false)).chain(counters).chain(coded).collect()
+    let counters = counted.chain(counters).map(Figure::counter);
+    gauges.map(Figure::gauge).chain(counters).chain(coded).chain(sharing).collect()
+}
+
+/// The figures of copies and cooperation.
+fn sharing(node: &Node, cluster: &Cluster) -> Vec<Figure> {
+    let copies = cluster.borrower.as_ref().map(Borrower::table).map(|it| (it.copies(), it.bytes()));
+    let ((copies, copy_bytes), blocks) =
+        (copies.unwrap_or_default(), node.store.shelf_totals(node.clock.now()));
+    let gauges = [
+        ("copy_items", "Copies held of other nodes' keys.", copies as u64),
+        ("copy_bytes", "Memory in copies, and in counts of reads.", copy_bytes as u64),
+        (
+            "copy_lent_keys",
+            "Keys of this node on which others hold a lease.",
+            cluster.lent_keys() as u64,
+        ),
+        ("cooperative_items", "Blocks held.", blocks.blocks),
+        ("cooperative_originals", "Blocks held as the original.", blocks.originals),
+        ("cooperative_dead", "Blocks held that have gone unread for their lifetime.", blocks.dead),
+        ("cooperative_bytes", "Memory in blocks.", blocks.bytes),
+        (
+            "cooperative_digest_bytes",
+            "Memory in other nodes' digests.",
+            cluster.digest_bytes() as u64,
+        ),
+    ];
+    let counted = COUNTS.iter().map(|&(count, name, help)| (name, help, cluster.counts.get(count)));
+    gauges.map(Figure::gauge).into_iter().chain(counted.map(Figure::counter)).collect()
 }
 
 /// All are 0 until the node has reached its cluster.

@@ -8,6 +8,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    /// False for a datagram.
+    const IS_STREAM: bool = true;
+
     /// Reads into several buffers with one system call, where the stream can. `buffers` is not empty.
     fn poll_read_vectored(
         &mut self,

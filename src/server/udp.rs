@@ -32,7 +32,9 @@ struct Exchange {
     reply: Vec<u8>,
 }
 
-impl Transport for Exchange {}
+impl Transport for Exchange {
+    const IS_STREAM: bool = false;
+}
 
 impl AsyncRead for Exchange {
     fn poll_read(

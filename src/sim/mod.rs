@@ -1,6 +1,7 @@
 //! The simulator. A [`Workload`] is a stream of requests, from a [`trace`] or from [`generate`].
 //! [`replay`] runs it through the server's own eviction code and [`wire`] against a live server.
-//! Both give the rows that [`report`] prints. [`coded`] does the same for erasure-coded items.
+//! Both give the rows that [`report`] prints. [`coded`] does the same for erasure-coded items, and
+//! [`sharing`] for many caches at once.
 
 mod belady;
 mod cache;
@@ -8,6 +9,7 @@ pub(crate) mod coded;
 pub(crate) mod generate;
 pub(crate) mod replay;
 pub(crate) mod report;
+pub(crate) mod sharing;
 #[cfg(test)]
 mod tests;
 pub(crate) mod trace;
@@ -72,6 +74,8 @@ pub(crate) enum Error {
     NoCapacity,
     #[error("Belady's bound needs more memory for this trace; raise --belady-memory")]
     NoBound,
+    #[error("all the requests are among the {0} that warm the caches; lower --warm-up-requests")]
+    OnlyWarmUp(u64),
     #[error("{0}")]
     Coded(String),
     #[error("server {address}: {cause}")]

@@ -116,7 +116,7 @@ impl Shard {
                 _ => self.catalog.victim_among(is_ordinary),
             };
             if let Some((position, location)) = victim {
-                self.evict_item(self.resident(position, location), now);
+                self.evict_chosen(position, location, now);
                 return true;
             }
         }

@@ -15,6 +15,7 @@ mod items;
 mod partitions;
 mod record;
 mod shard;
+mod shelved;
 mod slots;
 mod stats;
 mod survey;
@@ -22,6 +23,7 @@ mod switch;
 mod table;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -38,12 +40,13 @@ pub(crate) use self::index::{Keys, Position};
 pub(crate) use self::partitions::{FlushMark, Gate, HashedKey, Partition};
 pub(crate) use self::shard::HISTORY_SHARE;
 use self::shard::{Shard, Target};
+pub(crate) use self::shelved::Parcel;
 pub(crate) use self::stats::StoreStats;
 pub(crate) use self::survey::ScanCursor;
 pub(crate) use self::table::Location;
 use crate::clock::Seconds;
-use crate::memory::{self, Blob, Budget, PAGE_BYTES};
-use crate::op::{Expiry, ItemLimit, Mode, Op, Outcome, Refusal};
+use crate::memory::{self, Blob, Budget, Charge, PAGE_BYTES};
+use crate::op::{Expiry, ItemLimit, Op, Outcome};
 use crate::policy;
 
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
@@ -91,6 +94,9 @@ struct Shared {
     /// The memory that each shard holds, and their sum.
     weights: Box<[AtomicUsize]>,
     total_weight: AtomicUsize,
+    /// The part of the budget that [`SideCharge`]s have taken.
+    side: Arc<Budget>,
+    sticky_bytes: AtomicUsize,
     last_cas: CachePadded<AtomicU64>,
 }
 
@@ -102,6 +108,15 @@ impl Shared {
             0 => self.last_cas.fetch_add(1, Relaxed) + 1,
             given => given,
         }
+    }
+}
+
+/// Memory outside the store that counts against its limit. Upkeep evicts to make room for it.
+pub(crate) struct SideCharge([Charge; 2]);
+
+impl SideCharge {
+    pub(crate) fn set(&mut self, bytes: usize) {
+        self.0.iter_mut().for_each(|charge| charge.set(bytes));
     }
 }
 
@@ -123,6 +138,8 @@ impl Store {
             policy: Mutex::new(options.policy),
             weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             total_weight: AtomicUsize::new(0),
+            side: Budget::new(usize::MAX),
+            sticky_bytes: AtomicUsize::new(0),
             last_cas: CachePadded::default(),
         });
         let hasher = KeyHasher::new(options.seed);
@@ -185,7 +202,12 @@ impl Store {
     /// Memory in blobs that belong to no item: values being received, and replaced or evicted ones
     /// that are still being sent.
     pub(crate) fn bytes_in_transit(&self) -> usize {
-        self.shared.budget.used().saturating_sub(self.shared.total_weight.load(Relaxed))
+        let settled = self.shared.total_weight.load(Relaxed) + self.shared.side.used();
+        self.shared.budget.used().saturating_sub(settled)
+    }
+
+    pub(crate) fn side_charge(&self) -> SideCharge {
+        SideCharge([&self.shared.budget, &self.shared.side].map(Charge::new))
     }
 
     /// Removes every item, at once or when `at` comes. It replaces a flush that is still to come.
@@ -254,17 +276,9 @@ impl Store {
         memory::release_idle_pages(useful / PAGE_BYTES, 64)
     }
 
-    /// Turns a write that is too large for this store into its refusal.
     #[inline]
-    pub(crate) fn within_limit<'a>(&self, key: &[u8], op: Op<'a>) -> Op<'a> {
-        match op {
-            Op::Put(put)
-                if !self.shared.item_limit.allows(key.len(), put.flags, put.value.len()) =>
-            {
-                Op::Reject { reason: Refusal::TooLarge, invalidate: put.mode == Mode::Set }
-            }
-            _ => op,
-        }
+    pub(crate) fn item_limit(&self) -> ItemLimit {
+        self.shared.item_limit
     }
 
     pub(crate) fn stats(&self, now: Seconds) -> StoreStats {
@@ -323,7 +337,7 @@ impl Batch<'_> {
     }
 
     /// Runs one operation, atomically. `hash` must be the store's hash of `key`. `None` if the
-    /// key's partition is closed.
+    /// key's partition is closed, or the key is lent and `op` would change it.
     #[inline(always)]
     pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Option<Outcome<'_>> {
         if self.wrote {
@@ -332,7 +346,7 @@ impl Batch<'_> {
         self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
-        shard.serves(hash).then(|| shard.apply(target, op))
+        (shard.serves(hash) && shard.admits(target, op)).then(|| shard.apply(target, op))
     }
 
     /// Lets go of the lock, so that the store can be used in other ways.

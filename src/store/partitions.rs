@@ -155,8 +155,10 @@ impl Store {
         };
         let from = cursor.from.max(KeyHash::first_of(first, count));
         let (entries, next) = shard.catalog.scan(from, usize::MAX, &shard.items);
-        let wanted =
-            entries.filter(|(hash, ..)| partitions.binary_search(&hash.partition(count)).is_ok());
+        let wanted = entries.filter(|&(hash, location, _)| {
+            partitions.binary_search(&hash.partition(count)).is_ok()
+                && shard.shelf_of(shard.items.key(location)).is_none()
+        });
         (
             wanted.map(|(hash, location, _)| (hash, shard.items.key(location).into())).collect(),
             self.after(cursor, next),
@@ -183,9 +185,14 @@ impl Store {
         FlushMark(count, at.has_passed(now))
     }
 
+    /// When a delayed flush is due.
+    pub(crate) fn next_flush(&self, now: Seconds) -> Expiry {
+        Some(self.last_flush.lock().1).filter(|at| !at.has_passed(now)).unwrap_or(Expiry::NEVER)
+    }
+
     /// Seconds until a delayed flush.
     pub(crate) fn flush_due_in(&self, now: Seconds) -> Option<u32> {
-        self.last_flush.lock().1.remaining(now).filter(|&seconds| seconds > 0)
+        self.next_flush(now).remaining(now)
     }
 }
 

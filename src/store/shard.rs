@@ -13,10 +13,13 @@ use super::index::{Keys, Position};
 use super::items::Items;
 use super::partitions::Partitions;
 use super::record::Layout;
+use super::shelved::Shelved;
 use super::stats::{Census, Events, StoreStats};
 use super::table::Location;
+use super::watch::Watches;
 use super::{BATCH_KEYS, Shared};
 use crate::clock::Seconds;
+use crate::cooperation::id_of;
 use crate::memory::{Blob, Charge, PAGE_BYTES};
 use crate::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
 use crate::policy::Departure;
@@ -29,6 +32,8 @@ pub(crate) const HISTORY_SHARE: usize = 16;
 const LEDGER_SHARE: usize = 8;
 /// Pages searched in vain for expired items before a write evicts a live one instead.
 const EXPIRY_PATIENCE: usize = 256;
+/// Victims passed over for being lent, in one eviction.
+const SPARED_LOANS: usize = 8;
 
 /// A live item that a lookup found. It is valid until the shard next gains or loses an item.
 #[derive(Clone, Copy)]
@@ -64,6 +69,9 @@ pub(super) struct Shard {
     pub partitions: Option<Box<Partitions>>,
     /// Only under the `samplex` policy.
     pub chunks: Option<Box<Chunks>>,
+    /// Only with cooperative prefixes.
+    pub shelved: Option<Box<Shelved>>,
+    pub watches: Watches,
     pub hot_keys: HotKeys,
     number: usize,
     census: Census,
@@ -89,6 +97,8 @@ impl Shard {
             catalog: Catalog::new((*shared.policy.lock())()),
             items: Items::new(hasher),
             partitions: None,
+            shelved: None,
+            watches: Watches::default(),
             hot_keys: HotKeys::default(),
             chunks: coded.map(|it| Box::new(Chunks::new(it, number as u64))),
             number,
@@ -114,10 +124,11 @@ impl Shard {
 
     /// Reports the memory held to the budget and the other shards.
     #[inline]
-    fn settle(&mut self) {
+    pub(super) fn settle(&mut self) {
         let mut own =
             self.items.slot_bytes() + self.catalog.index_bytes() + self.catalog.history_bytes();
         own += self.chunks.as_ref().map_or(0, |chunks| chunks.ledger.footprint());
+        own += self.shelf_footprint() + self.watches.footprint();
         let mut blobs = self.items.blob_bytes();
         for (items, _) in &self.flushed {
             own += items.slot_bytes();
@@ -152,6 +163,7 @@ impl Shard {
         self.census = Census::default();
         self.partitions.iter_mut().for_each(|it| it.note_flush());
         self.chunks.iter_mut().for_each(|chunks| chunks.ledger.clear());
+        self.clear_shelf();
         self.release_flushed();
         self.resize();
     }
@@ -217,11 +229,23 @@ impl Shard {
     #[inline]
     fn count_item(&mut self, hash: KeyHash, location: Location, layout: Layout, change: i64) {
         self.census.count(layout.bytes(), change);
+        if self.shelved.is_some() && self.shelf_of(self.items.key(location)).is_some() {
+            return self.count_block(hash, location, layout, change);
+        }
         if let Some(partitions) = &mut self.partitions {
             partitions.note_change(hash, self.items.key(location), policy_size(layout), change);
         }
         if self.chunks.is_some() {
             self.count_chunk(location, layout, change);
+        }
+    }
+
+    fn count_block(&mut self, hash: KeyHash, location: Location, layout: Layout, change: i64) {
+        let id = id_of(self.items.key(location));
+        match (&mut self.shelved, change) {
+            (Some(it), 1) => it.shelf.insert(id, hash.0, policy_size(layout)),
+            (Some(it), -1) => it.shelf.remove(id),
+            _ => {}
         }
     }
 
@@ -316,6 +340,9 @@ impl Shard {
             self.count_item(target.hash, old.location, old.layout, -1);
             self.count_item(target.hash, old.location, layout, 1);
             self.items.overwrite(old.location, layout, target.key, meta, value.tail);
+            if self.shelved.is_some() {
+                self.settle();
+            }
             return old.location;
         }
         let detached = old.map(|old| {
@@ -433,13 +460,32 @@ impl Shard {
     }
 
     fn evict(&mut self, now: Seconds) -> bool {
+        if let Some(unwanted) = self.shelf_victim(true) {
+            self.evict_item(unwanted, now);
+            return true;
+        }
         if self.chunks.is_some() {
             return self.evict_beside_chunks(now);
         }
-        let victim = self.catalog.victim();
-        victim
-            .map(|(position, location)| self.evict_item(self.resident(position, location), now))
-            .is_some()
+        let mut victim = self.catalog.victim();
+        // A lent key's reads are not seen here. Only if little else is left does it go.
+        for _ in 0..if self.watches.is_empty() { 0 } else { SPARED_LOANS } {
+            let lent = victim.filter(|&(_, it)| self.watches.is_lent(self.items.hash_at(it)));
+            let Some((position, _)) = lent else { break };
+            self.catalog.hit(position);
+            victim = self.catalog.victim();
+        }
+        victim.map(|(position, location)| self.evict_chosen(position, location, now)).is_some()
+    }
+
+    /// Evicts the policy's choice, or if that is a block, the shelf's.
+    pub(super) fn evict_chosen(&mut self, position: Position, location: Location, now: Seconds) {
+        let mut victim = self.resident(position, location);
+        if self.shelved.is_some() && self.shelf_of(self.items.key(location)).is_some() {
+            victim = self.shelf_victim(false).unwrap_or(victim);
+            self.stick(&victim);
+        }
+        self.evict_item(victim, now);
     }
 
     pub(super) fn evict_item(&mut self, victim: Resident, now: Seconds) {
@@ -456,6 +502,8 @@ impl Shard {
     /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
     pub(super) fn tidy(&mut self, now: Seconds) -> bool {
         const STEPS: usize = 8;
+        self.watches.tidy(now);
+        self.settle();
         if self.catalog.is_switching() {
             self.catalog.convert_some(|location| policy_size(self.items.header(location).0));
             return true;

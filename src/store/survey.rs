@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::hash::KeyHash;
+use super::shard::Target;
 use super::{HashedKey, Store};
 use crate::clock::Seconds;
-use crate::op::Item;
+use crate::op::{Delete, Item, Op};
 use crate::policy::{Departure, Memo};
 
 /// Items shown by one step of a listing, which bounds what that step writes.
@@ -38,7 +39,9 @@ impl Store {
         let (entries, next) = shard.catalog.scan(cursor.from, most, &shard.items);
         for (hash, location, popularity) in entries {
             let item = shard.item(location);
-            if !item.meta.expiry.has_passed(now) && shard.serves(hash) {
+            if !item.meta.expiry.has_passed(now)
+                && (shard.serves(hash) || shard.shelf_of(item.key).is_some())
+            {
                 visit(hash, &item, popularity);
             }
         }
@@ -86,9 +89,18 @@ impl Store {
         (keys, next)
     }
 
-    /// Deletes items, and returns how many were still there.
-    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> usize {
-        let mut batch = self.batch(now);
-        keys.iter().filter(|(hash, key)| batch.remove(*hash, key, Departure::Deleted)).count()
+    /// Deletes items. Returns how many were still there, and those that are lent and must wait.
+    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> (usize, Vec<KeyHash>) {
+        let (mut batch, mut deleted, mut lent) = (self.batch(now), 0, Vec::new());
+        for &(hash, ref key) in keys {
+            match batch
+                .shard(hash)
+                .admits(Target { key, hash, now }, &Op::Delete(Delete::default()))
+            {
+                true => deleted += usize::from(batch.remove(hash, key, Departure::Deleted)),
+                false => lent.push(hash),
+            }
+        }
+        (deleted, lent)
     }
 }

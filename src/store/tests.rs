@@ -6,6 +6,7 @@ use proptest::test_runner::{Config, RngSeed};
 use super::*;
 use crate::clock::Clock;
 use crate::op::{Count, Delete, Get, Put, Ttl};
+use crate::op::{Mode, Refusal};
 
 const NOW: Seconds = 1_800_000_000;
 const MIB: usize = 1 << 20;

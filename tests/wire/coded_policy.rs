@@ -121,7 +121,7 @@ fn stats_and_metrics_show_the_time_saved_and_each_origins_latency() {
     client.stats("").expect("coded_requests=0 coded_saved_ms=0");
     let (_, metrics) = fetch(&server, "/metrics");
     for start in [
-        "tidecache_coded_saved_ms_total 1480",
+        "tidecache_coded_saved_seconds_total 1",
         "tidecache_coded_requests_total 3",
         "tidecache_origin_latency_seconds{origin=\"ohio\"} 0.3455",
     ] {

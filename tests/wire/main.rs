@@ -22,6 +22,7 @@ mod differential;
 mod expiry;
 mod http;
 mod inspect;
+mod library;
 #[path = "../../src/linearizability.rs"]
 mod linearizability;
 mod listeners;

@@ -136,3 +136,22 @@ fn a_wrong_value_is_caught() {
     };
     fails_against(serve, "other than the last one written");
 }
+
+#[test]
+fn copies_and_cooperation_are_compared_with_their_rivals() {
+    let rows = |arguments: &str| -> Vec<serde_json::Value> {
+        let mut sim = crate::support::server::command();
+        sim.args(["sim", "--json", "--requests", "60000"]).args(arguments.split(' '));
+        serde_json::from_str(&crate::support::server::output_of(&mut sim)).unwrap()
+    };
+    let copies = rows("--copies --capacity-items 50 --peers 3");
+    assert!(copies[0]["policy"] == "our" && copies[1]["policy"] == "lfu");
+    assert!(copies[0]["cost_per_read"].as_f64() < copies[1]["cost_per_read"].as_f64());
+    for busy in [8, 2] {
+        let flags = "--cooperative --peers 8 --keys 4000 --capacity-items 200 --gossip-every 100";
+        let rows = rows(&format!("{flags} --busy-peers {busy}"));
+        let [ideal, space, _, alone] =
+            [0, 1, 2, 3].map(|it| rows[it]["hit_ratio"].as_f64().unwrap());
+        assert!(space > 0.95 * ideal && space > 4.0 * alone, "{rows:?}");
+    }
+}

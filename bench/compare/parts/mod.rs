@@ -14,6 +14,7 @@ mod misses;
 mod policies;
 mod resize;
 mod restart;
+mod sharing;
 mod shift;
 mod soak;
 mod speed;
@@ -22,6 +23,7 @@ mod stalls;
 use anyhow::Result;
 
 use self::coded::{papers, sweeps};
+use self::sharing::{blocks, hot_key};
 pub use self::speed::load_names;
 use crate::support::Bench;
 use crate::support::report::Report;
@@ -74,5 +76,10 @@ pub const PARTS: &[Part] = &[
         about: "Waits over the wire at equal memory",
         run: coded::wire::run,
     },
+    Part { name: "copies", about: "A hot key's owner, then every copies-*", run: hot_key::reads },
+    Part { name: "copies-written", about: "A key that is often written", run: hot_key::writes },
+    Part { name: "copies-paper", about: "OUR beside LFU, simulated", run: sharing::papers::copies },
+    Part { name: "space", about: "Four cooperating nodes, then space-paper", run: blocks::run },
+    Part { name: "space-paper", about: "32 simulated peers", run: sharing::papers::space },
     Part { name: "soak", about: "Memory and values over a long mixed run", run: soak::run },
 ];

@@ -18,6 +18,7 @@ use crate::support::{Bench, MIB};
 
 const NODES: usize = 3;
 const MEGABYTES: usize = 32;
+const FLAGS: &str = "--copies-scheme callback --cooperative-prefixes blk:";
 const CLIENTS: u64 = 4;
 const KEYS_EACH: usize = 20_000;
 const CHANGES: [&str; 5] = ["add n1 n2", "remove n0", "rebalance", "add n0", "remove n1 n2"];
@@ -60,7 +61,9 @@ fn drive(id: u64, nodes: &[SocketAddr], tally: &Tally) -> Result<()> {
         if rng.u8(..50) == 0 {
             clients[node] = Client::connect(nodes[node])?;
         }
-        let (client, key, asked) = (&mut clients[node], format!("{id}:{number}"), Instant::now());
+        let is_block = number % 4 == 3;
+        let key = format!("{}{id}:{number}", if is_block { "blk:" } else { "" });
+        let (client, asked) = (&mut clients[node], Instant::now());
         let found = client.read(&key)?;
         if let Some(found) = &found {
             let live = written[number].filter(|it| it.gone_by.is_none_or(|time| asked < time));
@@ -68,8 +71,9 @@ fn drive(id: u64, nodes: &[SocketAddr], tally: &Tally) -> Result<()> {
             tally.hits.fetch_add(1, Relaxed);
         }
         if found.is_none() || rng.u8(..40) == 0 {
-            let ttl = if rng.u8(..4) == 0 { rng.u32(1..30) } else { 0 };
-            let mut new = Written { seed: rng.u64(..), gone_by: None };
+            let ttl = if !is_block && rng.u8(..3) == 0 { rng.u32(1..30) } else { 0 };
+            let mut new =
+                Written { seed: if is_block { number as u64 } else { rng.u64(..) }, gone_by: None };
             client.write(&key, ttl, &new.value())?;
             new.gone_by =
                 (ttl > 0).then(|| Instant::now() + Duration::from_secs(u64::from(ttl) + 2));
@@ -87,7 +91,7 @@ fn drive(id: u64, nodes: &[SocketAddr], tally: &Tally) -> Result<()> {
 pub fn run(bench: &Bench) -> Result<Report> {
     let length = Duration::from_secs(bench.scale(bench.options.minutes * 60, 6));
     let settings = Settings { threads: 2, ..Settings::with_memory(MEGABYTES) };
-    let (cluster, tally) = (Cluster::start(bench, NODES, settings, "")?, Tally::default());
+    let (cluster, tally) = (Cluster::start(bench, NODES, settings, FLAGS)?, Tally::default());
     let nodes: Vec<_> = cluster.nodes.iter().map(|it| it.address).collect();
     thread::scope(|scope| {
         let (nodes, tally) = (&nodes, &tally);
@@ -143,9 +147,10 @@ fn observe(cluster: &Cluster<'_>, tally: &Tally, length: Duration) -> Result<Rep
         table.row(&[&counts.map(|it| whole(it as f64))[..], &[most]].concat());
     }
     let method = format!(
-        "{NODES} nodes with `-m {MEGABYTES} -t 2`. {CLIENTS} clients read, write and delete values of \
-         8 bytes to 1 MiB through all of them, a quarter with lifetimes under 30 s, and reconnect at \
-         one read in 50. Every few seconds nodes are added, removed or rebalanced. An error, or a \
+        "{NODES} nodes with `-m {MEGABYTES} -t 2 {FLAGS}`. {CLIENTS} clients read, write and delete values of \
+         8 bytes to 1 MiB through all of them, and reconnect at \
+         one read in 50. A quarter are blocks, and a \
+         quarter live under 30 s. Every few seconds nodes are added, removed or rebalanced. An error, or a \
          hit that is not the last value written or has expired, fails the run. Counts are totals."
     );
     let series =

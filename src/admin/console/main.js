@@ -3,13 +3,13 @@
 import { call } from "./api.js";
 import { showCluster } from "./cluster.js";
 import { byId, cell, count, element, numberCell, row, setBadge, setNotice, setRows, several, sum } from "./page.js";
+import { showSharing } from "./sharing.js";
 import { record } from "./trends.js";
 
 const PAUSE_MS = 1000;
 const HOT_KEYS = 10;
 
-function showSummary(results, status) {
-  const total = (name) => sum(results.map((it) => it.stats[name]));
+function showSummary(results, status, total) {
   byId("summary").textContent = [
     status ? several(status.nodes.length, "node") : "One server",
     several(total("curr_items"), "item"),
@@ -26,15 +26,17 @@ function showHotKeys({ results, failures }) {
 
 async function refresh() {
   const { results, failures } = await call("stats");
-  const rates = record(results);
+  const { requests, rate } = record(results);
+  const total = (name) => sum(results.map((it) => it.stats[name] ?? 0));
   const clustered = results.some((it) => "cluster_epoch" in it.stats);
   const [hotKeys, status] = await Promise.all([
     call(`hot-keys?limit=${HOT_KEYS}`),
     clustered && call("status?partitions=true"),
   ]);
-  showSummary(results, status);
+  showSummary(results, status, total);
+  showSharing(total, rate);
   showHotKeys(hotKeys);
-  if (status) showCluster(status, new Map(results.map((it) => [it.node, it.stats])), rates);
+  if (status) showCluster(status, new Map(results.map((it) => [it.node, it.stats])), requests);
   return failures.map((it) => `${it.node} does not answer: ${it.error}.`).join(" ");
 }
 

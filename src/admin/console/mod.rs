@@ -7,7 +7,7 @@ use axum::routing::get;
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// Each file's path, type and text.
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 10] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/console/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/console/style.css", "text/css; charset=utf-8", include_str!("style.css")),
@@ -16,6 +16,7 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/console/api.js", SCRIPT, include_str!("api.js")),
     ("/console/trends.js", SCRIPT, include_str!("trends.js")),
     ("/console/cluster.js", SCRIPT, include_str!("cluster.js")),
+    ("/console/sharing.js", SCRIPT, include_str!("sharing.js")),
     ("/console/change.js", SCRIPT, include_str!("change.js")),
 ];
 

@@ -40,7 +40,7 @@ function quantile(share, counts, bounds) {
   return NaN;
 }
 
-/** Takes in the nodes' figures, and returns the requests per second of each. */
+/** Takes in the nodes' figures, and returns the requests per second of each, and any counters' rate. */
 export function record(results) {
   const time = performance.now() / 1000;
   const seconds = time - previous.time;
@@ -69,7 +69,7 @@ export function record(results) {
   while (samples[0].time < time - LONGEST_SECONDS) samples.shift();
   previous = { time, nodes: new Map(results.map((it) => [it.node, it])) };
   byId("trends").replaceChildren(...CHARTS.map(chart));
-  return new Map(pairs.map((pair) => [pair[0].node, rateOf(pair, REQUESTS)]));
+  return { requests: new Map(pairs.map((pair) => [pair[0].node, rateOf(pair, REQUESTS)])), rate };
 }
 
 /** The next of 1, 2, 5, 10 and so on. */

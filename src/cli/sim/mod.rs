@@ -1,6 +1,7 @@
 //! `tidecache sim`: its flags, and what is done with the results.
 
 mod coded;
+mod sharing;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -25,7 +26,7 @@ const WIRE: &str = "Over the wire";
 #[derive(Args)]
 struct Flags {
     /// A trace: plain, gzip or zstd. `-` is standard input
-    #[arg(required_unless_present_any = ["workload", "coded"], conflicts_with = "workload")]
+    #[arg(required_unless_present_any = ["workload", "coded", "copies", "cooperative"], conflicts_with = "workload")]
     trace: Option<PathBuf>,
     /// The trace's format [default: found from its name and content]
     #[arg(long, conflicts_with = "workload")]
@@ -72,8 +73,8 @@ struct Flags {
     /// Generate requests instead of reading a trace
     #[arg(long, value_name = "NAME", value_parser = shapes(), help_heading = GENERATED)]
     workload: Option<Shape>,
-    /// Keys to draw from; 1,000 with --coded
-    #[arg(visible_alias = "items", default_value_if("coded", "true", "1000"))]
+    /// Keys to draw from; 1,000 with --coded, and 400 with --copies
+    #[arg(visible_alias = "items", default_value_ifs([("coded", "true", "1000"), ("copies", "true", "400")]))]
     #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "trace")]
     #[arg(value_parser = value_parser!(u64).range(1..1 << 48), help_heading = GENERATED)]
     keys: u64,
@@ -115,6 +116,8 @@ struct Flags {
     #[command(flatten)]
     chunks: coded::Flags,
     #[command(flatten)]
+    sharing: sharing::Flags,
+    #[command(flatten)]
     columns: ColumnNames,
 }
 
@@ -138,6 +141,11 @@ pub(super) fn command() -> Command {
 
 pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let flags = Flags::from_arg_matches(matches).map_err(Failure::cannot("read the flags"))?;
+    if flags.sharing.copies {
+        return flags.run_copies();
+    } else if flags.sharing.cooperative {
+        return flags.run_peers();
+    }
     let workload = flags.workload();
     if flags.chunks.coded {
         let rows = flags.chunks.run(&workload, flags.target())?;
@@ -183,9 +191,9 @@ impl Flags {
 
     fn workload(&self) -> Workload {
         let Self { keys, requests, rate, key_bytes, value_bytes, all_reads, no_ttl, .. } = *self;
-        let mut coded = SHAPES[0];
-        coded.exponent = coded::EXPONENT;
-        let source = match self.workload.or(self.trace.is_none().then_some(coded)) {
+        let mut papers = SHAPES[0];
+        papers.exponent = if self.chunks.coded { coded::EXPONENT } else { sharing::EXPONENT };
+        let source = match self.workload.or(self.trace.is_none().then_some(papers)) {
             Some(mut shape) => {
                 shape.exponent = self.exponent.unwrap_or(shape.exponent);
                 shape.mix = self.update_ratio.map_or(shape.mix, |ratio| [1.0 - ratio, ratio, 0.0]);

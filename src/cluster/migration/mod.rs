@@ -75,6 +75,7 @@ impl Cluster {
                 }
                 cursor = next;
             }
+            self.wait_out_lost_leases().await;
             self.hold(|holdings| {
                 if unchanged(holdings.map.as_deref()) {
                     holdings.cleared(&partitions);

@@ -19,7 +19,7 @@ use crate::cluster::peer::{BoxFuture, Kind};
 use crate::cluster::{Cluster, Complaint, UpdateError};
 use crate::op::MAX_KEY_BYTES;
 use crate::protocol::Output;
-use crate::store::{FlushMark, HashedKey, Partition, ScanCursor};
+use crate::store::{FlushMark, HashedKey, KeyHash, Partition, ScanCursor};
 
 /// Partitions are copied and handed over in groups of at most this many, and of about this many frames.
 const GROUP_PARTITIONS: usize = 64;
@@ -341,13 +341,23 @@ impl Copy<'_> {
         self.await_acks(0).await
     }
 
+    fn shut_gates(&self) -> Result<(), &'static str> {
+        let handed = Status::Handed { to: self.group.target.id, arrived: false };
+        self.cluster.hold(|holdings| {
+            self.check(holdings)
+                .map(|()| holdings.shift(&self.group.partitions, Status::Sending, handed))
+        })
+    }
+
     async fn hand_over(mut self) -> Result<(), String> {
         let (cluster, group) = (self.cluster, self.group);
         let handed = |arrived| Status::Handed { to: group.target.id, arrived };
-        cluster.hold(|holdings| {
-            self.check(holdings)
-                .map(|()| holdings.shift(&group.partitions, Status::Sending, handed(false)))
-        })?;
+        let is_moving = |hash: KeyHash| {
+            group.partitions.binary_search(&hash.partition(group.map.owners.len())).is_ok()
+        };
+        while cluster.unless_lent(is_moving, || self.shut_gates()).transpose()?.is_none() {
+            sleep(Duration::from_millis(1)).await;
+        }
         // The gates are shut, so these are the last changes. Nothing waits until they are queued.
         let result = match self.changed() {
             Ok(changed) => {

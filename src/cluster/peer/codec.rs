@@ -11,6 +11,7 @@ use super::malformed;
 use crate::clock::Seconds;
 use crate::cluster::map::NodeId;
 use crate::coded::ledger::ChunkState;
+use crate::copies::{Borrow, Loan};
 use crate::op::{Expiry, MAX_KEY_BYTES, Meta, Op, Outcome};
 use crate::policy::Memo;
 use crate::protocol::Output;
@@ -32,7 +33,20 @@ pub(crate) enum Verdict<O> {
     Elsewhere(Option<NodeId>),
     /// Not run, because the reply is long enough.
     Later,
+    /// Answers a [`Borrow`], and comes before the operation's own verdict.
+    Lent(Loan),
 }
+
+/// One entry of a frame of operations.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Operation<'a> {
+    pub key: &'a [u8],
+    pub op: Op<'a>,
+    pub borrow: Option<Borrow>,
+}
+
+/// In place of a key's length, says that a [`Borrow`] comes first.
+const BORROW: u8 = 0;
 
 /// One change to a partition that is being copied. A frame of them starts with the sender's time.
 #[derive(Debug, Serialize, Deserialize)]
@@ -57,6 +71,11 @@ pub(crate) fn put(record: &impl Serialize, out: &mut Output) {
 pub(crate) fn put_key(key: &[u8], out: &mut Output) {
     out.put(&[key.len() as u8]);
     out.put(key);
+}
+
+/// Goes before an operation.
+pub(crate) fn put_borrow(borrow: Borrow, out: &mut Output) {
+    put(&(BORROW, borrow), out);
 }
 
 #[inline]
@@ -104,13 +123,21 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub(crate) fn operation(&mut self) -> io::Result<(&'a [u8], Op<'a>)> {
+    fn operation(&mut self) -> io::Result<Operation<'a>> {
+        let borrow = self.0.starts_with(&[BORROW]).then(|| self.record::<(u8, Borrow)>());
+        let borrow = borrow.transpose()?.map(|(_, borrow)| borrow);
         let (key, mut op) = (self.key()?, self.record()?);
         if let Op::Put(write) = &mut op {
             let length = self.record()?;
             write.value = self.bytes(length)?.into();
         }
-        Ok((key, op))
+        Ok(Operation { key, op, borrow: borrow.filter(|_| op.can_use_copy()) })
+    }
+
+    /// Takes the rest of the frame.
+    #[inline]
+    pub(crate) fn operations(mut self) -> impl Iterator<Item = io::Result<Operation<'a>>> {
+        std::iter::from_fn(move || (!self.0.is_empty()).then(|| self.operation()))
     }
 }
 
@@ -177,7 +204,12 @@ mod tests {
         );
         put_outcome(&Outcome::Refused(Refusal::Unavailable), &mut out);
         put(&Change::Put { meta, popularity: Some(5), value_bytes: 6 }, &mut out);
-        let expected: [&[u8]; 7] = [
+        put_borrow(Borrow { lease_to: Some(7), stamp: None }, &mut out);
+        put(
+            &Verdict::<()>::Lent(Loan { updates: 2.0, lease_millis: 9, unchanged: true }),
+            &mut out,
+        );
+        let expected: [&[u8]; 9] = [
             b"\x01k\x01\x03\x02\x03\x01\x04\0\0\0\0\x01v",
             b"\x01k\0\x01\x05\0\0",
             b"\x01k\x02\0\0\x01\x06\0\0",
@@ -185,6 +217,8 @@ mod tests {
             b"\0\0\x01\x02\x03\x04\x02\x09\x01\0\x01v",
             b"\0\x04\x06\0",
             b"\0\x01\x02\x03\x04\x02\x01\x05\x06",
+            b"\0\x01\x07\0",
+            b"\x03\0\0\0\x40\x09\x01",
         ];
         assert_eq!(out.chunk(), expected.concat());
     }

@@ -1,24 +1,66 @@
 //! Length-prefixed frames on a stream.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
-use super::malformed;
+use super::{Stream, malformed};
+use crate::cluster::host::REPLY_BYTES;
+use crate::protocol::Output;
 
 /// The largest item, and room for what may travel with it.
 const MAX_FRAME_BYTES: usize = (1 << 30) + (16 << 20);
 const READ_BYTES: usize = 64 << 10;
 /// A buffer that a large frame has grown beyond this is not kept.
 const KEPT_BYTES: usize = 4 << 20;
+/// A caller that takes none of its replies for this long is given up on.
+const STALL_LIMIT: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
-pub(super) struct Frames {
+pub(crate) struct Frames {
     buffer: BytesMut,
+    max_bytes: usize,
+}
+
+impl Default for Frames {
+    fn default() -> Self {
+        Self::new(&[], MAX_FRAME_BYTES)
+    }
 }
 
 impl Frames {
+    /// For frames of up to `max_bytes`, which start with what has been `received` already.
+    pub(crate) fn new(received: &[u8], max_bytes: usize) -> Self {
+        Self { buffer: received.into(), max_bytes }
+    }
+
+    /// The next frame to answer. The replies in `out` are sent before any wait, or when they are many.
+    pub(crate) async fn next_request(
+        &mut self,
+        stream: &mut impl Stream,
+        out: &mut Output,
+    ) -> io::Result<Bytes> {
+        loop {
+            if out.remaining() < REPLY_BYTES
+                && let Some(frame) = self.next()?
+            {
+                return Ok(frame);
+            }
+            if !out.has_remaining() {
+                self.fill(stream).await?;
+                continue;
+            }
+            while out.has_remaining() {
+                if timeout(STALL_LIMIT, stream.write_buf(out)).await?? == 0 {
+                    return Err(io::ErrorKind::WriteZero.into());
+                }
+            }
+            stream.flush().await?;
+        }
+    }
+
     fn announced(&self) -> Option<usize> {
         self.buffer.first_chunk().map(|length| u32::from_le_bytes(*length) as usize)
     }
@@ -26,7 +68,7 @@ impl Frames {
     /// The next frame, if all of it has been read.
     pub(super) fn next(&mut self) -> io::Result<Option<Bytes>> {
         match self.announced() {
-            Some(length) if length > MAX_FRAME_BYTES => Err(malformed("it is too long")),
+            Some(length) if length > self.max_bytes => Err(malformed("it is too long")),
             Some(length) if self.buffer.len() - 4 >= length => {
                 self.buffer.advance(4);
                 let frame = self.buffer.split_to(length).freeze();

@@ -65,7 +65,8 @@ pub(crate) struct Link {
 #[derive(Clone)]
 pub(crate) struct Dialer {
     pub network: Arc<dyn Network>,
-    pub secret: Arc<[u8]>,
+    /// `None` for the client library, whose network logs in by itself.
+    pub secret: Option<Arc<[u8]>>,
 }
 
 impl Dialer {
@@ -92,7 +93,9 @@ impl Dialer {
 
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
         let mut stream = self.network.connect(address).await?;
-        handshake::call(&mut stream, &self.secret).await?;
+        if let Some(secret) = &self.secret {
+            handshake::call(&mut stream, secret).await?;
+        }
         Ok(stream)
     }
 }

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::link::{Failure, Link};
 use super::{Kind, malformed};
-use crate::cluster::flush::Flush;
 use crate::cluster::liveness::Heartbeat;
 use crate::cluster::map::Map;
 use crate::cluster::migration::{Begin, HandOver, Settle};
+use crate::cluster::notice::Notice;
 use crate::protocol::Output;
 
 /// Each variant says what its reply is.
@@ -26,8 +26,8 @@ pub(crate) enum Message {
     Heartbeat(Heartbeat),
     /// `Report`.
     Report,
-    /// `Option<Map>`, if the callee's is newer.
-    Flush(Flush),
+    /// `Heard`.
+    Notice(Notice),
     /// Opens a copy on this link. `()`.
     Begin(Begin),
     /// Ends the copy on this link by passing ownership. `()`.
@@ -58,7 +58,7 @@ impl Unanswered {
     }
 }
 
-pub(super) fn put_json(value: &impl Serialize, out: &mut Output) {
+pub(crate) fn put_json(value: &impl Serialize, out: &mut Output) {
     out.put(&serde_json::to_vec(value).expect("messages are plain data"));
 }
 

@@ -1,14 +1,15 @@
 //! The protocol between nodes.
 //!
-//! After a [`handshake`], one side sends frames and the other answers each in order, at once and
-//! without waiting for anything. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
-//! items are in postcard's binary form, and the rarer [`message`]s are JSON.
+//! After a [`handshake`], one side sends frames and the other answers each in order, and but for
+//! [`Kind::Recalls`] at once. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
+//! items are in postcard's binary form, and the rarer [`message`]s are JSON. The client library
+//! sends some of the same frames to the port for clients.
 
-pub(super) mod codec;
-mod frames;
+pub(crate) mod codec;
+pub(crate) mod frames;
 mod handshake;
-pub(super) mod link;
-pub(super) mod message;
+pub(crate) mod link;
+pub(crate) mod message;
 mod serve;
 
 use std::io;
@@ -43,12 +44,17 @@ impl Network for Tcp {
 
 /// The first byte of a request frame. A reply has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Message = 1,
     Operations = 2,
     Items = 3,
+    /// A holder's id. The reply is the keys whose copies it must drop, and may be a while in coming.
+    Recalls = 4,
+    Blocks = 5,
+    /// Only from the client library. The reply is a [`Welcome`](super::Welcome) as JSON.
+    Welcome = 6,
 }
 
-pub(super) fn malformed(what: impl std::fmt::Display) -> io::Error {
+pub(crate) fn malformed(what: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("malformed peer frame: {what}"))
 }

@@ -3,17 +3,17 @@
 use std::io;
 use std::time::Duration;
 
-use bytes::Buf;
-use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::codec::{Reader, Sender};
+use super::codec::Reader;
 use super::frames::Frames;
 use super::message::{Message, put_json};
 use super::{Kind, Stream, handshake, malformed};
 use crate::cluster::Cluster;
+use crate::cluster::counts::Count;
+use crate::cluster::host::Guest;
 use crate::cluster::migration::Intake;
-use crate::cluster::route::REPLY_BYTES;
+use crate::op::{Op, Outcome};
 use crate::protocol::Output;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
@@ -22,14 +22,14 @@ const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 #[derive(Default)]
 struct Caller<'a> {
     intake: Option<Intake<'a>>,
-    /// The newest map sent back with bounced operations, so that a full pipeline gets it only once.
-    epoch_sent: u64,
+    guest: Guest,
 }
 
 impl Cluster {
     /// Answers a peer until it hangs up or sends something malformed.
     pub(crate) async fn serve_peer(&self, mut stream: impl Stream) -> io::Result<()> {
-        timeout(HANDSHAKE_LIMIT, handshake::answer(&mut stream, &self.dialer.secret)).await??;
+        let secret = self.dialer.secret.as_deref().unwrap_or_default();
+        timeout(HANDSHAKE_LIMIT, handshake::answer(&mut stream, secret)).await??;
         self.serve_frames(stream).await
     }
 
@@ -37,45 +37,38 @@ impl Cluster {
         let (mut frames, mut caller) = (Frames::default(), Caller::default());
         let mut out = Output::default();
         loop {
-            while let Some(frame) =
-                if out.remaining() < REPLY_BYTES { frames.next()? } else { None }
-            {
-                let start = out.begin_frame();
-                self.answer(&frame, &mut caller, &mut out)?;
-                out.end_frame(start);
-            }
-            if out.has_remaining() {
-                stream.write_all_buf(&mut out).await?;
-                stream.flush().await?;
-                // A peer that keeps the link full must not keep this thread's clients waiting.
-                if caller.intake.is_some() {
-                    tokio::task::yield_now().await;
+            let frame = frames.next_request(&mut stream, &mut out).await?;
+            let (start, mut reader) = (out.begin_frame(), Reader(&frame));
+            match reader.record::<u8>()? {
+                kind if kind == Kind::Recalls as u8 => {
+                    self.host().answer_holder(reader, &mut caller.guest, &mut out).await?
                 }
-            } else {
-                frames.fill(&mut stream).await?;
+                kind => self.answer(kind, reader, &mut caller, &mut out)?,
+            }
+            out.end_frame(start);
+            // A peer that keeps the link full must not keep this thread's clients waiting.
+            if caller.intake.is_some() {
+                tokio::task::yield_now().await;
             }
         }
     }
 
     fn answer<'a>(
         &'a self,
-        frame: &[u8],
+        kind: u8,
+        reader: Reader<'_>,
         caller: &mut Caller<'a>,
         out: &mut Output,
     ) -> io::Result<()> {
-        let mut reader = Reader(frame);
-        match reader.record::<u8>()? {
+        match kind {
             kind if kind == Kind::Operations as u8 => {
-                let sender: Sender = reader.record()?;
-                let bounced = self.run_for_peer(sender, reader, out)?;
-                let known = sender.epoch.max(caller.epoch_sent);
-                if let Some(map) =
-                    bounced.then(|| self.map()).flatten().filter(|map| map.epoch > known)
-                {
-                    caller.epoch_sent = map.epoch;
-                    put_json(&*map, out);
-                }
+                let mut reads = 0;
+                let count =
+                    |op: &Op<'_>, _: &Outcome<'_>| reads += usize::from(matches!(op, Op::Get(_)));
+                self.host().answer(reader, &mut caller.guest, count, out)?;
+                self.counts.add(Count::PeerReads, reads);
             }
+            kind if kind == Kind::Blocks as u8 => self.answer_about_blocks(reader, out)?,
             kind if kind == Kind::Items as u8 => {
                 let intake =
                     caller.intake.as_ref().ok_or_else(|| malformed("items outside a copy"))?;
@@ -105,7 +98,7 @@ impl Cluster {
             Message::Commit(map) => reply(self.commit_as_holder(*map), out),
             Message::Heartbeat(heartbeat) => reply(self.hear(heartbeat), out),
             Message::Report => reply(Ok(self.report()), out),
-            Message::Flush(flush) => reply(self.flush_for_peer(&flush), out),
+            Message::Notice(notice) => reply(self.hear_notice(&notice), out),
             Message::Begin(begin) => {
                 caller.intake = None;
                 reply(Intake::begin(self, begin).map(|intake| caller.intake = Some(intake)), out);

@@ -13,10 +13,15 @@ use crate::linearizability::{Call, Operation, Reply};
 use crate::op::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
 use crate::store::partition_of;
 
-pub(super) const KEYS: usize = 32;
+/// The keys from this number on are blocks.
+pub(super) const OWNED_KEYS: usize = 32;
+pub(super) const KEYS: usize = OWNED_KEYS + 2;
+pub(super) const BLOCK_PREFIX: &str = "block-";
+/// These first keys are also read on their own, so that copies of them get used.
+const HOT_KEYS: usize = 4;
 
 pub(super) fn key(number: usize) -> String {
-    format!("key-{number}")
+    format!("{}{number}", if number < OWNED_KEYS { "key-" } else { BLOCK_PREFIX })
 }
 
 pub(super) struct Client {
@@ -41,11 +46,13 @@ impl Client {
 
     pub(super) async fn run(mut self) {
         loop {
-            let answered = match self.rng.u32(..600) {
+            let answered = match self.rng.u32(..1000) {
                 0 => self.flush().await,
                 1..60 => self.add_ballast().await,
                 60..200 => self.pipeline(6).await,
-                _ => self.pipeline(1).await,
+                200..600 => self.pipeline(1).await,
+                600..900 => self.read_hot_key().await,
+                _ => self.use_block().await,
             };
             if !answered {
                 self.cable.world.lock().machines[self.cable.node].written.fill(false);
@@ -89,7 +96,8 @@ impl Client {
     async fn add_ballast(&mut self) -> bool {
         let key = format!("ballast-{}", self.rng.u8(..64));
         let op = Op::Put(Put { value: [0; 900][..].into(), ..Put::default() });
-        let mut batch = Batch::new(&self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
+        let mut batch =
+            Batch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
         next_reply(&mut batch).await == Reply::Done
     }
 
@@ -110,15 +118,46 @@ impl Client {
 
     /// Sends requests at once, on few keys so that their order matters.
     async fn pipeline(&mut self, length: usize) -> bool {
-        let first = self.rng.usize(..KEYS);
-        let numbers: Vec<_> = (0..length).map(|_| (first + self.rng.usize(..3)) % KEYS).collect();
-        let calls: Vec<_> = numbers.iter().map(|&number| self.choose(number)).collect();
+        let first = self.rng.usize(..OWNED_KEYS);
+        let numbers: Vec<_> =
+            (0..length).map(|_| (first + self.rng.usize(..3)) % OWNED_KEYS).collect();
+        let calls = numbers.iter().map(|&number| self.choose(number)).collect();
+        self.send(numbers, calls).await
+    }
+
+    async fn read_hot_key(&mut self) -> bool {
+        let number = self.rng.usize(..HOT_KEYS);
+        self.send(vec![number], vec![Call::Get]).await
+    }
+
+    /// A block has one value, and is seldom written, so that one that outlives its deletion is
+    /// noticed. A deletion reaches the nodes one by one, like a flush.
+    async fn use_block(&mut self) -> bool {
+        let (number, choice) = (self.rng.usize(OWNED_KEYS..KEYS), self.rng.u8(..24));
+        let (recorded, call) = match choice {
+            0 => (Call::Flush, Call::Delete),
+            1 => (Call::Set("block".into()), Call::Set("block".into())),
+            _ => (Call::Get, Call::Get),
+        };
+        let (entry, key, op) = (self.invoke(number, recorded), key(number), op(&call));
+        let mut batch =
+            Batch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
+        let reply = match next_reply(&mut batch).await {
+            Reply::Value(value, _) => Reply::Value(value, None),
+            Reply::NotFound if call == Call::Delete => Reply::Done,
+            reply => reply,
+        };
+        self.answer(number, entry, reply);
+        true
+    }
+
+    async fn send(&mut self, numbers: Vec<usize>, calls: Vec<Call>) -> bool {
         let entries: Vec<_> =
             numbers.iter().zip(&calls).map(|(&key, call)| self.invoke(key, call.clone())).collect();
         let requests: Vec<_> =
             numbers.iter().zip(&calls).map(|(&number, call)| (key(number), op(call))).collect();
         let operations = requests.iter().map(|(key, op)| (key.as_bytes(), op));
-        let mut batch = Batch::new(&self.cluster, &self.links, operations);
+        let mut batch = Batch::new(&*self.cluster, &self.links, operations);
         let mut answered = true;
         for ((number, entry), (key, _)) in numbers.into_iter().zip(entries).zip(&requests) {
             let reply = next_reply(&mut batch).await;

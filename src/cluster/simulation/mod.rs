@@ -3,7 +3,8 @@
 //! Four nodes serve random requests while operators start and cancel plans. Each seed aims one fault
 //! at one step of a move, and may add others. Throughout, no partition may have two servers. Once the
 //! faults are over the cluster must settle, and what the clients saw must be linearizable: with
-//! losses if there were faults, and otherwise strictly and without an error.
+//! losses if there were faults, and otherwise strictly and without an error. Most seeds run with
+//! copies, which the nodes take of every key that they read.
 //!
 //! `TEST_SEEDS=0..600 cargo test --lib simulation` runs more seeds. A single seed also prints its log.
 
@@ -27,12 +28,15 @@ use self::faults::Faults;
 use self::observer::Observer;
 use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
 use self::world::{Cable, Shared, TICK, USUAL_MAX_LATENCY, World};
+use crate::cluster::counts::Count;
 use crate::linearizability::{self, Mode, Operation, Reply};
 
 /// In simulated time, for the aimed step to come and for the cluster to settle.
 const PATIENCE: Duration = Duration::from_secs(40);
 /// How long the cluster must stay settled.
 const STEADY: Duration = Duration::from_millis(500);
+const SHARING: [Count; 4] =
+    [Count::CopyHits, Count::CopyConfirmations, Count::Recalls, Count::PeerHits];
 
 struct Run {
     sim: Sim<'static>,
@@ -140,6 +144,8 @@ impl Run {
             if let Some(failed) = history.iter().find(failed).filter(|_| mode == Mode::Strict) {
                 return Err(report(format!("an error without a fault: {failed}")));
             }
+            // A block may be missed while it is there.
+            let mode = if number < client::OWNED_KEYS { mode } else { Mode::Lossy };
             linearizability::check(history, mode).map_err(report)?;
         }
         Ok(())
@@ -158,7 +164,7 @@ impl FormatTime for SimulatedTime {
 fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
     let seeds = crate::test_seeds::seeds(0..40);
     let (mut reached, mut failures) = (BTreeSet::new(), Vec::new());
-    let mut operations = 0;
+    let (mut operations, mut shared) = (0, [0; SHARING.len()]);
     for seed in seeds.clone() {
         let mut run = Run::new(seed);
         let _log = (seeds.end - seeds.start == 1).then(|| {
@@ -172,7 +178,15 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
         let world = run.world.lock();
         reached.extend(run.reached.map(|aim| (world.schedule.etcd, aim)));
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
+        for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
+            shared
+                .iter_mut()
+                .zip(SHARING)
+                .for_each(|(sum, it)| *sum += process.cluster.counts.get(it));
+        }
     }
+    println!("{SHARING:?}: {shared:?}");
+    assert!(seeds.end - seeds.start < 8 || !shared.contains(&0), "a path was never taken");
     println!("{operations} operations, {} aims with their stores", reached.len());
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
     if seeds.end - seeds.start >= ROUND {

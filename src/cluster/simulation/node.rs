@@ -9,12 +9,14 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use turmoil::net::TcpListener;
 
-use super::client::Client;
+use super::client::{BLOCK_PREFIX, Client};
 use super::schedule::{NODES, PARTITIONS, millis};
 use super::world::{Cable, PORT, Process, address, host, node_at};
 use crate::clock::Clock;
+use crate::cluster::borrowing::Borrower;
 use crate::cluster::map::{Map, Move, Profile, Role};
 use crate::cluster::{Cluster, Options};
+use crate::config::CopyScheme;
 use crate::op::ItemLimit;
 use crate::store::{Store, StoreOptions};
 
@@ -71,7 +73,12 @@ fn start(cable: &Cable) -> Option<Arc<Cluster>> {
             memory_bytes: memory_bytes as u64,
             // So little that a copy takes several frames.
             network_bytes_per_second: 100_000,
+            lends: world.schedule.copies == CopyScheme::Callback,
+            prefixes: vec![BLOCK_PREFIX.to_owned()],
         },
+        borrower: Borrower::new(world.schedule.copies, 64 << 10, world.rng.u64(..))
+            .map(Borrower::eager),
+        gossip_interval: Duration::from_millis(250),
         seeds: (0..NODES).filter(is_seed).map(address).collect(),
         map_store: world.schedule.etcd.then(|| Box::new(cable.clone()) as _),
         partitions: PARTITIONS,

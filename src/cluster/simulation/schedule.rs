@@ -4,6 +4,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::config::CopyScheme;
+
+const SCHEMES: [CopyScheme; 4] =
+    [CopyScheme::Callback, CopyScheme::Poll, CopyScheme::Callback, CopyScheme::Off];
+
 pub(super) const NODES: usize = 4;
 pub(super) const PARTITIONS: usize = 8;
 
@@ -70,6 +75,7 @@ pub(super) struct Schedule {
     /// Whether etcd goes down for everybody for a while.
     pub outage: bool,
     pub paced: bool,
+    pub copies: CopyScheme,
     /// When the last node starts.
     pub latecomer: Duration,
     /// No fault comes before this.
@@ -88,6 +94,8 @@ impl Schedule {
             aftershocks: aim.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
             outage: etcd && rng.u8(..4) < if aim.is_some() { 1 } else { 2 },
             paced: rng.bool(),
+            // Each aim meets the next scheme in the next round.
+            copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
             latecomer: millis(rng, 0..2000),
             calm: millis(rng, 2500..4000),
         }

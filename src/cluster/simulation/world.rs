@@ -73,7 +73,7 @@ impl World {
             machines: std::array::from_fn(|node| Machine { joins: node > 0, ..Machine::default() }),
             etcd: Etcd::default(),
             planning: true,
-            histories: Default::default(),
+            histories: std::array::from_fn(|_| Vec::new()),
             connections: 0,
         }
     }

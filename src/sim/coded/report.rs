@@ -63,14 +63,9 @@ pub(crate) fn chart(title: &str, rows: &[Row]) -> String {
     }
     let mut rows: Vec<_> = rows.iter().collect();
     rows.sort_by_key(|row| row.capacity_chunks);
-    let mut series: Vec<(String, Vec<_>)> = Vec::new();
-    for row in rows {
-        let (label, point) = (row.label(), (row.capacity_chunks as f64, row.mean_ms));
-        match series.iter_mut().find(|(name, _)| *name == label) {
-            Some((_, points)) => points.push(point),
-            None => series.push((label, vec![point])),
-        }
-    }
+    let series = LineChart::curves(
+        rows.iter().map(|row| (row.label(), (row.capacity_chunks as f64, row.mean_ms))),
+    );
     let (x_label, y_label) = ("Capacity in chunks".to_owned(), "Mean wait (ms)".to_owned());
     LineChart { title, x_label, y_label, series, ..LineChart::default() }.svg()
 }

@@ -55,3 +55,13 @@ fn it_asks_for_the_token_and_shows_a_key_as_text() {
     drop(server);
     browser.expect("#connection", "Disconnected");
 }
+
+#[test]
+fn copies_and_cooperation_have_their_own_figures() {
+    let flags = "--copies-scheme callback --cooperative-prefixes blk:";
+    let cluster = Cluster::start(MapStore::Embedded, &["a", "b"], flags);
+    cluster.client("b").set_many("blk:", 0..37, 0, 100);
+    let browser = Browser::open(cluster.node("a").listener("http"));
+    browser.expect("#sharing section:first-child", "Keys lent");
+    browser.expect("#sharing section:last-child", "37");
+}

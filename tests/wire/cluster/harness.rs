@@ -186,7 +186,11 @@ impl Cluster {
 
     /// The sum of every node's `curr_items`.
     pub fn items(&self) -> usize {
-        self.nodes().map(|node| node.client().stat("curr_items")).sum()
+        self.total("curr_items")
+    }
+
+    pub fn total(&self, stat: &str) -> usize {
+        self.nodes().map(|node| node.client().stat(stat)).sum()
     }
 
     fn admin_command(&self, through: &str, arguments: &str) -> Command {

@@ -22,6 +22,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 struct Shared {
     start: Instant,
+    rarity: u8,
     stop: AtomicBool,
     answered: AtomicUsize,
 }
@@ -34,8 +35,17 @@ pub struct Load {
 
 impl Load {
     pub fn start<'a>(nodes: impl IntoIterator<Item = &'a Server>) -> Self {
-        let shared =
-            Arc::new(Shared { start: Instant::now(), stop: false.into(), answered: 0.into() });
+        Self::reading(nodes, 1)
+    }
+
+    /// Makes only one call in `rarity` of the usual mix, and reads in place of the others.
+    pub fn reading<'a>(nodes: impl IntoIterator<Item = &'a Server>, rarity: u8) -> Self {
+        let shared = Arc::new(Shared {
+            start: Instant::now(),
+            rarity,
+            stop: false.into(),
+            answered: 0.into(),
+        });
         let lanes = nodes.into_iter().flat_map(|node| DEPTHS.map(|depth| (node.address(), depth)));
         let connections = lanes.enumerate().map(|(id, (address, depth))| {
             let (connection, shared) = (Connection::open(id, address), Arc::clone(&shared));
@@ -151,7 +161,12 @@ impl Connection {
         while open && !shared.stop.load(Relaxed) {
             // Neighbouring keys, so that a pipeline often has several requests for one.
             let near = self.rng.usize(..KEYS);
-            let calls: Vec<_> = (0..depth).map(|_| self.choose(near)).collect();
+            let calls: Vec<_> = (0..depth)
+                .map(|_| match self.rng.u8(..shared.rarity) {
+                    0 => self.choose(near),
+                    _ => ((near + self.rng.usize(..4)) % KEYS, Call::Get),
+                })
+                .collect();
             let requests: String = calls.iter().map(|(key, call)| encode(*key, call)).collect();
             let (invoked, mut pause) = (shared.start.elapsed(), PAUSE);
             open = self.stream.get_mut().write_all(requests.as_bytes()).is_ok();

@@ -2,12 +2,14 @@
 
 mod comeback;
 mod console;
+mod cooperation;
+mod copies;
 mod discovery;
 mod faults;
 mod flush;
 mod forwarding;
 mod founder;
-mod harness;
+pub mod harness;
 mod load;
 mod peers;
 mod scaling;

@@ -66,6 +66,7 @@ fn map(cluster: u64, epoch: u64) -> Map {
         client_address: None,
         memory_bytes: 1,
         network_bytes_per_second: 1,
+        ..Profile::default()
     };
     Map { epoch, ..Map::found(cluster, profile, MAX_PARTITIONS, false) }
 }

@@ -1,0 +1,37 @@
+//! Counts of what a node does for and with the others.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::counters::counters;
+
+counters! {
+    pub(crate) Count COUNTS:
+    PeerReads "peer_reads" "Keys read here for other nodes.",
+    Bounces "cluster_bounces" "Operations sent again, because their partition had moved or their key was lent.",
+    CopyHits "copy_hits" "Reads answered from a leased copy, with no message.",
+    CopyConfirmations "copy_confirmations" "Reads answered from a copy that its owner confirmed.",
+    Recalls "copy_recalls" "Times that a lent key was recalled.",
+    LocalHits "cooperative_local_hits" "Blocks read and found here.",
+    PeerHits "cooperative_peer_hits" "Blocks read and fetched from another node.",
+    Misses "cooperative_misses" "Blocks read and found nowhere.",
+    FailedFetches "cooperative_failed_fetches" "Fetches from a node that lacked the block or was silent.",
+    Remarked "cooperative_remarked" "Evicted originals whose mark passed to a duplicate.",
+    Relocated "cooperative_relocated" "Evicted originals that another node took in.",
+    Dropped "cooperative_dropped" "Evicted originals that no node wanted.",
+    Resolved "cooperative_resolved" "Originals that became duplicates because another node had one.",
+}
+
+#[derive(Default)]
+pub(crate) struct Counts([AtomicU64; COUNTS.len()]);
+
+impl Counts {
+    pub(super) fn add(&self, count: Count, amount: usize) {
+        if amount > 0 {
+            self.0[count as usize].fetch_add(amount as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn get(&self, count: Count) -> u64 {
+        self.0[count as usize].load(Relaxed)
+    }
+}

@@ -1,0 +1,36 @@
+//! The decisions of SPACE, by which nodes share blocks that never change. No I/O: nodes and the
+//! simulator both use this.
+//!
+//! Each node keeps the blocks that its own clients use on a [`Shelf`], and tells its [`Neighbours`]
+//! what it has in a [`Digest`]. Of a block's copies one is the original, which the cluster tries to
+//! keep. It follows "SPACE: A lightweight collaborative caching for clusters" in its form with Bloom
+//! filters, and differs in these ways:
+//!
+//! - The paper leaves a block's lifetime open. Here the clock counts bytes written anywhere in the
+//!   cluster, and an original dies unread after as many as the cluster can hold.
+//! - A duplicate that a node holds only because it took the block in for another is spare, and counts
+//!   as room. Otherwise idle nodes fill up with duplicates of what the busy ones hold.
+//! - A node remembers where it has sent blocks until that peer's digest shows them.
+//! - A digest only suggests a duplicate original, and the two nodes then compare. Going by the
+//!   digest alone, false positives would in time take every original's mark.
+
+mod digest;
+mod neighbours;
+mod shelf;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(crate) use self::digest::Digest;
+pub(crate) use self::neighbours::{Neighbours, News, Peer};
+pub(crate) use self::shelf::{Role, Shelf};
+
+/// A hash of a block's key, which is the same on every node.
+pub(crate) type BlockId = u64;
+
+pub(crate) fn id_of(key: &[u8]) -> BlockId {
+    xxh3_64(key)
+}
+
+pub(crate) fn has_prefix(prefixes: &[String], key: &[u8]) -> bool {
+    prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
+}

@@ -1,0 +1,123 @@
+//! Serving the client library, which turns its connection into a link like those between nodes.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use bytes::Buf;
+use tokio::time::timeout;
+
+use super::connection::Connection;
+use super::counters::{Counter, Counters};
+use super::latency::SAMPLE_ONE_IN;
+use super::node::Node;
+use super::transport::Transport;
+use crate::cluster::host::{Guest, Host, REPLY_BYTES};
+use crate::cluster::peer::codec::{self, Reader, Sender, Verdict};
+use crate::cluster::peer::frames::Frames;
+use crate::cluster::peer::message::put_json;
+use crate::cluster::peer::{Kind, malformed};
+use crate::cluster::route::{Batch, FRAME_BYTES};
+use crate::cluster::{Cluster, Links, Welcome};
+use crate::op::{Op, Outcome};
+use crate::protocol::{LINK_REPLY, Output};
+
+/// How long a welcome waits for a node that has not reached its cluster yet.
+const JOINING_LIMIT: Duration = Duration::from_secs(2);
+
+impl<S: Transport> Connection<S> {
+    pub(super) async fn serve_link(&mut self) -> io::Result<()> {
+        let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker);
+        let counters = node.counters.of_worker(worker);
+        // A frame ends with the operation that fills it.
+        let max_bytes = FRAME_BYTES + node.item_limit.bytes + 1024;
+        let mut frames = Frames::new(&std::mem::take(&mut self.input).bytes, max_bytes);
+        let (mut out, mut guest) = (Output::default(), Guest::default());
+        out.put(LINK_REPLY.as_bytes());
+        for turn in (0..SAMPLE_ONE_IN).cycle() {
+            let request = frames.next_request(&mut self.stream, &mut out);
+            let frame = match node.config.idle_timeout {
+                Some(limit) => timeout(limit, request).await??,
+                None => request.await?,
+            };
+            let host = Host {
+                store: &node.store,
+                cluster: node.cluster.as_deref(),
+                now: node.clock.now(),
+            };
+            self.session.admission.client.last_command.store(host.now, Relaxed);
+            let (unsent, start, mut reader) = (out.remaining(), out.begin_frame(), Reader(&frame));
+            match reader.record::<u8>()? {
+                kind if kind == Kind::Operations as u8 => {
+                    let started = (turn == 0).then(Instant::now);
+                    match node
+                        .cluster_for(worker)
+                        .filter(|(cluster, _)| has_blocks(cluster, reader.0))
+                    {
+                        Some((cluster, links)) => {
+                            forward(cluster, links, counters, reader, &mut out).await?
+                        }
+                        None => {
+                            let count =
+                                |op: &Op<'_>, outcome: &Outcome<'_>| counters.record(op, outcome);
+                            host.answer(reader, &mut guest, count, &mut out)?;
+                        }
+                    }
+                    started.into_iter().for_each(|started| node.latency.record(started.elapsed()));
+                }
+                kind if kind == Kind::Recalls as u8 => {
+                    host.answer_holder(reader, &mut guest, &mut out).await?
+                }
+                kind if kind == Kind::Welcome as u8 => put_json(&welcome(&node).await?, &mut out),
+                _ => return Err(malformed("a client may not send its kind")),
+            }
+            out.end_frame(start);
+            counters.add(Counter::BytesRead, 4 + frame.len());
+            counters.add(Counter::BytesWritten, out.remaining() - unsent);
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+}
+
+async fn welcome(node: &Node) -> io::Result<Welcome> {
+    let map = match &node.cluster {
+        Some(cluster) => Some(timeout(JOINING_LIMIT, cluster.first_map()).await?),
+        None => None,
+    };
+    Ok(Welcome { item_limit: node.item_limit, map: map.as_deref().cloned() })
+}
+
+fn has_blocks(cluster: &Cluster, frame: &[u8]) -> bool {
+    let mut reader = Reader(frame);
+    cluster.may_be_block(b"")
+        && reader.record::<Sender>().is_ok()
+        && reader.operations().map_while(Result::ok).any(|it| cluster.is_block(it.key))
+}
+
+/// A block may have to be fetched, so its frame takes the path of any other client's requests.
+async fn forward(
+    cluster: &Cluster,
+    links: &Links,
+    counters: &Counters,
+    mut reader: Reader<'_>,
+    out: &mut Output,
+) -> io::Result<()> {
+    let (_, limit) = (reader.record::<Sender>()?, out.remaining() + REPLY_BYTES);
+    codec::put(&cluster.host().now, out);
+    for operation in reader.operations() {
+        let operation = operation?;
+        if out.remaining() >= limit {
+            codec::put(&Verdict::<()>::Later, out);
+            continue;
+        }
+        let mut batch = Batch::new(cluster, links, std::iter::once((operation.key, &operation.op)));
+        batch.advance().await;
+        batch.deliver(|outcome| {
+            counters.record(&operation.op, outcome);
+            codec::put_outcome(outcome, out);
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,231 @@
+//! The experiment of the OUR paper: holders keep copies of one server's objects while those change.
+//!
+//! Each holder is the server's [`Table`]. As in the paper, counts never fade, a lease never ends,
+//! objects are of one size, and any key may be copied. LFU is the same table, told of no updates.
+
+use foldhash::HashMap;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::copies::{Loan, Read, Rules, Table};
+use crate::op::{Expiry, Found, Marks, Meta};
+use crate::sim::{Action, Error, Request, Requests, Workload};
+
+/// The paper's costs of a request or an acknowledgement, and of an object.
+const MESSAGE_COST: u64 = 60;
+const OBJECT_COST: u64 = 600;
+/// Each holder counts the reads of this many keys, as a node does at most.
+const COUNTED_KEYS: usize = 1 << 16;
+
+/// Reads and updates with a Zipf law each, and unrelated ranks.
+#[derive(Clone, Copy)]
+pub(crate) struct Objects {
+    pub count: u32,
+    pub requests: u64,
+    pub read_exponent: f64,
+    pub update_exponent: f64,
+    pub update_ratio: f64,
+}
+
+impl Objects {
+    fn generate(self, seed: u64) -> Requests<'static> {
+        let law = |exponent| {
+            rand_distr::Zipf::new(f64::from(self.count), exponent)
+                .expect("the command line checks it")
+        };
+        let (reads, updates) = (law(self.read_exponent), law(self.update_exponent));
+        let (mut rng, mut by_updates) =
+            (SmallRng::seed_from_u64(seed), Vec::from_iter(1..=self.count));
+        by_updates.shuffle(&mut rng);
+        Box::new((0..self.requests).map(move |_| {
+            let (action, key) = match rng.random_bool(self.update_ratio) {
+                true => (Action::Write, by_updates[rng.sample(updates) as usize - 1].into()),
+                false => (Action::Read, rng.sample(reads) as u64),
+            };
+            Ok(Request { action, key, ..Request::default() })
+        }))
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Row {
+    pub policy: &'static str,
+    pub scheme: &'static str,
+    pub capacity_items: u64,
+    pub reads: u64,
+    /// Of reads that a current copy answered.
+    pub effective_hit_ratio: f64,
+    pub miss_ratio: f64,
+    /// In the paper's units. Recalls are left out, as they are there.
+    pub cost_per_read: f64,
+    /// Holders told to drop a copy.
+    pub recalls_per_read: f64,
+}
+
+#[derive(Default)]
+struct Object {
+    updates: u64,
+    lent_to: Vec<usize>,
+}
+
+/// One policy under one scheme.
+struct Run {
+    row: Row,
+    holders: Vec<Table>,
+    objects: HashMap<u64, Object>,
+    hits: u64,
+    cost: u64,
+    recalls: u64,
+}
+
+impl Run {
+    fn new(
+        policy: &'static str,
+        scheme: &'static str,
+        capacity_items: u64,
+        holders: usize,
+    ) -> Self {
+        let table = |holder| {
+            let lease_to = (scheme == "callback").then_some(holder as u64);
+            let rules = Rules { lease_to, min_reads: 0.0, min_reads_per_update: 0.0 };
+            let bytes =
+                (capacity_items as usize).saturating_mul(Table::bytes_of(size_of::<u64>(), 0));
+            Table::new((COUNTED_KEYS * 20 / holders).min(COUNTED_KEYS), bytes, rules, 0)
+        };
+        let (row, holders) = (
+            Row { policy, scheme, capacity_items, ..Row::default() },
+            (0..holders).map(table).collect(),
+        );
+        Self { row, holders, objects: HashMap::default(), hits: 0, cost: 0, recalls: 0 }
+    }
+
+    fn update(&mut self, id: u64) {
+        let object = self.objects.entry(id).or_default();
+        object.updates += 1;
+        self.recalls += object.lent_to.len() as u64;
+        object.lent_to.drain(..).for_each(|holder| self.holders[holder].recall(&id.to_le_bytes()));
+    }
+
+    fn read(&mut self, id: u64, holder: usize, instant: Instant) {
+        let (key, table) = (id.to_le_bytes(), &mut self.holders[holder]);
+        self.row.reads += 1;
+        let Read::Ask(ticket) = table.read(&key, 0, instant) else { return self.hits += 1 };
+        let object = self.objects.entry(id).or_default();
+        if ticket.borrow.lease_to.is_some() && !object.lent_to.contains(&holder) {
+            object.lent_to.push(holder);
+        }
+        let unchanged =
+            ticket.borrow.stamp.is_some_and(|it| it.is_of(object.updates, [].into_iter()));
+        self.hits += u64::from(unchanged);
+        self.cost += MESSAGE_COST + if unchanged { MESSAGE_COST } else { OBJECT_COST };
+        let updates = if self.row.policy == "our" { object.updates as f32 } else { 0.0 };
+        let meta = Meta {
+            flags: 0,
+            cas: object.updates,
+            expiry: Expiry::NEVER,
+            accessed: 0,
+            marks: Marks::NONE,
+        };
+        let item = Some((&Found::without_value(meta, 0), &[][..]));
+        table.fill(&key, &ticket, Loan { updates, lease_millis: 1, unchanged }, item, 0);
+    }
+
+    fn finish(self) -> Row {
+        let per_read = |count| count as f64 / self.row.reads as f64;
+        Row {
+            effective_hit_ratio: per_read(self.hits),
+            miss_ratio: 1.0 - per_read(self.hits),
+            cost_per_read: per_read(self.cost),
+            recalls_per_read: per_read(self.recalls),
+            ..self.row
+        }
+    }
+}
+
+/// Replays `objects`, or without them the workload. Each read is made by a holder picked at random.
+pub(crate) fn run(
+    workload: &Workload,
+    objects: Option<Objects>,
+    holders: usize,
+    capacities: &[u64],
+) -> Result<Vec<Row>, Error> {
+    let kinds = [("our", "callback"), ("lfu", "callback"), ("our", "poll"), ("lfu", "poll")];
+    let each =
+        |&capacity| kinds.map(|(policy, scheme)| Run::new(policy, scheme, capacity, holders));
+    let mut runs: Vec<_> = capacities.iter().flat_map(each).collect();
+    let requests = objects
+        .map_or_else(|| workload.requests("Simulating"), |it| Ok(it.generate(workload.seed)))?;
+    let (mut rng, instant) = (fastrand::Rng::with_seed(workload.seed), Instant::now());
+    for request in requests {
+        let (Request { action, key, .. }, holder) = (request?, rng.usize(..holders));
+        for run in &mut runs {
+            match action {
+                Action::Read => run.read(key, holder, instant),
+                Action::Write | Action::Delete => run.update(key),
+            }
+        }
+    }
+    if runs.iter().any(|run| run.row.reads == 0) {
+        return Err(Error::NoReads);
+    }
+    Ok(runs.into_iter().map(Run::finish).collect())
+}
+
+pub(crate) fn table(rows: &[Row]) -> String {
+    let mut text =
+        "     items  policy  scheme    effective hits  cost a read  recalls a read\n".to_owned();
+    for Row {
+        policy,
+        scheme,
+        capacity_items,
+        effective_hit_ratio,
+        cost_per_read,
+        recalls_per_read,
+        ..
+    } in rows
+    {
+        text +=
+            &format!("{capacity_items:>10}  {policy:<6}  {scheme:<8}  {effective_hit_ratio:>14.4}");
+        text += &format!("  {cost_per_read:>11.1}  {recalls_per_read:>14.4}\n");
+    }
+    text
+}
+
+pub(crate) fn chart(rows: &[Row]) -> String {
+    let point = |it: &Row| {
+        (format!("{}, {}", it.policy, it.scheme), it.capacity_items, it.effective_hit_ratio)
+    };
+    super::chart("Copies of keys that change", "Effective hit ratio", rows.iter().map(point))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::{Overrides, Source};
+
+    fn rows(update_ratio: f64) -> Vec<Row> {
+        let objects = Objects {
+            count: 400,
+            requests: 200_000,
+            read_exponent: 0.2,
+            update_exponent: 0.6,
+            update_ratio,
+        };
+        let source = Source::Trace("unused".into(), Default::default());
+        run(&Workload { source, overrides: Overrides::default(), seed: 1 }, Some(objects), 4, &[40])
+            .unwrap()
+    }
+
+    #[test]
+    fn our_beats_lfu_when_objects_change_and_equals_it_when_they_do_not() {
+        let [our, lfu, our_polled, lfu_polled] = &rows(1.0 / 3.0)[..] else { panic!() };
+        assert!(our.effective_hit_ratio > 1.05 * lfu.effective_hit_ratio);
+        assert!(our_polled.effective_hit_ratio > 1.05 * lfu_polled.effective_hit_ratio);
+        assert!(our.cost_per_read < our_polled.cost_per_read);
+        let unchanging = rows(0.0);
+        assert_eq!(unchanging[0].effective_hit_ratio, unchanging[1].effective_hit_ratio);
+    }
+}
