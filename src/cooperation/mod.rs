@@ -10,7 +10,11 @@
 //!   cluster, and an original dies unread after as many as the cluster can hold.
 //! - A duplicate that a node holds only because it took the block in for another is spare, and counts
 //!   as room. Otherwise idle nodes fill up with duplicates of what the busy ones hold.
-//! - A node remembers where it has sent blocks until that peer's digest shows them.
+//! - A duplicate has a short grace before it goes ahead of originals, and one that is read again has
+//!   half an original's time. Without this, a block that many nodes read is never where digests say,
+//!   nor where it is wanted.
+//! - A node remembers where it has sent blocks until that peer's digest shows them, and sends others
+//!   on there.
 //! - A digest only suggests a duplicate original, and the two nodes then compare. Going by the
 //!   digest alone, false positives would in time take every original's mark.
 

@@ -35,6 +35,31 @@ struct Neighbour {
     made: [u64; 2],
 }
 
+/// The peers to ask for one block, in turn.
+pub(crate) struct Search {
+    peers: ArrayVec<Peer, MAX_TRIES>,
+    asked: usize,
+}
+
+impl Iterator for Search {
+    type Item = Peer;
+
+    fn next(&mut self) -> Option<Peer> {
+        self.peers.get(self.asked).copied().inspect(|_| self.asked += 1)
+    }
+}
+
+impl Search {
+    /// Asks this peer next, unless it has been asked or the tries are used up.
+    pub(crate) fn redirect(&mut self, peer: Peer) {
+        if self.asked < MAX_TRIES && !self.peers[..self.asked].contains(&peer) {
+            self.peers.retain(|it| *it != peer);
+            self.peers.truncate(MAX_TRIES - 1);
+            self.peers.insert(self.asked, peer);
+        }
+    }
+}
+
 pub(crate) struct Neighbours {
     peers: BTreeMap<Peer, Neighbour>,
     rng: Rng,
@@ -122,7 +147,7 @@ impl Neighbours {
 
     /// The peers to ask for a block: those that seem to have the original first, and otherwise in
     /// random order.
-    pub(crate) fn holders(&mut self, id: BlockId) -> ArrayVec<Peer, MAX_TRIES> {
+    pub(crate) fn holders(&mut self, id: BlockId) -> Search {
         let [original, duplicate] = [true, false].map(|it| Probe::new(id, it));
         let mut found = Vec::new();
         for (&peer, Neighbour { digest, sent, .. }) in &self.peers {
@@ -134,7 +159,26 @@ impl Neighbours {
             }
         }
         found.sort_unstable();
-        found.into_iter().map(|(.., peer)| peer).take(MAX_TRIES).collect()
+        Search {
+            peers: found.into_iter().map(|(.., peer)| peer).take(MAX_TRIES).collect(),
+            asked: 0,
+        }
+    }
+
+    /// The peer that lately took the block's original from us. Digests cannot show that yet, so a node
+    /// that asks us in vain is sent on there.
+    pub(crate) fn taker(&self, id: BlockId) -> Option<Peer> {
+        (0..2)
+            .find_map(|age| Some(*self.peers.iter().find(|(_, it)| it.sent[age].contains(&id))?.0))
+    }
+
+    /// A digest with room for `blocks`. It starts with those that we have just passed on, so that
+    /// they can be traced through us until their takers' digests have spread.
+    pub(crate) fn start_digest(&self, blocks: usize) -> Digest {
+        let sent = || self.peers.values().flat_map(|it| &it.sent[0]);
+        let mut digest = Digest::for_blocks(blocks + sent().count());
+        sent().for_each(|&id| digest.insert(id, false));
+        digest
     }
 
     /// Picks a peer to take a block in, with chances in proportion to their room.
@@ -180,10 +224,13 @@ mod tests {
         for peer in 0..6 {
             neighbours.hear(peer, News::default(), digest(&[(7, peer == 4)]));
         }
-        assert!(matches!(neighbours.holders(7)[..], [4, _, _]));
-        assert!(neighbours.holders(8).is_empty());
+        let mut search = neighbours.holders(7);
+        assert_eq!(search.next(), Some(4));
+        [9, 4].into_iter().for_each(|peer| search.redirect(peer));
+        assert!(matches!(Vec::from_iter(search)[..], [9, _]));
+        assert_eq!(neighbours.holders(8).next(), None);
         neighbours.distrust(4);
-        assert!(!neighbours.holders(7).contains(&4));
+        assert!(neighbours.holders(7).all(|peer| peer != 4));
         assert_eq!(neighbours.hear(4, News::default(), None), None);
     }
 

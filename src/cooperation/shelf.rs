@@ -7,6 +7,9 @@ use super::{BlockId, Digest};
 
 /// An original lives this many times as long unread as a duplicate.
 const ORIGINAL_LIVES: u64 = 2;
+/// A duplicate goes before any original once it has gone unread for this part of the oldest one's
+/// time. Until then digests may still show it as the original.
+const GRACE_SHARE: u64 = 32;
 const NONE: u32 = u32::MAX;
 
 /// In order of eviction.
@@ -17,19 +20,23 @@ pub(crate) enum Role {
     /// A duplicate that this node's clients have never used.
     Spare,
     Duplicate,
+    /// A duplicate that this node's clients have used more than once.
+    Reused,
     Original,
 }
 
 struct Block {
     id: BlockId,
     handle: u64,
+    /// The clock and the turn when it last joined a queue.
     used: u64,
+    turn: u32,
     bytes: u32,
     older: u32,
     newer: u32,
     role: Role,
-    /// It was taken in for another node, and no client here has used it.
-    is_guest: bool,
+    /// The role that it has without the mark, which says how this node's clients have used it.
+    unmarked: Role,
 }
 
 #[derive(Clone, Copy)]
@@ -44,16 +51,25 @@ pub(crate) struct Shelf {
     blocks: Slab<Block>,
     places: HashMap<BlockId, u32>,
     /// One for each role.
-    queues: [Queue; 4],
+    queues: [Queue; 5],
     clock: u64,
+    /// Counts the times that a block has joined a queue, as a finer clock.
+    turns: u32,
     /// Rises whenever a digest would change.
     pub version: u64,
 }
 
 impl Default for Shelf {
     fn default() -> Self {
-        let queues = [Queue { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }; 4];
-        Self { blocks: Slab::new(), places: HashMap::default(), queues, clock: 0, version: 0 }
+        let queues = [Queue { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }; 5];
+        Self {
+            blocks: Slab::new(),
+            places: HashMap::default(),
+            queues,
+            clock: 0,
+            turns: 0,
+            version: 0,
+        }
     }
 }
 
@@ -97,6 +113,8 @@ impl Shelf {
         let (queue, block) = (&mut self.queues[role as usize], &mut self.blocks[at as usize]);
         let older = std::mem::replace(&mut queue.newest, at);
         (block.older, block.newer, block.role, block.used) = (older, NONE, role, self.clock);
+        self.turns = self.turns.wrapping_add(1);
+        block.turn = self.turns;
         queue.blocks += 1;
         queue.bytes += u64::from(block.bytes);
         *self.blocks.get_mut(older as usize).map_or(&mut queue.oldest, |it| &mut it.newer) = at;
@@ -122,8 +140,17 @@ impl Shelf {
     pub(crate) fn insert(&mut self, id: BlockId, handle: u64, bytes: u32) {
         self.remove(id);
         let role = Role::Original;
-        let block =
-            Block { id, handle, bytes, used: 0, older: NONE, newer: NONE, role, is_guest: false };
+        let block = Block {
+            id,
+            handle,
+            bytes,
+            used: 0,
+            turn: 0,
+            older: NONE,
+            newer: NONE,
+            role,
+            unmarked: Role::Duplicate,
+        };
         let at = self.blocks.insert(block) as u32;
         self.places.insert(id, at);
         self.link(at, role);
@@ -143,7 +170,7 @@ impl Shelf {
     /// Marks a block as one that came from another node unasked.
     pub(crate) fn make_guest(&mut self, id: BlockId) {
         self.recast(id, |block| {
-            block.is_guest = true;
+            block.unmarked = Role::Spare;
             None
         });
     }
@@ -151,10 +178,12 @@ impl Shelf {
     /// A client of this node has read the block. True if it was dead, and so is a new original.
     pub(crate) fn used(&mut self, id: BlockId) -> bool {
         let old = self.recast(id, |block| {
-            block.is_guest = false;
-            Some(match block.role {
-                Role::Dead | Role::Original => Role::Original,
-                Role::Spare | Role::Duplicate => Role::Duplicate,
+            block.unmarked =
+                if block.unmarked == Role::Spare { Role::Duplicate } else { Role::Reused };
+            Some(if matches!(block.role, Role::Dead | Role::Original) {
+                Role::Original
+            } else {
+                block.unmarked
             })
         });
         old == Some(Role::Dead)
@@ -162,10 +191,7 @@ impl Shelf {
 
     /// Takes the original's mark off a block. False if it had none.
     pub(crate) fn unmark(&mut self, id: BlockId) -> bool {
-        let old = self.recast(id, |block| {
-            let role = if block.is_guest { Role::Spare } else { Role::Duplicate };
-            (block.role == Role::Original).then_some(role)
-        });
+        let old = self.recast(id, |block| (block.role == Role::Original).then_some(block.unmarked));
         old == Some(Role::Original)
     }
 
@@ -191,17 +217,26 @@ impl Shelf {
 
     /// The id, handle and role of the block that should go next.
     pub(crate) fn victim(&self) -> Option<(BlockId, u64, Role)> {
-        let block = self.queues.iter().find_map(|it| self.blocks.get(it.oldest as usize))?;
+        let [dead, spare, duplicate, reused, original] =
+            self.queues.map(|it| self.blocks.get(it.oldest as usize));
+        let age = |block: &Block| u64::from(self.turns.wrapping_sub(block.turn));
+        let is_due =
+            |it: &Block, lives| original.is_none_or(|original| age(it) * lives >= age(original));
+        let duplicate = duplicate.filter(|it| is_due(it, GRACE_SHARE));
+        let block = dead
+            .or(spare)
+            .or(duplicate)
+            .or(reused.filter(|it| is_due(it, ORIGINAL_LIVES)))
+            .or(original)?;
         Some((block.id, block.handle, block.role))
     }
 
     /// Sets the clock, and lets up to `most` blocks die. `lifetime` is an original's.
     pub(crate) fn age(&mut self, clock: u64, lifetime: u64, mut most: usize) {
         self.clock = clock;
-        let short = lifetime / ORIGINAL_LIVES;
-        for (role, lifetime) in
-            [(Role::Spare, short), (Role::Duplicate, short), (Role::Original, lifetime)]
-        {
+        for role in [Role::Spare, Role::Duplicate, Role::Reused, Role::Original] {
+            let lifetime =
+                if role == Role::Original { lifetime } else { lifetime / ORIGINAL_LIVES };
             while let Some(oldest) = self.blocks.get(self.queues[role as usize].oldest as usize)
                 && clock.saturating_sub(oldest.used) > lifetime
                 && most > 0
@@ -252,6 +287,22 @@ mod tests {
             order(shelf),
             [(1, Dead), (5, Spare), (4, Duplicate), (3, Original), (2, Original)]
         );
+    }
+
+    #[test]
+    fn a_new_duplicate_outlasts_an_old_original_and_a_reused_one_lasts_longer() {
+        let mut shelf = Shelf::default();
+        (0..100).for_each(|id| shelf.insert(id, 0, 1));
+        shelf.used(98);
+        assert!(shelf.unmark(98) && shelf.unmark(99));
+        let mut next = 100..;
+        let mut victims_after = |inserts| {
+            next.by_ref().take(inserts).for_each(|id| shelf.insert(id, 0, 1));
+            let (id, ..) = shelf.victim().unwrap();
+            shelf.remove(id);
+            id
+        };
+        assert_eq!([0, 10, 0, 100].map(&mut victims_after), [0, 99, 1, 98]);
     }
 
     #[test]

@@ -145,8 +145,8 @@ fn copies_and_cooperation_are_compared_with_their_rivals() {
         serde_json::from_str(&crate::support::server::output_of(&mut sim)).unwrap()
     };
     let copies = rows("--copies --capacity-items 50 --peers 3");
-    assert!(copies[0]["policy"] == "our" && copies[1]["policy"] == "lfu");
-    assert!(copies[0]["cost_per_read"].as_f64() < copies[1]["cost_per_read"].as_f64());
+    assert!(copies[2]["policy"] == "our" && copies[3]["policy"] == "lfu");
+    assert!(copies[2]["cost_per_read"].as_f64() < copies[3]["cost_per_read"].as_f64());
     for busy in [8, 2] {
         let flags = "--cooperative --peers 8 --keys 4000 --capacity-items 200 --gossip-every 100";
         let rows = rows(&format!("{flags} --busy-peers {busy}"));

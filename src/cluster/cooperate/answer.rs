@@ -57,6 +57,8 @@ impl Cluster {
                     && store.shelf(hash).give(id).unwrap_or_else(|| store.unstick(hash, key));
                 answer(marked, store.room_for_block(hash), out);
                 drop(store);
+                let taker = parcel.is_none().then(|| cooperation.neighbours.lock().taker(id));
+                codec::put(&taker.flatten().filter(|&it| it != peer), out);
                 parcel.iter().for_each(|parcel| self.put_parcel(parcel, out));
                 if marked {
                     cooperation.neighbours.lock().note_sent(peer, id);

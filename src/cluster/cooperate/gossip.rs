@@ -103,7 +103,8 @@ impl Cluster {
     }
 
     async fn make_digest(&self, blocks: usize) -> Digest {
-        let (mut digest, mut next) = (Digest::for_blocks(blocks), Some((0, 0)));
+        let (mut digest, mut next) =
+            (self.cooperation.neighbours.lock().start_digest(blocks), Some((0, 0)));
         while let Some(place) = next {
             next = self.store.list_blocks(place, &mut digest, self.clock.now());
             yield_now().await;

@@ -7,6 +7,7 @@ use tokio::time::sleep;
 
 use super::Question;
 use crate::cluster::counts::Count;
+use crate::cluster::map::NodeId;
 use crate::cluster::notice::Event;
 use crate::cluster::peer::codec::{self, Reader};
 use crate::cluster::{Cluster, Links};
@@ -107,15 +108,18 @@ impl Cluster {
     async fn fetch(&self, links: &Links, key: &[u8]) -> Option<Parcel> {
         let (cooperation, hash, id, view) =
             (&self.cooperation, self.store.hash(key), id_of(key), self.view()?);
-        let holders = cooperation.neighbours.lock().holders(id);
-        for peer in holders {
+        let mut search = cooperation.neighbours.lock().holders(id);
+        while let Some(peer) = search.next() {
             let as_of = cooperation.clock();
             let question =
                 Question::Fetch { take_mark: cooperation.deletions.lock().spared(id, as_of) };
             let reply =
                 self.consult(links, &view, peer, question, |out| codec::put_key(key, out)).await;
             let block = reply.as_ref().and_then(|(marked, rest)| {
-                let (meta, value) = self.read_parcel(Reader(rest)).ok()?;
+                let mut reader = Reader(rest);
+                let taker = reader.record::<Option<NodeId>>().ok()?;
+                taker.into_iter().for_each(|it| search.redirect(it));
+                let (meta, value) = self.read_parcel(reader).ok()?;
                 Some((*marked, Parcel { meta, value: rest.slice_ref(value) }))
             });
             let Some((marked, parcel)) = block else {

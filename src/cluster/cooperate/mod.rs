@@ -42,7 +42,8 @@ const PATIENCE: Duration = Duration::from_millis(500);
 pub(super) enum Question {
     /// The digest follows, if it has changed. No means that one is needed.
     Gossip { news: News, clock: Millis },
-    /// A key follows. Yes means that the original's mark has moved. The block follows if it is there.
+    /// A key follows. Yes means that the original's mark has moved. After the answer come the node
+    /// to ask instead, if any, and the block, if it is there.
     Fetch { take_mark: bool },
     /// A key follows, whose duplicate should become the original.
     Mark,

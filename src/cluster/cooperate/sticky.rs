@@ -74,7 +74,7 @@ impl Cluster {
             let (yes, _) = self.consult(links, view, peer, question(as_of(peer)), write).await?;
             yes.then(|| neighbours.lock().note_sent(peer, id))
         };
-        let holder = neighbours.lock().holders(id).first().copied();
+        let holder = neighbours.lock().holders(id).next();
         let fate = match try_with(holder, |_| Question::Mark, false).await {
             Some(()) => Count::Remarked,
             None => {

@@ -120,7 +120,15 @@ impl Faults {
             let now = world.now;
             world.etcd.down = self.outage.contains(&now);
             world.etcd.flaky &= !self.are_over(now);
-            if !self.incidents.iter().any(|it| now >= if it.struck { it.until } else { it.from }) {
+            // The map can pass to a node that has just gone for good.
+            let strands_map = world.machines.iter().any(|it| it.retired)
+                && holder(world).is_some_and(|it| world.machines[it].retired);
+            if !strands_map
+                && !self
+                    .incidents
+                    .iter()
+                    .any(|it| now >= if it.struck { it.until } else { it.from })
+            {
                 return;
             }
             for incident in self.incidents.iter_mut().filter(|it| !it.struck && it.from <= now) {

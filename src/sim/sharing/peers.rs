@@ -7,7 +7,7 @@
 use serde::Serialize;
 
 use super::rivals::{Alone, GlobalLru, NChance};
-use crate::cooperation::{BlockId, Digest, Neighbours, News, Peer, Role, Shelf};
+use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, Shelf};
 use crate::sim::{Error, Workload};
 
 #[derive(Clone, Copy)]
@@ -97,7 +97,7 @@ impl Space {
         let (clock, lifetime) = self.neighbours[peer].time(self.capacity);
         let shelf = &mut self.shelves[peer];
         shelf.age(clock, lifetime, usize::MAX);
-        let mut digest = Digest::for_blocks(shelf.len() - shelf.count(Role::Dead));
+        let mut digest = self.neighbours[peer].start_digest(shelf.len() - shelf.count(Role::Dead));
         shelf.list(0, usize::MAX, &mut digest);
         let news = News {
             room: self.room(peer),
@@ -130,7 +130,7 @@ impl Space {
     }
 
     fn pass_on(&mut self, peer: usize, id: BlockId) {
-        let holder = self.neighbours[peer].holders(id).first().copied();
+        let holder = self.neighbours[peer].holders(id).next();
         let taker = holder.filter(|&it| self.shelves[it as usize].mark(id)).or_else(|| {
             let host = self.neighbours[peer].host_for(1)?;
             let has_room = self.room(host as usize) > 0;
@@ -160,10 +160,15 @@ impl Scheme for Space {
             }
             return Found::Here;
         }
-        for holder in self.neighbours[peer].holders(id) {
+        let mut search = self.neighbours[peer].holders(id);
+        while let Some(holder) = search.next() {
             let marked = self.shelves[holder as usize].give(id);
             self.note_reply(peer, holder);
-            let Some(marked) = marked else { continue };
+            let Some(marked) = marked else {
+                let taker = self.neighbours[holder as usize].taker(id);
+                taker.filter(|&it| it != reader).into_iter().for_each(|it| search.redirect(it));
+                continue;
+            };
             self.store(peer, id);
             match marked {
                 true => self.neighbours[holder as usize].note_sent(reader, id),

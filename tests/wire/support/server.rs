@@ -31,6 +31,15 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+        // Threads run on for a moment.
+        let is_stopped = |task: std::io::Result<std::fs::DirEntry>| {
+            let status = std::fs::read_to_string(task.unwrap().path().join("status"));
+            status.is_ok_and(|status| status.contains("State:\tT"))
+        };
+        eventually("the process stops", || {
+            signal != Signal::SIGSTOP
+                || std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().all(is_stopped)
+        });
     }
 
     #[track_caller]

@@ -11,6 +11,7 @@ use crate::support::sim::rows;
 struct Holders {
     effective_hit_ratio: f64,
     cost_per_read: f64,
+    recalls_per_read: f64,
 }
 
 #[derive(Deserialize)]
@@ -28,6 +29,7 @@ pub fn copies(bench: &Bench) -> Result<Report> {
         "Effective hits, polling",
         "Cost, call-back",
         "Cost, polling",
+        "Recalls a read",
     ]);
     let mut bars = Bars::new(&["OUR, call-back", "LFU, call-back", "OUR, polling", "LFU, polling"]);
     let requests = bench.scale(1_000_000, 10_000);
@@ -51,8 +53,11 @@ pub fn copies(bench: &Bench) -> Result<Report> {
             pairs(|it| format!("{:.4}", it.effective_hit_ratio)),
             pairs(|it| format!("{:.1}", it.cost_per_read)),
         );
+        let recalls = pairs(|it| format!("{:.3}", it.recalls_per_read)).take(1);
         let label = format!("{objects}, {copies}, {exponent}, {updates}");
-        table.row(&Vec::from_iter([label.clone()].into_iter().chain(hits).chain(costs)));
+        table.row(&Vec::from_iter(
+            [label.clone()].into_iter().chain(hits).chain(costs).chain(recalls),
+        ));
         bars.row(&label, &Vec::from_iter(all.iter().map(|it| it.effective_hit_ratio)));
     }
     let method = format!(
