@@ -306,7 +306,13 @@ fn claim(path: &Path) -> io::Result<impl Read + use<>> {
 /// Uses up the snapshot at `path`, if there is one, and logs how that went.
 pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
     let (started, name) = (Instant::now(), path.display());
-    let file = match claim(path) {
+    let claimed = claim(path);
+    if let Err(error) =
+        File::create_new(unfinished(path)).and_then(|_| fs::remove_file(unfinished(path)))
+    {
+        tracing::error!("the cache will not be saved, because {name} cannot be written: {error}");
+    }
+    let file = match claimed {
         Ok(file) => file,
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return tracing::info!("there is no snapshot at {name}; starting empty");

@@ -77,7 +77,7 @@ pub(crate) struct PolicyBody {
 /// How far a pass over all nodes has come.
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
-    /// The sum of the partitions' terms, which any change of owner raises.
+    /// A sum that any change of owner raises, and any new member.
     terms: u64,
     node: NodeId,
     cursor: ScanCursor,
@@ -159,7 +159,7 @@ fn settled_terms(map: Option<&Map>) -> Result<u64, Problem> {
             "partitions are moving; start again when the plan has ended",
         ));
     }
-    Ok(map.map_or(0, |map| map.terms.iter().map(|&term| u64::from(term)).sum()))
+    Ok(map.map_or(0, |map| map.terms.iter().chain([&map.last_id]).map(|&it| u64::from(it)).sum()))
 }
 
 /// Keeps blocks from moving to a node that a deletion has passed. That lasts a few seconds, so it
@@ -237,7 +237,10 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
     }
     keep_blocks_still(sweeping, began_at).await?;
     if settled_terms(map_of(&node)?.as_deref())? != progress.terms {
-        return Err(Problem::new(StatusCode::CONFLICT, "partitions moved meanwhile; start again"));
+        return Err(Problem::new(
+            StatusCode::CONFLICT,
+            "the cluster changed meanwhile; start again",
+        ));
     }
     Ok(json(&page))
 }

@@ -130,3 +130,17 @@ pub(super) fn unmap_start_up_code() {
         unsafe { libc::madvise(start, code.len(), libc::MADV_DONTNEED) };
     }
 }
+
+/// Every few seconds, gives the heap's free pages back. Large values pass between nodes through the
+/// heap, and glibc would keep the most that each thread has ever needed.
+#[allow(unsafe_code)]
+pub(super) async fn keep_heap_trimmed() -> std::convert::Infallible {
+    loop {
+        tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        // SAFETY: it takes the allocator's own locks, and touches only memory that is free.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+}

@@ -63,6 +63,12 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     }
     process::unmap_start_up_code();
     let stop = stop(server.certificate_reloader());
+    let stop = async {
+        tokio::select! {
+            () = stop => {}
+            never = process::keep_heap_trimmed() => match never {},
+        }
+    };
     runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -63,6 +63,6 @@ impl Cluster {
             self.keep_blocks_out();
             self.store.flush(delay.flush_time(now), now);
         };
-        self.unless_lent(|_| true, flush).is_some()
+        self.unless_lent(|_, _| true, flush).is_some()
     }
 }

@@ -58,7 +58,7 @@ pub(crate) async fn serve(store: Arc<Store>, clock: Clock, stream: impl Stream) 
     };
     let cluster = Cluster::new(options, store, clock);
     cluster.learn_or_switch(first_map(), |_| true);
-    cluster.open_shelf().await.map_err(io::Error::other)?;
+    cluster.open_shelf().await;
     cluster.serve_frames(stream).await
 }
 

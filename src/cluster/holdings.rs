@@ -122,6 +122,13 @@ impl Holdings {
         self.lost_leases_end.filter(|end| Instant::now() < *end)
     }
 
+    /// Whether a snapshot's items may yet be served, or a lost owner's copies.
+    pub(super) fn is_opening(&self) -> bool {
+        self.loaded.is_some()
+            || self.lost_leases_end().is_some()
+            || self.all.iter().any(|it| it.status == Status::Clearing)
+    }
+
     /// The leftovers of these partitions are gone. It does nothing until [`Self::lost_leases_end`].
     pub(super) fn cleared(&mut self, partitions: &[Partition]) {
         if self.lost_leases_end().is_some() {

@@ -39,6 +39,12 @@ pub(crate) struct Guest {
 }
 
 impl Host<'_> {
+    /// Whether the sender's map is of this host's cluster. A lone server's has the number 0.
+    pub(crate) fn welcomes(self, sender: Sender) -> bool {
+        let ours = self.cluster.map_or(Some(0), |it| Some(it.view.borrow().as_ref()?.map.cluster));
+        ours == Some(sender.cluster)
+    }
+
     /// Answers a frame of operations, and shows `count` each that ran.
     pub(crate) fn answer(
         self,
@@ -48,10 +54,7 @@ impl Host<'_> {
         out: &mut Output,
     ) -> io::Result<()> {
         let sender: Sender = reader.record()?;
-        let welcome = self.cluster.is_none_or(|cluster| {
-            cluster.view.borrow().as_ref().is_some_and(|view| view.map.cluster == sender.cluster)
-        });
-        let bounced = self.run(welcome, reader.operations(), count, out)?;
+        let bounced = self.run(self.welcomes(sender), reader.operations(), count, out)?;
         let (known, map) = (sender.epoch.max(guest.epoch_sent), self.cluster.filter(|_| bounced));
         if let Some(map) = map.and_then(Cluster::map).filter(|map| map.epoch > known) {
             guest.epoch_sent = map.epoch;

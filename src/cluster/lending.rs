@@ -112,7 +112,7 @@ impl Cluster {
     }
 
     /// Starts to get a key back, if it is lent. The caller must hold no shard.
-    pub(crate) fn recall(&self, hash: KeyHash) {
+    pub(super) fn recall(&self, hash: KeyHash) {
         if self.profile.lends {
             self.recall_from(&mut self.lending.lock(), hash);
         }
@@ -142,14 +142,28 @@ impl Cluster {
     /// those keys, and the caller should try again soon.
     pub(super) fn unless_lent<T>(
         &self,
-        matters: impl Fn(KeyHash) -> bool,
+        matters: impl Fn(KeyHash, &[u8]) -> bool,
         action: impl FnOnce() -> T,
     ) -> Option<T> {
         let mut lending = self.lending.lock();
-        let mut out: Vec<_> = lending.lent.keys().copied().filter(|&hash| matters(hash)).collect();
+        let out = lending.lent.iter().filter(|(hash, it)| matters(**hash, &it.key));
+        let mut out: Vec<_> = out.map(|(hash, _)| *hash).collect();
         out.retain(|&hash| !self.recall_from(&mut lending, hash));
         lending.paused_until = (!out.is_empty()).then(|| Instant::now() + PAUSE);
         out.is_empty().then(action)
+    }
+
+    /// Runs `delete` unless a value with this prefix could escape it: as a copy, or behind a gate
+    /// that is about to open. The caller should then try again soon.
+    pub(crate) fn unless_out_of_reach<T>(
+        &self,
+        prefix: &[u8],
+        delete: impl FnOnce() -> T,
+    ) -> Option<T> {
+        if self.holdings.lock().is_opening() {
+            return None;
+        }
+        self.unless_lent(|_, key| key.starts_with(prefix), delete)
     }
 
     /// Waits until no lease that a lost owner gave can still be running.

@@ -11,6 +11,8 @@ use super::{Cluster, Complaint, UpdateError};
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
+// A cluster of one that starts again must outlast the leases that it gave before.
+const _: () = assert!(FOUNDING_WAIT.as_millis() >= super::lending::LEASE.as_millis());
 const RETRY: Duration = Duration::from_millis(200);
 
 impl Cluster {

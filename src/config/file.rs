@@ -88,7 +88,8 @@ impl Source<'_> {
             || ConfigError::at(place, format!("write [{name}], and under it {} = ...", keys[0]));
         for (place, key, value) in self.entries(table.as_table().ok_or_else(misshapen)?) {
             let unknown = || {
-                let fix = fix_in_table(key, &keys, &format!("[{name}]"));
+                let short = key.strip_prefix(&format!("{name}_"));
+                let fix = fix_in_table(short.unwrap_or(key), &keys, &format!("[{name}]"));
                 ConfigError::at(
                     &place,
                     format!("[{name}] has no setting `{}`; {fix}", key.escape_debug()),

@@ -43,7 +43,7 @@ pub struct CopiesConfig {
 pub struct CooperativeConfig {
     /// Up to 32 prefixes of 1 to 250 bytes. Every node must have the same.
     pub prefixes: Vec<String>,
-    /// The least time between a node's digests: 10 ms to an hour.
+    /// The usual time between a node's digests: 10 ms to an hour.
     pub gossip_interval: Duration,
 }
 
@@ -82,7 +82,7 @@ pub(super) static ROWS: &[Setting] = &[
         key: "cooperative_gossip_ms",
         short: None,
         form: Form::Value("N"),
-        help: "The least time between a node's digests of those keys (default: 250)",
+        help: "The usual time between a node's digests of those keys (default: 250)",
         apply: |d, text| {
             set(&mut d.config.cooperative.gossip_interval, Duration::from_millis(number(text)?))
         },

@@ -25,6 +25,10 @@ use crate::protocol::{LINK_REPLY, Output};
 
 /// How long a welcome waits for a node that has not reached its cluster yet.
 const JOINING_LIMIT: Duration = Duration::from_secs(2);
+/// A frame with blocks runs this many operations at a time, and no more after this long, so that the
+/// client does not take the link for dead.
+const FORWARDED_AT_ONCE: usize = 8;
+const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
 
 impl<S: Transport> Connection<S> {
     pub(super) async fn serve_link(&mut self) -> io::Result<()> {
@@ -92,7 +96,7 @@ async fn welcome(node: &Node) -> io::Result<Welcome> {
 fn has_blocks(cluster: &Cluster, frame: &[u8]) -> bool {
     let mut reader = Reader(frame);
     cluster.may_be_block(b"")
-        && reader.record::<Sender>().is_ok()
+        && reader.record().is_ok_and(|sender| cluster.host().welcomes(sender))
         && reader.operations().map_while(Result::ok).any(|it| cluster.is_block(it.key))
 }
 
@@ -106,18 +110,23 @@ async fn forward(
 ) -> io::Result<()> {
     let (_, limit) = (reader.record::<Sender>()?, out.remaining() + REPLY_BYTES);
     codec::put(&cluster.host().now, out);
-    for operation in reader.operations() {
-        let operation = operation?;
-        if out.remaining() >= limit {
-            codec::put(&Verdict::<()>::Later, out);
+    let (started, mut operations) = (Instant::now(), reader.operations());
+    loop {
+        let some = operations.by_ref().take(FORWARDED_AT_ONCE).collect::<io::Result<Vec<_>>>()?;
+        if some.is_empty() {
+            return Ok(());
+        }
+        if out.remaining() >= limit || started.elapsed() > FORWARDING_LIMIT {
+            some.iter().for_each(|_| codec::put(&Verdict::<()>::Later, out));
             continue;
         }
-        let mut batch = Batch::new(cluster, links, std::iter::once((operation.key, &operation.op)));
-        batch.advance().await;
-        batch.deliver(|outcome| {
-            counters.record(&operation.op, outcome);
-            codec::put_outcome(outcome, out);
-        });
+        let mut batch = Batch::new(cluster, links, some.iter().map(|it| (it.key, &it.op)));
+        for operation in &some {
+            batch.advance().await;
+            batch.deliver(|outcome| {
+                counters.record(&operation.op, outcome);
+                codec::put_outcome(outcome, out);
+            });
+        }
     }
-    Ok(())
 }

@@ -79,20 +79,25 @@ impl Node {
                     .collect::<Vec<_>>()
                 )
             }
-            Query::Keys { prefix, cursor, delete } => {
+            Query::Keys { prefix, cursor, delete: false } => {
                 let (keys, next) = self.store.keys_with(prefix, *cursor, now);
-                let mut scanned = Scanned { keys: Vec::new(), deleted: 0, next };
-                if *delete {
-                    let lent;
-                    (scanned.deleted, lent) = self.store.delete_all(&keys, now);
-                    for hash in lent {
-                        self.cluster.iter().for_each(|cluster| cluster.recall(hash));
-                        scanned.next = Some(*cursor);
-                    }
-                } else {
-                    scanned.keys = keys.iter().map(|(_, key)| printable(key)).collect();
-                }
-                json!(scanned)
+                json!(Scanned {
+                    keys: keys.iter().map(|(_, key)| printable(key)).collect(),
+                    deleted: 0,
+                    next
+                })
+            }
+            Query::Keys { prefix, cursor, delete: true } => {
+                let delete = || {
+                    let (keys, next) = self.store.keys_with(prefix, *cursor, now);
+                    (self.store.delete_all(&keys, now), next)
+                };
+                let done = self
+                    .cluster
+                    .as_ref()
+                    .map_or_else(|| Some(delete()), |it| it.unless_out_of_reach(prefix, delete));
+                let (deleted, next) = done.unwrap_or((0, Some(*cursor)));
+                json!(Scanned { keys: Vec::new(), deleted, next })
             }
             Query::SetPolicy(name) => json!(self.set_policy(name)?),
         })

@@ -20,7 +20,7 @@ use crate::clock::{Clock, Seconds};
 use crate::cluster::comeback::Standing;
 use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
-use crate::config::Config;
+use crate::config::{Config, CopyScheme};
 use crate::op::{DISCOVERY_KEY, ItemLimit};
 use crate::seed::random_seed;
 use crate::store::{CodedOptions, Store, StoreOptions};
@@ -80,6 +80,13 @@ impl Node {
             policy = config.policy,
             "serving"
         );
+        if config.cluster.is_none()
+            && (config.copies.scheme != CopyScheme::Off || !config.cooperative.prefixes.is_empty())
+        {
+            tracing::warn!(
+                "copies and cooperative prefixes have no effect without --cluster-listen"
+            );
+        }
         let store = Arc::new(store);
         let options = config
             .cluster

@@ -13,6 +13,7 @@ mod hot_keys;
 mod index;
 mod items;
 mod partitions;
+mod reclaim;
 mod record;
 mod shard;
 mod shelved;

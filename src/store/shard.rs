@@ -9,9 +9,10 @@ use super::catalog::Catalog;
 use super::chunks::{Chunks, CodedOptions};
 use super::hash::{KeyHash, KeyHasher};
 use super::hot_keys::HotKeys;
-use super::index::{Keys, Position};
+use super::index::Position;
 use super::items::Items;
 use super::partitions::Partitions;
+use super::reclaim::Sweep;
 use super::record::Layout;
 use super::shelved::Shelved;
 use super::stats::{Census, Events, StoreStats};
@@ -30,10 +31,6 @@ const INDEX_BYTES_PER_ITEM: usize = 12;
 pub(crate) const HISTORY_SHARE: usize = 16;
 /// The ledger remembers uncached items only while it takes less than this part of the memory.
 const LEDGER_SHARE: usize = 8;
-/// Pages searched in vain for expired items before a write evicts a live one instead.
-const EXPIRY_PATIENCE: usize = 256;
-/// Victims passed over for being lent, in one eviction.
-const SPARED_LOANS: usize = 8;
 
 /// A live item that a lookup found. It is valid until the shard next gains or loses an item.
 #[derive(Clone, Copy)]
@@ -52,15 +49,6 @@ pub(super) struct Target<'a> {
     pub now: Seconds,
 }
 
-/// The search for expired items, which passes over the pages once a second.
-#[derive(Default)]
-struct Sweep {
-    next_page: usize,
-    started: Seconds,
-    finished: Seconds,
-    found: Vec<Location>,
-}
-
 pub(super) struct Shard {
     pub shared: Arc<Shared>,
     pub catalog: Catalog,
@@ -75,14 +63,14 @@ pub(super) struct Shard {
     pub hot_keys: HotKeys,
     number: usize,
     census: Census,
-    events: Events,
-    sweep: Sweep,
-    flush_at: Expiry,
+    pub events: Events,
+    pub sweep: Sweep,
+    pub flush_at: Expiry,
     /// Flushed items whose memory is still being given back, each with its progress.
-    flushed: Vec<(Items, usize)>,
+    pub flushed: Vec<(Items, usize)>,
     charge: Charge,
     /// All the memory held, blobs included, as last told to the other shards.
-    weight: usize,
+    pub weight: usize,
 }
 
 impl Shard {
@@ -195,7 +183,7 @@ impl Shard {
     }
 
     /// Finds the item at a location, even if it has expired.
-    fn find_at(&self, hash: KeyHash, location: Location) -> Resident {
+    pub(super) fn find_at(&self, hash: KeyHash, location: Location) -> Resident {
         let (position, _) =
             self.catalog.find(hash, |it| it == location).expect("every stored item is indexed");
         self.resident(position, location)
@@ -369,153 +357,6 @@ impl Shard {
         location
     }
 
-    /// Frees memory here until an item and `extra` bytes fit. A shard with less than its share
-    /// evicts nothing: it goes over the limit, and the store then evicts from the largest.
-    #[inline]
-    fn make_room(&mut self, layout: Layout, extra: usize, now: Seconds) -> bool {
-        let mut patience = EXPIRY_PATIENCE;
-        let share = self.shared.total_weight.load(Relaxed) / self.shared.weights.len();
-        let evict = self.shared.evictions && self.weight >= share - share / 32;
-        loop {
-            let needed = self.items.shortfall(layout) + extra;
-            if needed == 0 || self.shared.budget.has_room(needed) {
-                return true;
-            }
-            if !self.free_something(now, evict, &mut patience) {
-                return false;
-            }
-        }
-    }
-
-    /// Frees at least a page's worth of memory, unless nothing can go.
-    pub(super) fn free_page(&mut self, now: Seconds) -> bool {
-        let (before, mut patience) = (self.weight, EXPIRY_PATIENCE);
-        while self.weight >= before {
-            if !self.free_something(now, self.shared.evictions, &mut patience) {
-                return false;
-            }
-        }
-        true
-    }
-
-    /// Takes one step towards having more room, losing as little as possible.
-    fn free_something(&mut self, now: Seconds, evict: bool, patience: &mut usize) -> bool {
-        if self.release_flushed() || self.pack() {
-            return true;
-        }
-        if let Some(found) = (*patience > 0).then(|| self.sweep_page(now)).flatten() {
-            *patience -= usize::from(found == 0);
-            return true;
-        }
-        evict && self.evict(now)
-    }
-
-    #[inline]
-    fn release_flushed(&mut self) -> bool {
-        let Some((items, progress)) = self.flushed.last_mut() else {
-            return false;
-        };
-        if !items.dismantle(progress) {
-            self.flushed.pop();
-        }
-        self.settle();
-        true
-    }
-
-    #[inline]
-    fn pack(&mut self) -> bool {
-        let packed = self.items.pack(|hash, from, to| self.catalog.moved(hash, from, to));
-        if packed {
-            self.settle();
-        }
-        packed
-    }
-
-    /// Removes the expired items of the next page that may have some, and says how many there were.
-    #[inline]
-    fn sweep_page(&mut self, now: Seconds) -> Option<usize> {
-        while self.sweep.finished < now {
-            if self.sweep.next_page == 0 {
-                self.sweep.started = now;
-            }
-            let Some(page) =
-                self.items.next_expired(self.sweep.next_page, now, &mut self.sweep.found)
-            else {
-                self.sweep.next_page = 0;
-                self.sweep.finished = self.sweep.started;
-                continue;
-            };
-            self.sweep.next_page = page + 1;
-            let count = self.sweep.found.len();
-            for at in 0..count {
-                self.catalog.prefetch(self.items.hash_at(self.sweep.found[at]));
-            }
-            while let Some(location) = self.sweep.found.pop() {
-                let hash = self.items.hash_at(location);
-                self.remove(&self.find_at(hash, location), hash, Departure::Expired);
-            }
-            return Some(count);
-        }
-        None
-    }
-
-    fn evict(&mut self, now: Seconds) -> bool {
-        if let Some(unwanted) = self.shelf_victim(true) {
-            self.evict_item(unwanted, now);
-            return true;
-        }
-        if self.chunks.is_some() {
-            return self.evict_beside_chunks(now);
-        }
-        let mut victim = self.catalog.victim();
-        // A lent key's reads are not seen here. Only if little else is left does it go.
-        for _ in 0..if self.watches.is_empty() { 0 } else { SPARED_LOANS } {
-            let lent = victim.filter(|&(_, it)| self.watches.is_lent(self.items.hash_at(it)));
-            let Some((position, _)) = lent else { break };
-            self.catalog.hit(position);
-            victim = self.catalog.victim();
-        }
-        victim.map(|(position, location)| self.evict_chosen(position, location, now)).is_some()
-    }
-
-    /// Evicts the policy's choice, or if that is a block, the shelf's.
-    pub(super) fn evict_chosen(&mut self, position: Position, location: Location, now: Seconds) {
-        let mut victim = self.resident(position, location);
-        if self.shelved.is_some() && self.shelf_of(self.items.key(location)).is_some() {
-            victim = self.shelf_victim(false).unwrap_or(victim);
-            self.stick(&victim);
-        }
-        self.evict_item(victim, now);
-    }
-
-    pub(super) fn evict_item(&mut self, victim: Resident, now: Seconds) {
-        let location = victim.location;
-        let why = if victim.meta.expiry.has_passed(now) {
-            Departure::Expired
-        } else {
-            Departure::Evicted
-        };
-        self.events.evicted_idle_seconds = now.saturating_sub(victim.meta.accessed).into();
-        self.remove(&victim, self.items.hash_at(location), why);
-    }
-
-    /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
-    pub(super) fn tidy(&mut self, now: Seconds) -> bool {
-        const STEPS: usize = 8;
-        self.watches.tidy(now);
-        self.settle();
-        if self.catalog.is_switching() {
-            self.catalog.convert_some(|location| policy_size(self.items.header(location).0));
-            return true;
-        }
-        (0..STEPS).all(|_| {
-            self.release_flushed()
-                || self.sweep_page(now).is_some()
-                // A full cache that may not evict depends on other shards giving up their gaps.
-                || (!self.shared.evictions && self.pack())
-        })
-    }
-
     #[inline]
     pub(super) fn serves(&self, hash: KeyHash) -> bool {
         self.partitions.as_ref().is_none_or(|partitions| partitions.is_open(hash))
@@ -558,7 +399,7 @@ impl Shard {
 }
 
 #[inline]
-fn policy_size(layout: Layout) -> u32 {
+pub(super) fn policy_size(layout: Layout) -> u32 {
     (layout.bytes() + INDEX_BYTES_PER_ITEM) as u32
 }
 

@@ -28,10 +28,6 @@ pub(crate) struct Parcel {
 }
 
 impl Parcel {
-    fn of(item: &Item<'_>) -> Self {
-        Self { meta: item.meta, value: item.value.to_bytes() }
-    }
-
     fn bytes(&self, key: &[u8]) -> usize {
         128 + key.len() + self.value.len()
     }
@@ -60,6 +56,15 @@ impl Shard {
     #[inline]
     pub(super) fn shelf_of(&self, key: &[u8]) -> Option<&Shelf> {
         self.shelved.as_ref().filter(|it| has_prefix(&it.prefixes, key)).map(|it| &it.shelf)
+    }
+
+    /// Wherever the parcel goes, it does not outlive a flush that is due here.
+    fn parcel(&self, block: &Resident) -> Parcel {
+        let Item { meta, value, .. } = self.item(block.location);
+        Parcel {
+            meta: Meta { expiry: meta.expiry.min(self.flush_at), ..meta },
+            value: value.to_bytes(),
+        }
     }
 
     pub(super) fn shelf_footprint(&self) -> usize {
@@ -101,7 +106,7 @@ impl Shard {
         if self.shelf_of(key).is_some_and(|it| it.role(id_of(key)) == Some(Role::Original))
             && self.shared.sticky_bytes.load(Relaxed) < most
         {
-            let (key, parcel) = (Box::<[u8]>::from(key), Parcel::of(&self.item(victim.location)));
+            let (key, parcel) = (Box::<[u8]>::from(key), self.parcel(victim));
             self.unstick(&key);
             self.shared.sticky_bytes.fetch_add(parcel.bytes(&key), Relaxed);
             self.shelved.as_mut().map(|it| it.sticky.insert(key, parcel));
@@ -234,7 +239,8 @@ impl Batch<'_> {
 
     /// A copy of a block, even if it is sticky. It does not count as a use.
     pub(crate) fn copy_block(&mut self, hash: KeyHash, key: &[u8]) -> Option<Parcel> {
-        let stored = self.export(hash, key).map(|(item, _)| Parcel::of(&item));
+        let (target, shard) = (Target { key, hash, now: self.now }, self.shard(hash));
+        let stored = shard.find(target).map(|block| shard.parcel(&block));
         stored.or_else(|| self.sticky_block(hash, key))
     }
 

@@ -3,10 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::hash::KeyHash;
-use super::shard::Target;
 use super::{HashedKey, Store};
 use crate::clock::Seconds;
-use crate::op::{Delete, Item, Op};
+use crate::op::Item;
 use crate::policy::{Departure, Memo};
 
 /// Items shown by one step of a listing, which bounds what that step writes.
@@ -32,6 +31,7 @@ impl Store {
         &self,
         cursor: ScanCursor,
         most: usize,
+        with_blocks: bool,
         now: Seconds,
         mut visit: impl FnMut(KeyHash, &Item<'_>, Option<Memo>),
     ) -> Option<ScanCursor> {
@@ -39,9 +39,9 @@ impl Store {
         let (entries, next) = shard.catalog.scan(cursor.from, most, &shard.items);
         for (hash, location, popularity) in entries {
             let item = shard.item(location);
-            if !item.meta.expiry.has_passed(now)
-                && (shard.serves(hash) || shard.shelf_of(item.key).is_some())
-            {
+            let is_shown =
+                if shard.shelf_of(item.key).is_some() { with_blocks } else { shard.serves(hash) };
+            if is_shown && !item.meta.expiry.has_passed(now) {
                 visit(hash, &item, popularity);
             }
         }
@@ -55,10 +55,10 @@ impl Store {
         now: Seconds,
         mut visit: impl FnMut(&Item<'_>),
     ) -> Option<ScanCursor> {
-        self.step(cursor, LISTED_ITEMS, now, |_, item, _| visit(item))
+        self.step(cursor, LISTED_ITEMS, true, now, |_, item, _| visit(item))
     }
 
-    /// Shows `visit` every item and its popularity, until it fails.
+    /// Shows `visit` every item but blocks, and its popularity, until it fails.
     pub(crate) fn each_item<E>(
         &self,
         now: Seconds,
@@ -66,7 +66,7 @@ impl Store {
     ) -> Result<(), E> {
         let (mut cursor, mut result) = (Some(ScanCursor::default()), Ok(()));
         while let Some(from) = cursor.filter(|_| result.is_ok()) {
-            cursor = self.step(from, usize::MAX, now, |_, item, popularity| {
+            cursor = self.step(from, usize::MAX, false, now, |_, item, popularity| {
                 if result.is_ok() {
                     result = visit(item, popularity);
                 }
@@ -83,24 +83,15 @@ impl Store {
         now: Seconds,
     ) -> (Vec<HashedKey>, Option<ScanCursor>) {
         let mut keys = Vec::new();
-        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item, _| {
+        let next = self.step(cursor, 4 * LISTED_ITEMS, true, now, |hash, item, _| {
             keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into())));
         });
         (keys, next)
     }
 
-    /// Deletes items. Returns how many were still there, and those that are lent and must wait.
-    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> (usize, Vec<KeyHash>) {
-        let (mut batch, mut deleted, mut lent) = (self.batch(now), 0, Vec::new());
-        for &(hash, ref key) in keys {
-            match batch
-                .shard(hash)
-                .admits(Target { key, hash, now }, &Op::Delete(Delete::default()))
-            {
-                true => deleted += usize::from(batch.remove(hash, key, Departure::Deleted)),
-                false => lent.push(hash),
-            }
-        }
-        (deleted, lent)
+    /// Deletes items, lent or not, and returns how many were still there.
+    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> usize {
+        let mut batch = self.batch(now);
+        keys.iter().filter(|(hash, key)| batch.remove(*hash, key, Departure::Deleted)).count()
     }
 }

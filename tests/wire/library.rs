@@ -242,3 +242,17 @@ async fn it_reads_and_deletes_blocks_wherever_they_are() {
     assert_eq!(client.delete("blk:1").await, Ok(true));
     assert_eq!(cluster.items(), 1);
 }
+
+#[tokio::test]
+async fn a_lone_server_at_a_former_members_address_is_not_taken_for_it() {
+    let mut cluster = Cluster::start(MapStore::Embedded, &["a", "b"], "");
+    let (client, address) = (connect(cluster.node("b")).await, cluster.node("a").address());
+    client.set("k", "v").await.unwrap();
+    cluster.admin("a", "add b");
+    cluster.admin("a", "remove a");
+    cluster.stop("a");
+    let lone = Server::with_only(&["-l", &address.to_string()]);
+    lone.client().set("k", "another");
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    assert_eq!(value(&client, "k").await.unwrap(), b"v");
+}

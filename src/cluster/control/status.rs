@@ -135,6 +135,10 @@ impl Survey {
     fn node_status(&self, member: &Member, partitions: usize) -> NodeStatus {
         let report = self.report(member.id);
         let usage: Usage = report.iter().flat_map(|it| &it.partitions).map(Usage::from).sum();
+        let differs = self
+            .map
+            .member(self.map.owners[0])
+            .is_some_and(|it| it.profile.prefixes != member.profile.prefixes);
         NodeStatus {
             id: member.id,
             name: member.profile.name.clone(),
@@ -143,7 +147,8 @@ impl Survey {
             automatic: member.automatic,
             reachable: report.is_ok(),
             problem: match report {
-                Ok(report) => (!report.serving).then(|| "it has no lease".to_owned()),
+                Ok(report) if !report.serving => Some("it has no lease".to_owned()),
+                Ok(_) => differs.then(|| "it declares other cooperative prefixes".to_owned()),
                 Err(why) => Some(why.to_owned()),
             },
             epoch: report.ok().map(|it| it.epoch),

@@ -86,6 +86,7 @@ impl Cluster {
         let is_new = store.export(hash, key).is_none();
         if is_new {
             store.import(hash, key, meta, value, None);
+            self.cooperation.note_arrival();
         }
         adjust(&mut store, is_new);
         store.shelf(hash).role(id).is_some()

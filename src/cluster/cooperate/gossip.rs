@@ -6,34 +6,42 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::task::yield_now;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Question, put_ids, read_ids};
+use crate::cluster::Cluster;
 use crate::cluster::counts::Count;
 use crate::cluster::holdings::View;
 use crate::cluster::map::{Member, NodeId};
-use crate::cluster::{Cluster, Complaint};
 use crate::cooperation::{Digest, News, Role, Shelf};
 
 /// Rounds are spaced so that gossip takes at most these parts of the network and of one core.
 const NETWORK_SHARE: f64 = 0.01;
 const PROCESSOR_SHARE: f64 = 0.05;
+/// A round comes early once new blocks make up this part of those held, but by no more than this
+/// factor.
+const EARLY_SHARE: u64 = 8;
+const MAX_HASTE: u32 = 25;
 /// All digests together take at most this part of a node's memory. A larger one is not sent.
 const MEMORY_SHARE: u64 = 8;
 
 impl Cluster {
     pub(super) async fn gossip(&self) {
-        let (cooperation, links, mut complaint) =
-            (&self.cooperation, self.new_links(), Complaint::default());
+        let (cooperation, links) = (&self.cooperation, self.new_links());
         let mut charge = self.store.side_charge();
         let (mut digest, mut version) = (Digest::default(), None);
         // The version of the digest that each peer has.
         let mut delivered = BTreeMap::new();
-        let mut pause = cooperation.interval;
+        let mut rest = Duration::ZERO;
         loop {
-            let _ = timeout(pause, cooperation.must_gossip.notified()).await;
+            sleep(rest).await;
+            let _ = timeout(
+                cooperation.interval.saturating_sub(rest),
+                cooperation.must_gossip.notified(),
+            )
+            .await;
             let Some(view) = self.view().filter(|view| view.me.is_some()) else { continue };
-            if complaint.about("share blocks", self.open_shelf().await).is_none() {
+            if !self.open_shelf().await {
                 continue;
             }
             let (clock, lifetime, written) = {
@@ -47,6 +55,7 @@ impl Cluster {
             self.store.age_blocks(clock, lifetime, self.clock.now());
 
             let (totals, started) = (self.store.shelf_totals(self.clock.now()), Instant::now());
+            cooperation.arrivals_left.store(totals.blocks / EARLY_SHARE + 1, SeqCst);
             if version.replace(totals.version) != Some(totals.version) {
                 digest = self.make_digest((totals.blocks - totals.dead) as usize).await;
             }
@@ -74,18 +83,17 @@ impl Cluster {
             let rivals = std::mem::take(&mut *cooperation.rivals.lock());
             join_all(rivals.iter().map(|(&peer, ids)| self.contest(&view, peer, ids))).await;
             let allowed = self.profile.network_bytes_per_second as f64 * NETWORK_SHARE;
-            pause = cooperation
-                .interval
+            rest = (cooperation.interval / MAX_HASTE)
                 .max(building)
                 .max(Duration::from_secs_f64(sent as f64 / allowed));
         }
     }
 
-    /// Drops the blocks if they may be out of date, and starts serving if the members agree.
-    pub(in crate::cluster) async fn open_shelf(&self) -> Result<(), String> {
+    /// Drops the blocks if they may be out of date, and starts serving if it may. False if not.
+    pub(in crate::cluster) async fn open_shelf(&self) -> bool {
         let (era, open_era) = (self.cooperation.era.load(SeqCst), &self.cooperation.open_era);
         if open_era.load(SeqCst) == era {
-            return Ok(());
+            return true;
         }
         while self.store.drop_blocks(self.clock.now()) {
             yield_now().await;
@@ -93,13 +101,11 @@ impl Cluster {
         // The map is read after the era, under the lock that changes both.
         let holdings = self.holdings.lock();
         let map = holdings.map.as_deref().filter(|_| holdings.me.is_some());
-        match self.dissenter(map.ok_or("this node is not a member")?) {
-            Some(name) => Err(format!("{name} declares other cooperative prefixes")),
-            None => {
-                open_era.store(era, SeqCst);
-                Ok(())
-            }
+        let may = map.is_some_and(|map| self.dissenter(map).is_none());
+        if may {
+            open_era.store(era, SeqCst);
         }
+        may
     }
 
     async fn make_digest(&self, blocks: usize) -> Digest {

@@ -61,6 +61,7 @@ impl Cluster {
                         .neighbours
                         .lock()
                         .made(id_of(key), (key.len() + put.value.len()) as u64);
+                    self.cooperation.note_arrival();
                     self.mind_sticky_blocks().await;
                 }
                 done

@@ -1,8 +1,8 @@
 //! Sharing blocks between nodes. [`crate::cooperation`] makes the decisions, and this carries them out.
 //!
 //! Blocks are the keys under the prefixes that are declared immutable. They have no owner, and need
-//! only the list of members. A node takes part while it is a member and all members declare the same
-//! prefixes. Otherwise it may miss deletions, so it drops its blocks and serves none.
+//! only the list of members. A node takes part while it is a member and declares the same prefixes
+//! as every owner of a partition. Otherwise it may miss deletions, so it drops its blocks and serves none.
 
 mod answer;
 mod deletions;
@@ -30,7 +30,7 @@ use super::peer::codec::{self, Reader, Skew};
 use super::peer::link::Links;
 use crate::clock::Seconds;
 use crate::cooperation::{BlockId, Neighbours, News, has_prefix};
-use crate::op::{Expiry, Meta};
+use crate::op::Meta;
 use crate::protocol::Output;
 use crate::store::Parcel;
 
@@ -73,6 +73,8 @@ pub(super) struct Cooperation {
     /// For each peer, our new originals that its digest lists too.
     rivals: Mutex<BTreeMap<NodeId, Vec<BlockId>>>,
     deletions: Mutex<Deletions>,
+    /// After this many more blocks have come, the last digest is too far out of date to wait.
+    arrivals_left: AtomicU64,
     must_gossip: Notify,
     has_sticky: Notify,
     has_room: Notify,
@@ -90,9 +92,16 @@ impl Cooperation {
             clocks: Mutex::default(),
             rivals: Mutex::default(),
             deletions: Mutex::default(),
+            arrivals_left: AtomicU64::new(0),
             must_gossip: Notify::new(),
             has_sticky: Notify::new(),
             has_room: Notify::new(),
+        }
+    }
+
+    fn note_arrival(&self) {
+        if self.arrivals_left.fetch_sub(1, SeqCst) == 1 {
+            self.must_gossip.notify_one();
         }
     }
 
@@ -117,18 +126,28 @@ impl Cluster {
         self.cooperation.neighbours.lock().digest_bytes()
     }
 
-    /// The name of a member that declares other prefixes.
+    /// The name of an owner that declares other prefixes. Other members do not count: they serve no
+    /// blocks unless they agree with the owners, and an owner refuses to treat a block as its item.
     fn dissenter<'a>(&self, map: &'a Map) -> Option<&'a str> {
-        let other = map.members.iter().find(|it| it.profile.prefixes != self.profile.prefixes);
-        other.map(|it| it.profile.name.as_str())
+        let mut others =
+            map.members.iter().filter(|it| it.profile.prefixes != self.profile.prefixes);
+        others.find(|it| map.relies_on(it.id)).map(|it| it.profile.name.as_str())
     }
 
     /// Call it before taking up `map`, in which this node `is_somebody_else` or not.
     pub(super) fn check_cooperation(&self, map: &Map, is_somebody_else: bool) {
-        if is_somebody_else || self.dissenter(map).is_some() {
+        let (old, dissenter) = (self.map(), self.dissenter(map));
+        if is_somebody_else || dissenter.is_some() {
             self.cooperation.era.fetch_add(1, SeqCst);
         }
-        if is_somebody_else || self.map().is_none_or(|old| old.members != map.members) {
+        if let Some(name) =
+            dissenter.filter(|_| old.as_ref().is_none_or(|old| self.dissenter(old).is_none()))
+        {
+            tracing::warn!(
+                "{name} declares other cooperative prefixes, so keys under them are unavailable here"
+            );
+        }
+        if is_somebody_else || old.is_none_or(|old| old.members != map.members) {
             self.cooperation.must_gossip.notify_one();
         }
     }
@@ -171,12 +190,8 @@ impl Cluster {
         Some((yes, rest))
     }
 
-    /// The caller must hold no shard.
     fn put_parcel(&self, parcel: &Parcel, out: &mut Output) {
-        // The receiver may not have heard of a flush that is still to come.
-        let now = self.clock.now();
-        let expiry: Expiry = parcel.meta.expiry.min(self.store.next_flush(now));
-        codec::put(&(now, Meta { expiry, ..parcel.meta }), out);
+        codec::put(&(self.clock.now(), parcel.meta), out);
         out.put(&parcel.value);
     }
 

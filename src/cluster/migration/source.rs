@@ -352,7 +352,7 @@ impl Copy<'_> {
     async fn hand_over(mut self) -> Result<(), String> {
         let (cluster, group) = (self.cluster, self.group);
         let handed = |arrived| Status::Handed { to: group.target.id, arrived };
-        let is_moving = |hash: KeyHash| {
+        let is_moving = |hash: KeyHash, _: &[u8]| {
             group.partitions.binary_search(&hash.partition(group.map.owners.len())).is_ok()
         };
         while cluster.unless_lent(is_moving, || self.shut_gates()).transpose()?.is_none() {

@@ -19,8 +19,12 @@ struct Away {
 
 impl Away {
     fn new() -> Self {
+        Self::with("")
+    }
+
+    fn with(flags: &str) -> Self {
         let (mut cluster, _folder) =
-            (Cluster::start(MapStore::Embedded, &["a"], ""), TempDir::new().unwrap());
+            (Cluster::start(MapStore::Embedded, &["a"], flags), TempDir::new().unwrap());
         let snapshot = format!("-e {}/snapshot", _folder.path().display());
         cluster.adopt("b", cluster.spawn("b", 0, &format!("{snapshot} {}", cluster.way_in())));
         cluster.admin("a", "add b");
@@ -33,10 +37,14 @@ impl Away {
         Self { cluster, snapshot, port, keys, _folder }
     }
 
-    /// Starts `b` again, and returns which of its keys can be read.
-    fn come_back(&mut self) -> Vec<String> {
+    fn start_again(&mut self) {
         let flags = format!("{} {}", self.snapshot, self.cluster.way_in());
         self.cluster.adopt("b", self.cluster.spawn("b", self.port, &flags));
+    }
+
+    /// Starts `b` again, and returns which of its keys can be read.
+    fn come_back(&mut self) -> Vec<String> {
+        self.start_again();
         let mut client = self.cluster.client("b");
         let found = client.retrieve(&format!("get {}", self.keys.join(" ")));
         eventually("only what can be read is left", || client.stat("curr_items") == found.len());
@@ -73,4 +81,13 @@ fn it_keeps_nothing_that_another_node_has_owned() {
 fn it_keeps_nothing_outside_its_cluster() {
     let away = Away::new();
     assert_eq!(Server::start(&away.snapshot).client().stat("curr_items"), 0);
+}
+
+#[test]
+fn a_prefix_delete_while_it_rejoins_is_not_undone() {
+    // Under call-back it waits out its old leases with its items behind closed gates.
+    let mut away = Away::with("--copies-scheme callback");
+    away.start_again();
+    away.cluster.admin("a", "delete-prefix k");
+    assert_eq!(away.cluster.client("b").get_many("k", 0..KEYS).len(), 0);
 }

@@ -125,16 +125,30 @@ fn blocks_stay_where_they_are_when_partitions_move() {
 }
 
 #[test]
-fn nodes_that_declare_other_prefixes_serve_no_blocks() {
+fn a_node_serves_no_blocks_while_an_owner_declares_other_prefixes() {
     let mut cluster = start(&["a"], "");
     let mut client = cluster.client("a");
     client.set("blk:1", "x");
     let flags = format!("{} --cooperative-prefixes more:", cluster.way_in());
     cluster.adopt("b", cluster.spawn("b", 0, &flags));
+    assert!(client.get("blk:1").is_some(), "a standby took the blocks away");
+    assert!(cluster.admin("a", "status").contains("other cooperative prefixes"));
+    assert!(cluster.client("b").store("set blk:2 0 0", "x").starts_with("SERVER_ERROR"));
+    cluster.admin("a", "add b");
     assert_eq!(client.get("blk:1"), None);
     assert!(client.store("set blk:2 0 0", "x").starts_with("SERVER_ERROR"));
-    cluster.kill("b");
-    cluster.admin("a", "remove b --force");
+    cluster.admin("a", "remove b");
     client.set("blk:2", "x");
     assert_eq!(client.get("blk:1"), None);
+}
+
+#[test]
+fn a_delayed_flush_ends_a_block_on_a_node_that_joined_since() {
+    let mut cluster = start(&["a"], "");
+    cluster.client("a").set("blk:1", "x");
+    assert_eq!(cluster.client("a").ask("flush_all 1000"), "OK");
+    cluster.join("b");
+    let mut client = cluster.client("b");
+    await_block(&mut client, "blk:1");
+    assert_ne!(client.ask("mg blk:1 t"), "HD t-1");
 }
