@@ -1,11 +1,10 @@
-//! A small HTTP/1.1 client, for etcd and for `tidecache admin`.
+//! A small HTTP/1.1 client, for etcd, S3 and `tidecache admin`.
 //!
 //! It keeps connections alive, bounds each exchange in time and size, follows no redirect, and
 //! never reads the proxy variables: a token goes only to the host that was named.
 
 use std::error::Error as _;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, iter};
 
@@ -17,26 +16,23 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, RootCertStore};
+
+use crate::pem::Tls;
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 
 /// `http://HOST:PORT` or `https://HOST:PORT`. Without a scheme it is the first.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Origin(String);
+pub(crate) struct BaseUrl(String);
 
-impl Origin {
+impl BaseUrl {
     pub(crate) fn is_tls(&self) -> bool {
         self.0.starts_with("https:")
     }
 }
 
-impl FromStr for Origin {
+impl FromStr for BaseUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -60,37 +56,9 @@ impl FromStr for Origin {
     }
 }
 
-impl fmt::Display for Origin {
+impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
-    }
-}
-
-/// Certificates, as PEM text.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tls<'a> {
-    /// The authorities to trust in place of the system's.
-    pub ca: Option<&'a str>,
-    /// Our certificate chain and its private key.
-    pub identity: Option<(&'a str, &'a str)>,
-}
-
-impl Tls<'_> {
-    /// The system's authorities take a while to read, so say whether they will be `needed`.
-    pub(crate) fn config(self, needed: bool) -> Result<ClientConfig, String> {
-        let mut roots = self.ca.map_or(Ok(RootCertStore::empty()), authorities)?;
-        if needed && self.ca.is_none() {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        }
-        let config = ClientConfig::builder_with_provider(Arc::new(cryptography()))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?
-            .with_root_certificates(roots);
-        Ok(match self.identity {
-            Some((chain, key)) => config
-                .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity(chain, key)?))),
-            None => config.with_no_client_auth(),
-        })
     }
 }
 
@@ -123,14 +91,14 @@ pub(crate) enum HttpError {
 
 /// A client of one server. Its connections live on the runtime that first used them.
 pub(crate) struct HttpClient {
-    origin: Origin,
+    origin: BaseUrl,
     max_response_bytes: usize,
     client: Pool<Full<Bytes>>,
 }
 
 impl HttpClient {
     pub(crate) fn new(
-        origin: Origin,
+        origin: BaseUrl,
         tls: Tls<'_>,
         max_response_bytes: usize,
     ) -> Result<Self, String> {
@@ -138,7 +106,7 @@ impl HttpClient {
         Ok(Self { origin, max_response_bytes, client })
     }
 
-    pub(crate) fn origin(&self) -> &Origin {
+    pub(crate) fn origin(&self) -> &BaseUrl {
         &self.origin
     }
 
@@ -182,19 +150,11 @@ impl HttpClient {
     }
 }
 
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
-)]
-pub(crate) fn cryptography() -> CryptoProvider {
-    ring::default_provider()
-}
-
 /// Connections that carry requests with bodies of type `B`.
 pub(crate) type Pool<B> = Client<HttpsConnector<HttpConnector>, B>;
 
 pub(crate) fn pool<B: hyper::body::Body<Data = Bytes> + Send>(
-    origin: &Origin,
+    origin: &BaseUrl,
     tls: Tls<'_>,
     max_idle: usize,
 ) -> Result<Pool<B>, String> {
@@ -210,29 +170,6 @@ pub(crate) fn pool<B: hyper::body::Body<Data = Bytes> + Send>(
         .build(connector.enable_http1().wrap_connector(tcp)))
 }
 
-// PEM errors can quote a line, which may be part of a key, so they are not passed on.
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let found = found.ok().filter(|found| !found.is_empty());
-    found.ok_or_else(|| "the file holds no certificate in PEM form".to_owned())
-}
-
-pub(crate) fn authorities(pem: &str) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(pem)? {
-        roots.add(certificate).map_err(|error| format!("a certificate is unusable: {error}"))?;
-    }
-    Ok(roots)
-}
-
-pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, String> {
-    let chain = certificates(chain)?;
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-        .map_err(|_| "its key file holds no unencrypted private key in PEM form")?;
-    CertifiedKey::from_der(chain, key, &cryptography())
-        .map_err(|error| format!("the certificate and its key do not work together: {error}"))
-}
-
 #[cfg(test)]
 mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -240,18 +177,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_origin_is_a_scheme_a_host_and_a_port() {
+    fn a_base_url_is_a_scheme_a_host_and_a_port() {
         for (text, origin) in [
             ("a:1", "http://a:1"),
             ("HTTPS://[::1]:2/", "https://[::1]:2"),
             ("http://a", "http://a"),
         ] {
-            assert_eq!(text.parse::<Origin>().unwrap().to_string(), origin);
+            assert_eq!(text.parse::<BaseUrl>().unwrap().to_string(), origin);
         }
         for text in ["", "http://", "ftp://a", "a:70000", "a:0", "a:1/v3", "a?b", "a b", "::1"] {
-            assert!(text.parse::<Origin>().is_err(), "{text}");
+            assert!(text.parse::<BaseUrl>().is_err(), "{text}");
         }
-        assert!(!"http://me:hunter2@a".parse::<Origin>().unwrap_err().contains("hunter2"));
+        assert!(!"http://me:hunter2@a".parse::<BaseUrl>().unwrap_err().contains("hunter2"));
     }
 
     #[tokio::test]

@@ -3,7 +3,6 @@
 //! Most people want the `tidecache` program. The library has an async [`client`], and lets another
 //! program embed the same [`Server`], set up by a [`config::Config`].
 
-mod admin;
 #[allow(missing_docs, reason = "public only through `internals`")]
 mod chart;
 mod chunk_key;
@@ -28,6 +27,7 @@ pub mod internals;
 mod linearizability;
 mod memory;
 mod op;
+mod pem;
 pub mod policy;
 mod protocol;
 mod seed;
@@ -38,6 +38,5 @@ mod store;
 #[cfg(test)]
 mod test_seeds;
 mod text_file;
-mod tls;
 
 pub use server::{Server, StartError};

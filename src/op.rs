@@ -12,6 +12,8 @@ use crate::clock::Seconds;
 use crate::memory::Blob;
 
 pub(crate) const MAX_KEY_BYTES: usize = 250;
+/// The most that a cluster can divide its keys into.
+pub(crate) const MAX_PARTITIONS: usize = 1 << 14;
 
 /// In a cluster, reading this key lists the nodes.
 pub(crate) const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";

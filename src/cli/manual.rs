@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::{Arg, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
-use super::{Failure, sim};
+use super::{Failure, command_with, flags, print};
 
 pub(super) const COMPLETIONS: &str = "completions";
 pub(super) const MAN: &str = "man";
@@ -20,17 +20,22 @@ pub(super) fn commands() -> [Command; 2] {
     ]
 }
 
+/// The command line without what it takes only for memcached's sake.
+fn visible() -> Command {
+    command_with(flags::arguments().into_iter().filter(|it| !it.is_hide_set()).collect())
+}
+
 pub(super) fn completions(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let (shell, mut script) = (matches.get_one::<Shell>("shell"), Vec::new());
     let shell = *shell.expect("it is required");
-    clap_complete::generate(shell, &mut super::command(), "tidecache", &mut script);
-    sim::print(&String::from_utf8_lossy(&script))
+    clap_complete::generate(shell, &mut visible(), "tidecache", &mut script);
+    print(&String::from_utf8_lossy(&script))
 }
 
 pub(super) fn man(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let folder = matches.get_one::<PathBuf>("folder").expect("it is required");
     std::fs::create_dir_all(folder)
-        .and_then(|()| clap_mangen::generate_to(super::command(), folder))
+        .and_then(|()| clap_mangen::generate_to(visible(), folder))
         .map_err(Failure::cannot(format_args!("write to {}", folder.display())))?;
     Ok(ExitCode::SUCCESS)
 }

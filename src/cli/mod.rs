@@ -4,6 +4,7 @@ mod admin;
 mod coded;
 mod daemon;
 mod flags;
+mod footprint;
 mod manual;
 mod memcached;
 mod pid_file;
@@ -86,7 +87,21 @@ pub fn main() -> ExitCode {
     })
 }
 
+/// A reader that has gone away is no failure.
+fn print(text: &str) -> Result<ExitCode, Failure> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::cannot("print the results")(error))
+        }
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
 fn command() -> Command {
+    command_with(flags::arguments())
+}
+
+fn command_with(flags: Vec<Arg>) -> Command {
     let license = Arg::new("license").short('i').long("license").action(ArgAction::SetTrue);
     Command::new("tidecache")
         .version(env!("CARGO_PKG_VERSION"))
@@ -102,7 +117,7 @@ fn command() -> Command {
         .subcommand(sim::command())
         .subcommand(coded::command())
         .subcommands(manual::commands())
-        .args(flags::arguments())
+        .args(flags)
         .arg(license.help("Print the licence"))
 }
 

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::daemon::{self, Side};
 use super::pid_file::PidFile;
-use super::{Failure, flags, process};
+use super::{Failure, flags, footprint, process};
 use crate::Server;
 use crate::config::draft::{self, Process};
 use crate::config::{Config, ConfigError, file, variables};
@@ -61,12 +61,12 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             .release(keep_stderr, keep_directory)
             .map_err(Failure::cannot("detach the daemon"))?;
     }
-    process::unmap_start_up_code();
+    footprint::unmap_start_up_code();
     let stop = stop(server.certificate_reloader());
     let stop = async {
         tokio::select! {
             () = stop => {}
-            never = process::keep_heap_trimmed() => match never {},
+            never = footprint::keep_heap_trimmed() => match never {},
         }
     };
     runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;

@@ -9,9 +9,9 @@ use tokio_rustls::TlsConnector;
 
 use super::{Error, Options};
 use crate::cluster::peer::{BoxFuture, Network, Stream, Tcp};
-use crate::http_client;
+use crate::config::tls::name_of_host;
+use crate::pem;
 use crate::protocol::{LINK_COMMAND, LINK_REPLY};
-use crate::tls::name_of_host;
 
 const MAX_LINE_BYTES: usize = 256;
 
@@ -24,7 +24,7 @@ impl Dial {
     pub(super) fn new(options: &Options) -> Result<Self, Error> {
         let connector = |tls: &super::Tls| {
             let identity = tls.identity.as_ref().map(|(chain, key)| (&**chain, key.expose()));
-            let config = http_client::Tls { ca: tls.ca.as_deref(), identity }.config(true)?;
+            let config = pem::Tls { ca: tls.ca.as_deref(), identity }.config(true)?;
             let name = tls.server_name.clone().map(ServerName::try_from).transpose();
             Ok((
                 Arc::new(config).into(),

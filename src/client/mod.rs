@@ -31,7 +31,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+#[doc(no_inline)]
+pub use bytes::Bytes;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -81,7 +82,7 @@ impl Client {
         item(self.run(key.as_ref(), Op::Get(Get::default())).await?)
     }
 
-    /// Reads many items with one request to each node, and returns them in the order of `keys`.
+    /// Reads many items with one request to each node for each 512 keys, and returns them in the order of `keys`.
     pub async fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Item>>, Error> {
         let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
         self.run_all(&keys, Op::Get(Get::default())).await?.into_iter().map(item).collect()
@@ -120,18 +121,18 @@ impl Client {
     pub async fn append(
         &self,
         key: impl AsRef<[u8]>,
-        value: impl Into<Bytes>,
+        value: impl AsRef<[u8]>,
     ) -> Result<bool, Error> {
-        self.store(key.as_ref(), Mode::Append, Write::new(value)).await
+        self.store(key.as_ref(), Mode::Append, value.as_ref().into()).await
     }
 
     /// Adds to the start of a value. False if there is none, or the result would be too large.
     pub async fn prepend(
         &self,
         key: impl AsRef<[u8]>,
-        value: impl Into<Bytes>,
+        value: impl AsRef<[u8]>,
     ) -> Result<bool, Error> {
-        self.store(key.as_ref(), Mode::Prepend, Write::new(value)).await
+        self.store(key.as_ref(), Mode::Prepend, value.as_ref().into()).await
     }
 
     /// Stores an item if the key's still has the token `cas`, from [`Item::cas`].

@@ -18,8 +18,7 @@ pub struct Options {
     /// The limit on each call. The default is 5 s. Whatever it is, a node that takes 1 s to connect
     /// to, or that is silent for 2.5 s, is [unavailable](Error::Unavailable).
     pub timeout: Duration,
-    /// A user and a password, for servers with `-Y`.
-    pub login: Option<(String, Secret)>,
+    pub(super) login: Option<(String, Secret)>,
     /// For servers with `-Z`.
     pub tls: Option<Tls>,
     /// Whether to keep copies of hot keys in this process. The default is not to. Call-back needs
@@ -35,10 +34,16 @@ pub struct Options {
 pub struct Tls {
     /// The authorities to trust in place of the system's.
     pub ca: Option<String>,
-    /// A certificate chain to show, and its private key.
-    pub identity: Option<(String, Secret)>,
+    pub(super) identity: Option<(String, Secret)>,
     /// The name that every server's certificate must have, in place of the host that is called.
     pub server_name: Option<String>,
+}
+
+impl Tls {
+    /// Shows this certificate chain to servers that ask for one.
+    pub fn set_identity(&mut self, chain: impl Into<String>, private_key: impl Into<String>) {
+        self.identity = Some((chain.into(), private_key.into().into()));
+    }
 }
 
 impl Options {
@@ -52,6 +57,11 @@ impl Options {
             copies: CopyScheme::Off,
             copies_bytes: 16 << 20,
         }
+    }
+
+    /// Logs in to servers that ask for it, which they do with `-Y`.
+    pub fn set_login(&mut self, user: impl Into<String>, password: impl Into<String>) {
+        self.login = Some((user.into(), password.into().into()));
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {

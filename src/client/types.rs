@@ -19,7 +19,7 @@ pub struct Item {
     pub cas: u64,
 }
 
-/// An item to write. Anything that converts to [`Bytes`] is one with no flags that never expires.
+/// An item to write. Bytes or text on their own are one with no flags that never expires.
 #[derive(Clone, Debug)]
 pub struct Write {
     value: Bytes,
@@ -51,10 +51,22 @@ impl Write {
     }
 }
 
-impl<T: Into<Bytes>> From<T> for Write {
-    fn from(value: T) -> Self {
-        Self::new(value)
-    }
+macro_rules! write_from {
+    ($($kind:ty => $bytes:expr,)*) => {
+        $(impl From<$kind> for Write {
+            fn from(value: $kind) -> Self {
+                Self::new($bytes(value))
+            }
+        })*
+    };
+}
+
+write_from! {
+    Bytes => Bytes::from,
+    Vec<u8> => Bytes::from,
+    String => Bytes::from,
+    &[u8] => Bytes::copy_from_slice,
+    &str => str::to_owned,
 }
 
 pub(super) fn ttl(lifetime: Option<Duration>, now: Seconds) -> Ttl {
@@ -69,6 +81,7 @@ pub(super) fn ttl(lifetime: Option<Duration>, now: Seconds) -> Ttl {
 
 /// What came of [`Client::cas`](super::Client::cas).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Cas {
     /// The item was written.
     Stored,

@@ -15,7 +15,8 @@ use super::holdings::{Status, View};
 use super::map::{LOSS_TERMS, NodeId};
 use super::peer::message::Message;
 use crate::clock::Seconds;
-use crate::store::{MAX_PARTITIONS, Partition};
+use crate::op::MAX_PARTITIONS;
+use crate::store::Partition;
 
 /// After more failed writes than this, a member that comes back keeps nothing.
 const MAX_FAILED_WRITES: usize = 1 << 16;

@@ -5,7 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::store::{MAX_PARTITIONS, Partition};
+use crate::op::MAX_PARTITIONS;
+use crate::store::Partition;
 
 /// The layout of the map as JSON. A new field with a default does not change it.
 pub(crate) const MAP_VERSION: u32 = 1;

@@ -87,7 +87,7 @@ fn unless_empty<T: From<String>>(text: &str) -> Option<T> {
     optional(text).map(|text| text.to_owned().into())
 }
 
-fn list(text: &str) -> Vec<String> {
+pub(super) fn list(text: &str) -> Vec<String> {
     text.split(',').map(str::trim).filter_map(unless_empty).collect()
 }
 

@@ -16,6 +16,7 @@ pub(crate) mod security;
 mod security_settings;
 pub(crate) mod settings;
 mod sharing;
+pub(crate) mod tls;
 mod validate;
 mod validate_cluster;
 mod validate_coded;

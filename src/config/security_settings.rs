@@ -115,7 +115,7 @@ impl Config {
                 return refuse(key, problem);
             }
         }
-        crate::tls::Tls::new(tls)
+        crate::config::tls::Tls::new(tls)
             .map(drop)
             .map_err(|problem| ConfigError::of("ssl_chain_cert", problem))
     }

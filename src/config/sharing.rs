@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::cluster_settings::list;
 use super::settings::{Form, Setting, set};
 use super::validate::{refuse, within};
 use super::value::{KIB, MIB, Size, number, size};
@@ -73,10 +74,7 @@ pub(super) static ROWS: &[Setting] = &[
         short: None,
         form: Form::List("PREFIX"),
         help: "Keys that never change, which nodes keep where they are used and share",
-        apply: |d, text| {
-            let prefixes = text.split(',').filter(|_| !text.is_empty());
-            set(&mut d.config.cooperative.prefixes, prefixes.map(|it| it.trim().into()).collect())
-        },
+        apply: |d, text| set(&mut d.config.cooperative.prefixes, list(text)),
     },
     Setting {
         key: "cooperative_gossip_ms",

@@ -6,8 +6,9 @@ use std::time::Duration;
 use super::validate::{refuse, within};
 use super::value::{KIB, Size, TIB};
 use super::{ClusterConfig, ConfigError, EtcdConfig, listen};
-use crate::http_client::{self, Origin, Tls};
-use crate::store::MAX_PARTITIONS;
+use crate::http_client::BaseUrl;
+use crate::op::MAX_PARTITIONS;
+use crate::pem::{self, Tls};
 
 const MAX_ADDRESSES: usize = 64;
 const MAX_HOST_BYTES: usize = 253;
@@ -74,16 +75,15 @@ impl EtcdConfig {
         }
         printable("etcd_prefix", "the prefix", &self.prefix, MAX_PREFIX_CHARS)?;
         if let Some(ca) = &self.ca {
-            http_client::authorities(ca).map_err(|problem| ConfigError::of("etcd_ca", problem))?;
+            pem::authorities(ca).map_err(|problem| ConfigError::of("etcd_ca", problem))?;
         }
         if let Some((chain, key)) = self.tls().identity {
-            http_client::identity(chain, key)
-                .map_err(|problem| ConfigError::of("etcd_cert", problem))?;
+            pem::identity(chain, key).map_err(|problem| ConfigError::of("etcd_cert", problem))?;
         }
         Ok(())
     }
 
-    pub(crate) fn origins(&self) -> Result<Vec<Origin>, String> {
+    pub(crate) fn origins(&self) -> Result<Vec<BaseUrl>, String> {
         self.endpoints.iter().map(|url| url.parse()).collect()
     }
 

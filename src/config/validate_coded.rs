@@ -119,7 +119,7 @@ impl Origin {
             self.region.as_deref().is_none_or(is_word),
             "a region has only letters, digits, `_`, `-` and `.`",
         )?;
-        let endpoint = self.endpoint.as_deref().map(str::parse::<http_client::Origin>);
+        let endpoint = self.endpoint.as_deref().map(str::parse::<http_client::BaseUrl>);
         require(
             self.allow_http || endpoint.transpose()?.is_none_or(|endpoint| endpoint.is_tls()),
             "the endpoint is not encrypted; use https://, or add allow_http = true",

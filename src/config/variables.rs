@@ -8,7 +8,7 @@ use super::draft::Assignment;
 use super::settings::{self, Setting, VARIABLE_PREFIX};
 use super::value::did_you_mean;
 
-const CONFIG_VARIABLE: &str = "TIDECACHE_CONFIG";
+pub(crate) const CONFIG_VARIABLE: &str = "TIDECACHE_CONFIG";
 /// For `tidecache admin`, and no concern of the server's.
 pub(crate) const ADMIN_URL_VARIABLE: &str = "TIDECACHE_ADMIN_URL";
 

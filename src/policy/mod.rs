@@ -4,7 +4,8 @@
 //! item's slot. It never sees keys or values, and keeps no list of items: to evict, the store shows
 //! it the states of a few dozen neighbouring slots and it picks one.
 //!
-//! To add a policy, write one file here and add one line to `POLICIES`.
+//! To add a policy, write one file here and add one line to `POLICIES`. A program that embeds the
+//! server gives its own to [`Server::set_policy`](crate::Server::set_policy).
 
 mod forecast;
 mod lru;

@@ -21,7 +21,7 @@ use crate::config::{ClientCertificates, Config, ListenTls, Protocol};
 
 const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 /// How long to wait after an error that accepting again at once would only repeat.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+pub(super) const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
 pub(super) struct Listener {

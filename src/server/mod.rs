@@ -3,6 +3,7 @@
 //! The thread that calls [`Server::run`] accepts connections and serves HTTP. Each connection then
 //! stays on one worker, which is a thread with its own single-threaded runtime.
 
+pub(crate) mod admin;
 mod buffers;
 mod commands;
 mod connection;
@@ -34,8 +35,9 @@ use tokio::task::JoinSet;
 use self::listener::Listener;
 use self::node::Node;
 use self::worker::Workers;
+use crate::config::tls::Tls;
 use crate::config::{Config, ConfigError};
-use crate::tls::Tls;
+use crate::policy::{Factory, Policy};
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -74,6 +76,7 @@ pub struct Server {
     peers: Option<std::net::TcpListener>,
     udp: Vec<std::net::UdpSocket>,
     tls: Option<Arc<Tls>>,
+    own_policy: Option<(String, Factory)>,
 }
 
 impl Server {
@@ -98,7 +101,7 @@ impl Server {
             .map(Tls::new)
             .transpose()
             .map_err(|problem| ConfigError::at("TLS", problem))?;
-        Ok(Self { config, listeners, http, peers, udp, tls: tls.map(Arc::new) })
+        Ok(Self { config, listeners, http, peers, udp, tls: tls.map(Arc::new), own_policy: None })
     }
 
     /// The address of each TCP listener for clients, with the port that was chosen for a port 0.
@@ -113,10 +116,24 @@ impl Server {
         move || tls.as_ref().is_some_and(|tls| tls.reload())
     }
 
+    /// Evicts by a policy of your own, in place of [`Config::policy`]. `new` makes an instance for each
+    /// shard, and again at each flush. `name` is for the statistics.
+    pub fn set_policy(&mut self, name: &str, new: fn() -> Box<dyn Policy>) {
+        self.own_policy = Some((name.to_owned(), new));
+    }
+
     /// Serves until `stop` resolves or a client's `shutdown` is accepted. Call it on a Tokio
     /// runtime with I/O and time enabled; it starts its own worker threads.
+    ///
+    /// Loading and saving a [snapshot](Config::snapshot) block the calling thread, and dropping the
+    /// future saves none. A panic while a part of the store is locked aborts the process, because
+    /// that part could otherwise serve a wrong value.
+    ///
+    /// # Errors
+    ///
+    /// If a thread, a listener, an origin or the link to etcd cannot be set up.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
-        let node = Arc::new(Node::new(self.config, self.tls)?);
+        let node = Arc::new(Node::new(self.config, self.tls, self.own_policy)?);
         node.load_snapshot();
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
@@ -128,7 +145,7 @@ impl Server {
             tasks.spawn_on(udp::serve(socket, Arc::clone(&node), worker), runtime);
         }
         if let Some(http) = self.http {
-            tasks.spawn(crate::admin::serve(http, Arc::clone(&node)));
+            tasks.spawn(admin::serve(http, Arc::clone(&node)));
         }
         if let Some((listener, cluster)) = self.peers.zip(node.cluster.clone()) {
             tasks.spawn(peers::serve(
@@ -166,7 +183,7 @@ impl Server {
 /// Serves one client of a new server that has no listener.
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::cluster::peer::Stream>) {
-    let node = Arc::new(Node::new(config, None).expect("the settings are sound"));
+    let node = Arc::new(Node::new(config, None, None).expect("the settings are sound"));
     let admission = registry::Admission::new(&node, String::new(), &"".into());
     let admission = admission.expect("it is the only client");
     connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;

@@ -20,11 +20,11 @@ use crate::clock::{Clock, Seconds};
 use crate::cluster::comeback::Standing;
 use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
+use crate::config::tls::Tls;
 use crate::config::{Config, CopyScheme};
 use crate::op::{DISCOVERY_KEY, ItemLimit};
 use crate::seed::random_seed;
 use crate::store::{CodedOptions, Store, StoreOptions};
-use crate::tls::Tls;
 use crate::{policy, snapshot};
 
 pub(crate) struct Node {
@@ -57,7 +57,14 @@ pub(crate) struct Node {
 
 impl Node {
     /// `config` must have been validated.
-    pub(super) fn new(config: Config, tls: Option<Arc<Tls>>) -> io::Result<Self> {
+    pub(super) fn new(
+        config: Config,
+        tls: Option<Arc<Tls>>,
+        own_policy: Option<(String, policy::Factory)>,
+    ) -> io::Result<Self> {
+        let is_coded = own_policy.is_none() && config.policy == policy::SAMPLEX;
+        let built_in = || policy::factory(&config.policy).expect("the policy's name was validated");
+        let (name, policy) = own_policy.unwrap_or_else(|| (config.policy.clone(), built_in()));
         let item_limit = ItemLimit { bytes: config.max_item_bytes as usize, cas: config.cas };
         let memory_bytes = usize::try_from(config.memory_bytes).unwrap_or(usize::MAX);
         let clock = Clock::system();
@@ -69,15 +76,15 @@ impl Node {
             item_limit,
             evictions: config.evictions,
             threads: config.threads,
-            policy: policy::factory(&config.policy).expect("the policy's name was validated"),
-            coded: (config.policy == policy::SAMPLEX).then(|| coded.clone()),
+            policy,
+            coded: is_coded.then(|| coded.clone()),
             seed: random_seed(),
         });
         tracing::info!(
             version = env!("CARGO_PKG_VERSION"),
             megabytes = config.memory_bytes >> 20,
             threads = config.threads,
-            policy = config.policy,
+            policy = name,
             "serving"
         );
         if config.cluster.is_none()
@@ -104,7 +111,7 @@ impl Node {
             refused_peers: Warnings::default(),
             failed_handshakes: Warnings::default(),
             tls,
-            policy: Mutex::new(config.policy.clone()),
+            policy: Mutex::new(name),
             coded,
             latency: Latency::default(),
             clock,

@@ -3,11 +3,11 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
+use super::listener::ACCEPT_PAUSE;
 use super::node::Node;
 use super::worker::Workers;
 use crate::cluster::borrowing::Borrower;
@@ -15,9 +15,9 @@ use crate::cluster::map::Profile;
 use crate::cluster::map_store::etcd::EtcdStore;
 use crate::cluster::peer::{BoxFuture, Network, Stream, Tcp};
 use crate::cluster::{Cluster, Options};
+use crate::config::tls::Tls;
 use crate::config::{ClientCertificates, ClusterConfig, Config, CopyScheme};
 use crate::seed::random_seed;
-use crate::tls::Tls;
 
 /// Each peer has a link for each of its workers, and two more.
 const MAX_PEER_LINKS: usize = 65_536;
@@ -111,7 +111,7 @@ pub(super) async fn serve(
         let Ok((stream, peer)) =
             listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
         else {
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(ACCEPT_PAUSE).await;
             continue;
         };
         let (node, cluster) = (Arc::clone(&node), Arc::clone(&cluster));

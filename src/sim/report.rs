@@ -98,15 +98,11 @@ pub(crate) fn table(rows: &[Row]) -> String {
 pub(crate) fn chart(title: &str, rows: &[Row]) -> String {
     let mut groups: Vec<_> = by_capacity(rows).collect();
     groups.sort_by_key(|rows| rows[0].capacity());
-    let mut series = Vec::new();
-    for rows in groups {
-        for (nth, (name, ratio)) in ratios(rows).enumerate() {
-            if nth == series.len() {
-                series.push((name.to_owned(), Vec::new()));
-            }
-            series[nth].1.push((rows[0].capacity().unwrap_or(0) as f64, ratio));
-        }
-    }
+    let points = groups.into_iter().flat_map(|rows| {
+        let capacity = rows[0].capacity().unwrap_or(0) as f64;
+        ratios(rows).map(move |(name, ratio)| (name.to_owned(), (capacity, ratio)))
+    });
+    let series = LineChart::curves(points);
     let unit = rows.first().map_or("items", |row| row.subject().0);
     let (x_label, y_label) = (format!("Capacity in {unit}"), "Miss ratio".to_owned());
     LineChart { title: title.to_owned(), x_label, y_label, log_x: true, series, markers: vec![] }

@@ -9,10 +9,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Partition;
 use crate::chunk_key::ChunkKey;
+use crate::op::MAX_PARTITIONS;
 
 /// How many leading bits of a [`KeyHash`] are the same in every process.
-const FIXED_BITS: u32 = 14;
-pub(crate) const MAX_PARTITIONS: usize = 1 << FIXED_BITS;
+const FIXED_BITS: u32 = MAX_PARTITIONS.ilog2();
 const SHARD_SHIFT: u32 = 27;
 pub(super) const MAX_SHARDS: usize = 1024;
 

@@ -12,6 +12,7 @@ mod history;
 mod hot_keys;
 mod index;
 mod items;
+mod locked;
 mod partitions;
 mod reclaim;
 mod record;
@@ -31,13 +32,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 pub(crate) use self::chunks::CodedOptions;
 use self::hash::MAX_SHARDS;
+pub(crate) use self::hash::partition_of;
 pub(crate) use self::hash::{KeyHash, KeyHasher};
-pub(crate) use self::hash::{MAX_PARTITIONS, partition_of};
 pub(crate) use self::index::{Keys, Position};
+use self::locked::Locked;
 pub(crate) use self::partitions::{FlushMark, Gate, HashedKey, Partition};
 pub(crate) use self::shard::HISTORY_SHARE;
 use self::shard::{Shard, Target};
@@ -171,8 +173,8 @@ impl Store {
     }
 
     #[inline]
-    fn lock(&self, shard: usize, now: Seconds) -> MutexGuard<'_, Shard> {
-        let mut guard = self.shards[shard].lock();
+    fn lock(&self, shard: usize, now: Seconds) -> Locked<'_> {
+        let mut guard = Locked(self.shards[shard].lock());
         guard.flush_if_due(now);
         guard
     }
@@ -293,7 +295,7 @@ impl Store {
 pub(crate) struct Batch<'a> {
     store: &'a Store,
     now: Seconds,
-    held: Option<(usize, MutexGuard<'a, Shard>)>,
+    held: Option<(usize, Locked<'a>)>,
     wrote: bool,
 }
 

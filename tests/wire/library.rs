@@ -106,10 +106,10 @@ async fn it_logs_in_over_tls_and_says_why_it_is_refused() {
     let attempt = async |trusts: &Certificates, password: Option<&str>| {
         let read = |from: &Certificates, name| std::fs::read_to_string(from.path(name)).unwrap();
         let (mut options, mut tls) = (options(cluster.node("b")), Tls::default());
-        (tls.ca, tls.identity) =
-            (Some(read(trusts, "ca")), Some((read(&ours, "cert"), read(&ours, "key").into())));
-        (options.tls, options.login) =
-            (Some(tls), password.map(|it| ("bob".to_owned(), it.to_owned().into())));
+        tls.ca = Some(read(trusts, "ca"));
+        tls.set_identity(read(&ours, "cert"), read(&ours, "key"));
+        options.tls = Some(tls);
+        password.into_iter().for_each(|password| options.set_login("bob", password));
         Client::connect(options).await.map_err(|error| error.to_string())
     };
     let client = attempt(&ours, Some("sesame")).await.unwrap();
@@ -124,7 +124,7 @@ async fn it_logs_in_over_tls_and_says_why_it_is_refused() {
 async fn a_password_is_not_sent_unasked_and_memcached_is_named_as_such() {
     let (server, memcached) = (Server::start(""), Memcached::start(""));
     let mut options = options(&server);
-    options.login = Some(("bob".to_owned(), "sesame".to_owned().into()));
+    options.set_login("bob", "sesame");
     Client::connect(options).await.unwrap();
     assert_eq!(server.client().stat("cmd_set"), 0);
     let refused = Client::connect(Options::new([memcached.address.to_string()])).await;
@@ -255,4 +255,45 @@ async fn a_lone_server_at_a_former_members_address_is_not_taken_for_it() {
     lone.client().set("k", "another");
     tokio::time::sleep(Duration::from_millis(100)).await;
     assert_eq!(value(&client, "k").await.unwrap(), b"v");
+}
+
+#[tokio::test]
+async fn an_embedded_server_runs_a_policy_of_ones_own() {
+    use tidecache::policy::{Departure, Memo, Policy, State};
+
+    /// Evicts the largest item.
+    struct Largest;
+    impl Policy for Largest {
+        fn resize(&mut self, _: u64) {}
+        fn inserted(&mut self, _: u64, size: u32, _: Option<Memo>) -> State {
+            size
+        }
+        fn read(&mut self, state: State) -> State {
+            state
+        }
+        fn updated(&mut self, _: State, size: u32) -> State {
+            size
+        }
+        fn removed(&mut self, _: State, _: Departure) -> Option<Memo> {
+            None
+        }
+        fn choose(&mut self, sample: &mut [State]) -> Option<usize> {
+            (0..sample.len()).max_by_key(|&at| sample[at])
+        }
+    }
+
+    let mut config = tidecache::config::Config::default();
+    config.listen[0].address.set_port(0);
+    (config.memory_bytes, config.threads) = (4 << 20, 1);
+    let mut server = tidecache::Server::bind(config).unwrap();
+    server.set_policy("largest", || Box::new(Largest));
+    let options = Options::new(server.addresses().map(|it| it.to_string()));
+    tokio::spawn(server.run(std::future::pending()));
+    let client = Client::connect(options).await.unwrap();
+    client.set("large", vec![0; 200_000]).await.unwrap();
+    for key in keys(200) {
+        value(&client, "large").await;
+        client.set(key, vec![0; 100_000]).await.unwrap();
+    }
+    assert_eq!(value(&client, "large").await, None, "it is read most, so other policies keep it");
 }

@@ -8,7 +8,9 @@ use serde_json::json;
 use super::Output;
 use super::client::Api;
 use super::show::plain;
-use crate::admin::cache_api::{FromNode, Gathered, KeysBody, KeysPage, NodeError, PolicyBody};
+use crate::server::admin::cache_api::{
+    FromNode, Gathered, KeysBody, KeysPage, NodeError, PolicyBody,
+};
 use crate::server::inspect::HotKey;
 
 #[derive(Subcommand)]
@@ -32,7 +34,7 @@ pub(super) enum Task {
     },
     /// Switch every node's eviction policy, keeping the items, until it restarts
     Policy {
-        /// our, samplex, s3fifo or lru
+        #[arg(help = format!("One of {}", Vec::from_iter(crate::policy::names()).join(", ")))]
         name: String,
     },
 }
@@ -87,7 +89,6 @@ impl Task {
                 );
                 result
             }
-            Self::Policy { .. } if dry_run => Err("policy has no dry run".to_owned()),
             Self::Policy { name } => {
                 let switched: Gathered<()> =
                     api.post("policy", &PolicyBody { policy: name.clone() }).await?;

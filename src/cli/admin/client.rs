@@ -6,9 +6,10 @@ use hyper::{Method, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::admin::{EXCHANGE_LIMIT, Problem, api};
 use crate::cluster::control::Status;
-use crate::http_client::{HttpClient, HttpError, Origin, Request, Tls};
+use crate::http_client::{BaseUrl, HttpClient, HttpError, Request};
+use crate::pem::Tls;
+use crate::server::admin::{EXCHANGE_LIMIT, Problem, api};
 
 const MAX_RESPONSE_BYTES: usize = 16 << 20;
 /// The member itself may wait a few seconds for its map, and then for silent peers.
@@ -20,7 +21,11 @@ pub(super) struct Api {
 }
 
 impl Api {
-    pub(super) fn new(origin: Origin, token: Option<String>, tls: Tls<'_>) -> Result<Self, String> {
+    pub(super) fn new(
+        origin: BaseUrl,
+        token: Option<String>,
+        tls: Tls<'_>,
+    ) -> Result<Self, String> {
         Ok(Self {
             client: HttpClient::new(origin, tls, MAX_RESPONSE_BYTES)?,
             authorization: token.map(|token| format!("Bearer {token}")),

@@ -15,12 +15,12 @@ use serde_json::{Value, json};
 
 use self::client::Api;
 use super::Failure;
-use crate::admin::api::{Cancelled, ChangeBody};
 use crate::cluster::balance::Scheme;
 use crate::cluster::control::{Outcome, PlanState, PlanStatus};
 use crate::config::variables::ADMIN_URL_VARIABLE;
 use crate::config::{ConfigError, secret};
-use crate::http_client::Tls;
+use crate::pem::Tls;
+use crate::server::admin::api::{Cancelled, ChangeBody};
 
 pub(super) const NAME: &str = "admin";
 
@@ -132,8 +132,13 @@ impl Flags {
         if self.scheme.is_some() && !matches!(self.task, Task::Rebalance) {
             return Err(usage("--scheme", "it is only for rebalance"));
         }
-        if self.dry_run && matches!(self.task, Task::Cancel) {
-            return Err(usage("--dry-run", "it is only for add, remove and rebalance"));
+        if self.dry_run
+            && matches!(self.task, Task::Cancel | Task::Cache(cache::Task::Policy { .. }))
+        {
+            return Err(usage(
+                "--dry-run",
+                "it is only for add, remove, rebalance and delete-prefix",
+            ));
         }
         let missing = format!("give a member's HTTP address here or in {ADMIN_URL_VARIABLE}");
         let url = self.url.as_deref().filter(|url| !url.is_empty());

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::{Args, ValueEnum, value_parser};
 
 use crate::cli::Failure;
-use crate::cli::sim::print;
+use crate::cli::print;
 use crate::coded::solver::Solver;
 use crate::sim::coded::plan::Plan;
 use crate::sim::report::json;

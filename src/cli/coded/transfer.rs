@@ -17,13 +17,14 @@ use crate::coded::object::{
     Event, MAX_PARITY_CHUNKS, Manifest, Name, Origins, Placement, ReadError, Reader, Shape,
 };
 use crate::config::value::did_you_mean;
+use crate::config::variables::CONFIG_VARIABLE;
 use crate::config::{Config, ConfigError, draft, file, variables};
 use crate::op::{ItemLimit, MAX_KEY_BYTES};
 
 #[derive(Args)]
 struct Settings {
     /// The TOML file with the [origins.NAME] tables
-    #[arg(long, value_name = "FILE", env = "TIDECACHE_CONFIG")]
+    #[arg(long, value_name = "FILE", env = CONFIG_VARIABLE)]
     config: PathBuf,
 }
 

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgMatches, Args, Command, FromArgMatches, value_parser};
 
-use super::Failure;
+use super::{Failure, print};
 use crate::config::value;
 use crate::sim::coded::report as coded_report;
 use crate::sim::generate::{SHAPES, Shape, Sizes, Zipf};
@@ -162,16 +162,6 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     }
     let text = if flags.json { report::json(&rows) } else { report::table(&rows) };
     flags.show(&text, || report::chart(&workload.name(), &rows))
-}
-
-/// A reader that has gone away is no failure.
-pub(super) fn print(text: &str) -> Result<ExitCode, Failure> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Failure::cannot("print the results")(error))
-        }
-        _ => Ok(ExitCode::SUCCESS),
-    }
 }
 
 impl Flags {

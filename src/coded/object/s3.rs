@@ -12,7 +12,8 @@ use object_store::{ClientOptions, RetryConfig};
 
 use super::origin::MAX_REQUESTS;
 use crate::config::Origin;
-use crate::http_client::{self, Pool, Tls};
+use crate::http_client::{self, Pool};
+use crate::pem::Tls;
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
 
@@ -36,7 +37,7 @@ pub(super) fn open(origin: &Origin, bucket: &str) -> Result<AmazonS3, String> {
         return Err("the key's id, its token and the region must be ASCII with no space".to_owned());
     }
     let amazon = format!("https://s3.{region}.amazonaws.com");
-    let endpoint: http_client::Origin = origin.endpoint.as_ref().unwrap_or(&amazon).parse()?;
+    let endpoint: http_client::BaseUrl = origin.endpoint.as_ref().unwrap_or(&amazon).parse()?;
     let pool = http_client::pool(&endpoint, Tls::default(), MAX_REQUESTS)?;
 
     // One more try covers a kept connection that the server has closed. Parity covers the rest.

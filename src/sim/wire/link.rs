@@ -9,13 +9,11 @@ use std::time::{Duration, SystemTime};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
+use crate::op::{MAX_KEY_BYTES, Ttl};
 use crate::sim::Action;
 
 const BUFFER_BYTES: usize = 64 << 10;
 const MAX_REPLY_LINE_BYTES: u64 = 1024;
-const MAX_KEY_BYTES: usize = 250;
-/// The protocol reads a longer lifetime as a Unix time.
-const MAX_RELATIVE_TTL: u32 = 30 * 86_400;
 
 /// Values are runs of this, each from its own offset.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
@@ -66,7 +64,7 @@ impl Command {
         out.write_all(self.name(&mut [0; MAX_KEY_BYTES]))?;
         if let (Action::Write, Some(value)) = (self.action, self.value) {
             let mut expiry = u64::from(self.ttl);
-            if self.ttl > MAX_RELATIVE_TTL {
+            if self.ttl > Ttl::MAX_RELATIVE {
                 expiry += SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
             }
             write!(out, " 0 {} {}\r\n", expiry.min(i32::MAX as u64), value.bytes)?;

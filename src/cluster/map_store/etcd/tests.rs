@@ -8,7 +8,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use self::process::Etcd;
 use super::*;
 use crate::cluster::map::Profile;
-use crate::store::MAX_PARTITIONS;
+use crate::op::MAX_PARTITIONS;
 
 /// Turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(60);

@@ -24,6 +24,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::peer::Stream;
+use crate::server::listener::ACCEPT_PAUSE;
 use crate::server::node::Node;
 
 /// Further connections wait in the listener's backlog.
@@ -65,7 +66,7 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
                     }));
                 }
                 // Most likely out of descriptors, which passes.
-                Err(_) => sleep(Duration::from_millis(20)).await,
+                Err(_) => sleep(ACCEPT_PAUSE).await,
             },
         }
     }

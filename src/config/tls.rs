@@ -14,9 +14,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
-use crate::config::security::Pem;
-use crate::config::{ClientCertificates, TlsConfig};
-use crate::http_client::{authorities, cryptography, identity};
+use super::security::Pem;
+use super::{ClientCertificates, TlsConfig};
+use crate::pem::{authorities, cryptography, identity};
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 

@@ -47,7 +47,7 @@ pub(super) fn render(node: &Node) -> String {
             }
         }
     });
-    recorder.handle().render() + &latency(&node.figures().latency)
+    recorder.handle().render() + &latency(&node.latency.histogram())
 }
 
 /// `metrics` builds histograms only from single samples, and these are counted already.
