@@ -14,8 +14,10 @@ use crate::protocol::Output;
 /// The largest item, and room for what may travel with it.
 const MAX_FRAME_BYTES: usize = (1 << 30) + (16 << 20);
 const READ_BYTES: usize = 64 << 10;
-/// A buffer that a large frame has grown beyond this is not kept.
-const KEPT_BYTES: usize = 4 << 20;
+/// A buffer that a large frame has grown beyond this is not kept, since a node has many links.
+const KEPT_BYTES: usize = 320 << 10;
+/// What is reserved for a frame before any more than its length has come.
+const TRUSTED_BYTES: usize = 2 << 20;
 /// A caller that takes none of its replies for this long is given up on.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
 
@@ -58,6 +60,7 @@ impl Frames {
                 }
             }
             stream.flush().await?;
+            shrink_if_sent(out);
         }
     }
 
@@ -86,11 +89,17 @@ impl Frames {
         if self.buffer.capacity() - self.buffer.len() < READ_BYTES / 4 {
             let missing =
                 self.announced().map_or(0, |length| (length + 4).saturating_sub(self.buffer.len()));
-            self.buffer.reserve(missing.min(self.buffer.len().max(KEPT_BYTES / 2)) + READ_BYTES);
+            self.buffer.reserve(missing.min(self.buffer.len().max(TRUSTED_BYTES)) + READ_BYTES);
         }
         match stream.read_buf(&mut self.buffer).await? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }
+    }
+}
+
+pub(super) fn shrink_if_sent(out: &mut Output) {
+    if !out.has_remaining() && out.capacity() > KEPT_BYTES {
+        *out = Output::default();
     }
 }

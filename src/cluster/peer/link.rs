@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 
-use super::frames::Frames;
+use super::frames::{Frames, shrink_if_sent};
 use super::{Network, Stream, handshake, malformed};
 use crate::protocol::Output;
 
@@ -130,6 +130,7 @@ async fn converse(
             },
             done = write, if !flushed => {
                 flushed = done?;
+                shrink_if_sent(&mut out);
                 // A large frame takes long to send, and only then can its reply come.
                 if out.has_remaining() {
                     silent_checks = 0;
