@@ -23,6 +23,7 @@ mod http_client;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod lasting_fault;
 #[cfg(test)]
 mod linearizability;
 mod memory;
@@ -30,6 +31,8 @@ mod op;
 mod pem;
 pub mod policy;
 mod protocol;
+#[cfg(test)]
+mod released;
 mod seed;
 mod server;
 mod sim;

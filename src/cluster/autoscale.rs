@@ -5,10 +5,11 @@
 
 use std::time::Duration;
 
+use super::Cluster;
 use super::balance::{Layout, Scheme, Usage};
 use super::control::{Action, Change, Refusal, Survey, plan};
 use super::map::{Member, Role};
-use super::{Cluster, Complaint};
+use crate::lasting_fault::LastingFault;
 
 /// The cluster's network utilisation above which a standby is activated.
 const HIGH: f64 = 0.7;
@@ -98,7 +99,7 @@ impl Scaler {
 impl Cluster {
     /// Checks the load for ever, and acts on it whenever this node is the coordinator.
     pub(crate) async fn auto_scale(&self, interval: Duration) {
-        let (mut scaler, mut complaint) = (Scaler::default(), Complaint::default());
+        let (mut scaler, fault) = (Scaler::default(), LastingFault::default());
         let mut last_plan = None;
         loop {
             tokio::time::sleep(interval).await;
@@ -109,7 +110,7 @@ impl Cluster {
                 std::mem::replace(&mut last_plan, latest) == latest && view.map.moves().is_empty();
             let mut reading = None;
             if calm && view.me.is_some() && view.me == self.coordinator() {
-                reading = complaint.about("scale automatically", self.read_load().await);
+                reading = fault.note("scale automatically", self.read_load().await);
             }
             if let Some(action) = scaler.decide(reading.as_ref()) {
                 let change = Change { action, dry_run: false, force: false, automatic: true };

@@ -20,11 +20,12 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Cluster;
 use super::holdings::View;
 use super::map::{Map, Member, NodeId};
 use super::map_store::{Commit, LEASE};
 use super::peer::message::Message;
-use super::{Cluster, Complaint};
+use crate::lasting_fault::LastingFault;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);
@@ -158,7 +159,7 @@ impl Cluster {
 
     pub(super) async fn keep_lease(&self) {
         let Some(store) = &self.map_store else { return };
-        let (mut views, mut complaint) = (self.view.subscribe(), Complaint::default());
+        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
         loop {
             let Some(view) = self.view() else {
                 let _ = views.changed().await;
@@ -172,7 +173,7 @@ impl Cluster {
                 // The lease may be a new one, and we may have been expelled while we had none.
                 self.read_map_store(&**store, &view.map).await
             };
-            if complaint.about("reach etcd", renewed.await).and(view.me).is_some() {
+            if fault.note("reach etcd", renewed.await).and(view.me).is_some() {
                 self.still(&view, |peers, _| {
                     let since = peers
                         .leased

@@ -7,7 +7,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::map::{CAS_WINDOW, Map, Member, NodeId};
 use super::map_store::{Commit, MapStore, Stored};
 use super::peer::message::Message;
-use super::{Cluster, Complaint, UpdateError};
+use super::{Cluster, UpdateError};
+use crate::lasting_fault::LastingFault;
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
@@ -17,7 +18,7 @@ const RETRY: Duration = Duration::from_millis(200);
 
 impl Cluster {
     pub(super) async fn keep_membership(&self) {
-        let (mut views, mut complaint) = (self.view.subscribe(), Complaint::default());
+        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
         let started = Instant::now();
         loop {
             let epoch = self.map().map(|map| map.epoch);
@@ -27,7 +28,7 @@ impl Cluster {
                 Some(view) if view.me.is_none() => self.join(&view.map).await,
                 Some(view) => self.reserve_cas(&view.map).await,
             };
-            complaint.about("take part in the cluster", result);
+            fault.note("take part in the cluster", result);
             if self.map().map(|map| map.epoch) == epoch {
                 let _ = timeout(RETRY, views.changed()).await;
                 sleep(RETRY / 20).await;

@@ -384,21 +384,3 @@ impl Cluster {
         replies
     }
 }
-
-/// Logs a lasting problem when it starts or changes, and not at each retry.
-#[derive(Default)]
-struct Complaint(Option<String>);
-
-impl Complaint {
-    fn about<T>(&mut self, task: &str, result: Result<T, impl std::fmt::Display>) -> Option<T> {
-        let problem = result.as_ref().err().map(ToString::to_string);
-        if problem != self.0 {
-            match &problem {
-                Some(problem) => tracing::warn!("cannot {task}, and will keep trying: {problem}"),
-                None => tracing::info!("can {task} again"),
-            }
-            self.0 = problem;
-        }
-        result.ok()
-    }
-}

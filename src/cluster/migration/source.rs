@@ -16,7 +16,8 @@ use crate::cluster::peer::codec::{self, Change};
 use crate::cluster::peer::link::{Failure, Link};
 use crate::cluster::peer::message::{Message, Unanswered};
 use crate::cluster::peer::{BoxFuture, Kind};
-use crate::cluster::{Cluster, Complaint, UpdateError};
+use crate::cluster::{Cluster, UpdateError};
+use crate::lasting_fault::LastingFault;
 use crate::op::MAX_KEY_BYTES;
 use crate::protocol::Output;
 use crate::store::{FlushMark, HashedKey, KeyHash, Partition, ScanCursor};
@@ -72,7 +73,7 @@ fn next_group(holdings: &Holdings, last_target: NodeId, most_bytes: u64) -> Opti
 
 impl Cluster {
     pub(in crate::cluster) async fn send_partitions(&self) {
-        let (mut views, mut complaint) = (self.view.subscribe(), Complaint::default());
+        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
         let (mut pace, mut last_target) = (Pace::new(self.profile.network_bytes_per_second), 0);
         loop {
             views.mark_unchanged();
@@ -93,7 +94,7 @@ impl Cluster {
             self.store.take_changed(self.clock.now());
             let sent = sent.map_err(|why| format!("{}: {why}", group.target.profile.name));
             let cancelled = self.map().is_some_and(|map| !wanted(&map, last_target));
-            if !cancelled && complaint.about("move partitions", sent).is_none() {
+            if !cancelled && fault.note("move partitions", sent).is_none() {
                 sleep(RETRY).await;
             }
         }
@@ -167,7 +168,7 @@ impl Cluster {
 
     /// Writes finished moves into the map, and drops this node's share of a cancelled plan.
     pub(in crate::cluster) async fn record_moves(&self) {
-        let (mut views, mut complaint) = (self.view.subscribe(), Complaint::default());
+        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
         loop {
             views.mark_unchanged();
             let recorded = self.update(|map| {
@@ -193,10 +194,10 @@ impl Cluster {
             });
             match recorded.await {
                 Err(UpdateError::Unavailable(why)) if self.map().is_some() => {
-                    complaint.about("record moves", Err::<(), _>(why));
+                    fault.note("record moves", Err::<(), _>(why));
                     let _ = timeout(RETRY * 5, views.changed()).await;
                 }
-                Ok(_) => drop(complaint.about("record moves", Ok::<_, &str>(()))),
+                Ok(_) => drop(fault.note("record moves", Ok::<_, &str>(()))),
                 Err(_) => drop(views.changed().await),
             }
         }

@@ -1,0 +1,1 @@
+//! Bytes that released versions wrote, which every later version must still read.
