@@ -1,8 +1,10 @@
-//! Counts of what a node does for and with the others.
+//! Counts of what a node does for and with the others, and of the faults that stand.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::Cluster;
 use crate::counters::counters;
+use crate::lasting_fault::LastingFault;
 
 counters! {
     pub(crate) Count COUNTS:
@@ -33,5 +35,30 @@ impl Counts {
 
     pub(crate) fn get(&self, count: Count) -> u64 {
         self.0[count as usize].load(Relaxed)
+    }
+}
+
+/// The tasks of a node that can fail for a long time.
+#[derive(Default)]
+pub(super) struct Faults {
+    pub membership: LastingFault,
+    pub map_store: LastingFault,
+    pub moves: LastingFault,
+    pub recording: LastingFault,
+    pub auto_scale: LastingFault,
+}
+
+impl Cluster {
+    /// Each gauge's name, help text and value.
+    pub(crate) fn gauges(&self) -> Vec<(&'static str, &'static str, u64)> {
+        let Faults { membership, map_store, moves, recording, auto_scale } = &self.faults;
+        let failing = [
+            ("cluster_join_failing", "1 while this node cannot join its cluster.", membership),
+            ("cluster_etcd_failing", "1 while this node cannot use etcd.", map_store),
+            ("cluster_moves_failing", "1 while this node cannot send its partitions.", moves),
+            ("cluster_recording_failing", "1 while moves cannot be put in the map.", recording),
+            ("cluster_auto_scale_failing", "1 while the automatic mode cannot act.", auto_scale),
+        ];
+        failing.map(|(name, help, fault)| (name, help, fault.stands().into())).to_vec()
     }
 }

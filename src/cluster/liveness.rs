@@ -25,7 +25,6 @@ use super::holdings::View;
 use super::map::{Map, Member, NodeId};
 use super::map_store::{Commit, LEASE};
 use super::peer::message::Message;
-use crate::lasting_fault::LastingFault;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);
@@ -159,7 +158,7 @@ impl Cluster {
 
     pub(super) async fn keep_lease(&self) {
         let Some(store) = &self.map_store else { return };
-        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
+        let (mut views, fault) = (self.view.subscribe(), &self.faults.map_store);
         loop {
             let Some(view) = self.view() else {
                 let _ = views.changed().await;

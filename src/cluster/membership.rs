@@ -8,7 +8,6 @@ use super::map::{CAS_WINDOW, Map, Member, NodeId};
 use super::map_store::{Commit, MapStore, Stored};
 use super::peer::message::Message;
 use super::{Cluster, UpdateError};
-use crate::lasting_fault::LastingFault;
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
@@ -18,7 +17,7 @@ const RETRY: Duration = Duration::from_millis(200);
 
 impl Cluster {
     pub(super) async fn keep_membership(&self) {
-        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
+        let (mut views, fault) = (self.view.subscribe(), &self.faults.membership);
         let started = Instant::now();
         loop {
             let epoch = self.map().map(|map| map.epoch);

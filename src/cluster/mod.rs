@@ -45,7 +45,7 @@ use tokio::time::Instant;
 use self::borrowing::Borrower;
 use self::comeback::FailedWrites;
 use self::cooperate::Cooperation;
-use self::counts::Counts;
+use self::counts::{Counts, Faults};
 use self::flush::RecentFlushes;
 use self::holdings::{Holdings, View};
 use self::lending::Lending;
@@ -125,6 +125,7 @@ pub(crate) struct Cluster {
     pub borrower: Option<Borrower>,
     cooperation: Cooperation,
     pub counts: Counts,
+    faults: Faults,
     /// How the server around this node answers operators' questions that other nodes pass on.
     pub inspector: OnceLock<Box<Inspector>>,
 }
@@ -160,6 +161,7 @@ impl Cluster {
             borrower: options.borrower,
             cooperation: Cooperation::new(options.gossip_interval, memory_bytes, process),
             counts: Counts::default(),
+            faults: Faults::default(),
             inspector: OnceLock::new(),
         })
     }
