@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Seconds;
+use crate::clock::{Seconds, Step};
 use crate::memory::Blob;
 
 pub(crate) const MAX_KEY_BYTES: usize = 250;
@@ -38,7 +38,7 @@ impl Ttl {
         match self.0 {
             0 => Expiry::NEVER,
             relative @ ..=Self::MAX_RELATIVE => Expiry(now.saturating_add(relative)),
-            absolute => Expiry(absolute),
+            absolute => Expiry(Step::measure().cache_time(absolute)),
         }
     }
 
@@ -86,7 +86,7 @@ impl ItemLimit {
     pub(crate) fn refusing<'a>(self, key: &[u8], op: Op<'a>) -> Op<'a> {
         match op {
             Op::Put(put) if !self.allows(key.len(), put.flags, put.value.len()) => {
-                Op::Reject { reason: Refusal::TooLarge, invalidate: put.mode == Mode::Set }
+                Op::Reject { reason: Refusal::TooLarge, invalidate: put.invalidates() }
             }
             _ => op,
         }
@@ -182,6 +182,32 @@ pub(crate) struct Put<'a> {
     pub base64_key: bool,
     #[serde(skip)]
     pub value: Payload<'a>,
+}
+
+/// The layout that nodes exchange has no field for whether a failed write removes the old value. So
+/// that is kept in a field to which the write's mode gives no meaning, and which older nodes ignore.
+impl Put<'_> {
+    /// Whether the old value must go if this one is too large or finds no memory. For a plain `set`
+    /// it always must.
+    #[inline]
+    pub(crate) fn invalidates(&self) -> bool {
+        match self.mode {
+            Mode::Set => self.compare.is_none() || self.vivify,
+            Mode::Replace => self.vivify,
+            Mode::Append | Mode::Prepend => self.allow_stale,
+            Mode::Add => false,
+        }
+    }
+
+    /// Makes [`Self::invalidates`] true, unless this is an `add`.
+    #[inline]
+    pub(crate) fn invalidating(self) -> Self {
+        match self.mode {
+            Mode::Set | Mode::Replace => Self { vivify: true, ..self },
+            Mode::Append | Mode::Prepend => Self { allow_stale: true, ..self },
+            Mode::Add => self,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

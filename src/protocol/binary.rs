@@ -160,11 +160,10 @@ pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, S
             let put = Put { mode, flags, ttl: Ttl(ttl), compare, ..Put::default() };
             return context.finish_write(Write {
                 key: key.into(),
-                put,
+                put: if invalidate { put.invalidating() } else { put },
                 style,
                 header_bytes,
                 value_bytes,
-                invalidate,
             });
         }
         (Verb::Delete, 0, 1.., 0) => item(Op::Delete(Delete { compare, ..Delete::default() })),

@@ -3,6 +3,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::{Output, meta};
+use crate::clock::Step;
 use crate::op::{Expiry, Item, Marks};
 
 /// The one slab class under which all items are reported.
@@ -44,10 +45,12 @@ impl Dump {
         }
     }
 
-    pub(crate) fn write(&mut self, item: &Item<'_>, out: &mut Output) {
+    /// Times are listed as Unix times, which are `step` away from the item's own.
+    pub(crate) fn write(&mut self, item: &Item<'_>, step: Step, out: &mut Output) {
         let Item { key, meta, .. } = *item;
         let base64 = meta::shown_in_base64(key, meta.marks);
-        let expiry = (meta.expiry != Expiry::NEVER).then_some(i64::from(meta.expiry.0));
+        let expiry =
+            (meta.expiry != Expiry::NEVER).then(|| i64::from(step.unix_time(meta.expiry.0)));
         match self.format {
             _ if self.remaining == 0 => return,
             // This format has no way to escape a key.
@@ -65,7 +68,7 @@ impl Dump {
                 "key={} exp={} la={} cas={} fetch={} cls={CLASS} size={} flags={} \n",
                 percent_encode(key, ESCAPED),
                 expiry.unwrap_or(-1),
-                meta.accessed,
+                step.unix_time(meta.accessed),
                 meta.cas,
                 if meta.marks.has(Marks::FETCHED) { "yes" } else { "no" },
                 item.bytes,

@@ -216,11 +216,10 @@ pub(super) fn decode_set<'a>(
     let style = flags.style(words);
     context.finish_write(Write {
         key: flags.key,
-        put,
+        put: put.invalidating(),
         style,
         header_bytes: line_bytes,
         value_bytes,
-        invalidate: mode != Mode::Add,
     })
 }
 

@@ -2,6 +2,7 @@
 //! no store. Where the protocol's document is silent, replies are those of memcached 1.6.45.
 
 mod binary;
+pub(crate) mod c_number;
 pub(crate) mod dump;
 pub(crate) mod login;
 mod meta;
@@ -279,8 +280,6 @@ struct Write<'a> {
     style: Style<'a>,
     header_bytes: usize,
     value_bytes: usize,
-    /// Whether the old value must go even if the new one cannot be stored.
-    invalidate: bool,
 }
 
 impl<'a> Context<'a, '_> {
@@ -300,7 +299,7 @@ impl<'a> Context<'a, '_> {
     /// Takes a storage request's header and value, once all of it is here.
     #[inline]
     fn finish_write(&mut self, write: Write<'a>) -> Result<Request<'a>, Stop> {
-        let Write { key, mut put, style, header_bytes, value_bytes, invalidate } = write;
+        let Write { key, mut put, style, header_bytes, value_bytes } = write;
         let binary = matches!(style, Style::Binary(_));
         let ending: &[u8] = if binary { b"" } else { b"\r\n" };
         let (blob, elsewhere) = match self.received {
@@ -319,7 +318,10 @@ impl<'a> Context<'a, '_> {
             self.advance(header_bytes);
             self.swallow(tail_bytes + ending.len(), binary);
             return Ok(Request {
-                command: Command::Item { key, op: Op::Reject { reason, invalidate } },
+                command: Command::Item {
+                    key,
+                    op: Op::Reject { reason, invalidate: put.invalidates() },
+                },
                 style,
             });
         }

@@ -5,7 +5,7 @@ use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
     Answer, Command, Context, Detail, LINK_COMMAND, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request,
-    ServerCommand, State, Stop, Style, VERSION, Write, meta, origin,
+    ServerCommand, State, Stop, Style, VERSION, Write, c_number, meta, origin,
 };
 use crate::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -101,7 +101,7 @@ fn storage<'a>(
     let style = Style::Text { noreply: words.end_in_noreply() };
     let compare = if with_cas { words.next().and_then(number).map(Some) } else { Some(None) };
     let (Some(flags), Some(ttl), Some(compare), ..=MAX_KEY_BYTES) =
-        (client_flags(flags), tokens::ttl(ttl), compare, key.len())
+        (client_flags(flags), storage_ttl(ttl), compare, key.len())
     else {
         context.advance(line_bytes);
         context.swallow(value_bytes + 2, false);
@@ -113,14 +113,21 @@ fn storage<'a>(
         style,
         header_bytes: line_bytes,
         value_bytes,
-        invalidate: mode == Mode::Set && !with_cas,
     })
 }
 
 /// memcached keeps the low 32 bits of whatever it is given.
 #[inline]
 fn client_flags(token: &[u8]) -> Option<u32> {
-    number::<u64>(token).map(|flags| flags as u32)
+    c_number::unsigned(token).map(|flags| flags as u32)
+}
+
+/// The same goes for the lifetime of a storage command, such as a time in milliseconds. The result
+/// has a sign, except that Unix times up to 2106 are taken at their word.
+#[inline]
+fn storage_ttl(token: &[u8]) -> Option<Ttl> {
+    let seconds = c_number::signed(token)?;
+    Some(u32::try_from(seconds).map_or_else(|_| Ttl::from_signed((seconds as i32).into()), Ttl))
 }
 
 fn keyed<'a>(verb: &[u8], mut words: Tokens<'a>) -> Request<'a> {

@@ -56,17 +56,26 @@ pub(super) fn number<T: TryFrom<u64>>(token: &[u8]) -> Option<T> {
     value.try_into().ok()
 }
 
+/// memcached reads a minus with no digits as zero.
+#[inline]
+fn signed(token: &[u8]) -> Option<i64> {
+    match all_consuming(decimal::i64::<_, ()>).parse(token) {
+        Ok((_, value)) => Some(value),
+        Err(_) => (token == b"-").then_some(0),
+    }
+}
+
 /// A lifetime, which may be negative. Unix times reach to 2106.
 #[inline]
 pub(super) fn ttl(token: &[u8]) -> Option<Ttl> {
-    let (_, seconds) = all_consuming(decimal::i64::<_, ()>).parse(token).ok()?;
-    (seconds <= u32::MAX.into()).then(|| Ttl::from_signed(seconds))
+    signed(token).filter(|&seconds| seconds <= u32::MAX.into()).map(Ttl::from_signed)
 }
 
 /// The length of a value. memcached keeps it, with the line ending, in a C `int`.
 #[inline]
 pub(super) fn value_length(token: &[u8]) -> Option<usize> {
-    number(token).filter(|&bytes| bytes <= i32::MAX as usize - 2)
+    let bytes = signed(token).filter(|_| !token.starts_with(b"+"))?;
+    usize::try_from(bytes).ok().filter(|&bytes| bytes <= i32::MAX as usize - 2)
 }
 
 /// Whether a key can be written in a text reply as it is.

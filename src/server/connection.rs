@@ -19,6 +19,7 @@ use super::registry::Admission;
 use super::session::{Next, Session};
 use super::transport::Transport;
 use super::upload;
+use crate::clock::Step;
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
 use crate::protocol::{Output, Stop};
@@ -175,8 +176,9 @@ impl<S: Transport> Connection<S> {
         let mut out = Output::default();
         let mut cursor = Some(ScanCursor::default());
         while let Some(from) = cursor.filter(|_| dump.wants_more()) {
-            let node = self.session.node();
-            cursor = node.store.scan(from, node.clock.now(), |item| dump.write(item, &mut out));
+            let (node, step) = (self.session.node(), Step::measure());
+            cursor =
+                node.store.scan(from, node.clock.now(), |item| dump.write(item, step, &mut out));
             self.send(&mut out).await?;
             yield_now().await;
         }

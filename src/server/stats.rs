@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::counters::{COUNTERS, Counter};
 use super::listener::tcp_name;
 use super::node::Node;
+use crate::clock::Step;
 use crate::cluster::Cluster;
 use crate::cluster::borrowing::Borrower;
 use crate::cluster::counts::COUNTS;
@@ -121,20 +122,21 @@ fn sharing(node: &Node, cluster: &Cluster) -> Vec<Figure> {
 }
 
 /// All are 0 until the node has reached its cluster.
-fn cluster_gauges(cluster: &Cluster) -> [(&'static str, &'static str, u64); 5] {
+fn cluster_gauges(cluster: &Cluster) -> Vec<(&'static str, &'static str, u64)> {
     let (epoch, counts) = cluster.view().map_or((0, [0; 4]), |view| {
         let map = &view.map;
         let owned = map.owners.iter().filter(|&&owner| Some(owner) == view.me).count();
         (map.epoch, [map.members.len(), map.owners.len(), owned, map.moves().len()])
     });
     let [members, partitions, owned, moves] = counts.map(|count| count as u64);
-    [
+    let of_map = [
         ("cluster_epoch", "The number of the newest cluster map seen.", epoch),
         ("cluster_members", "Members of the cluster, in any role.", members),
         ("cluster_partitions", "Partitions in the cluster.", partitions),
         ("cluster_partitions_owned", "Partitions that this node owns.", owned),
         ("cluster_moves_remaining", "Moves that the running plan has yet to make.", moves),
-    ]
+    ];
+    of_map.into_iter().chain(cluster.gauges()).collect()
 }
 
 /// The node's role, if it is a member of a cluster.
@@ -197,7 +199,7 @@ fn general(node: &Node) -> Rows {
     let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
     let mut rows = rows![
         "pid" => std::process::id(),
-        "time" => node.clock.now(),
+        "time" => Step::measure().unix_time(node.clock.now()),
         "version" => VERSION,
         "tidecache_version" => env!("CARGO_PKG_VERSION"),
         "pointer_size" => usize::BITS,

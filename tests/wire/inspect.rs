@@ -8,7 +8,7 @@ use crate::support::server::{command, output_of};
 
 const HTTP: &str = "--http-listen 127.0.0.1:0";
 
-fn admin(server: &Server, arguments: &str) -> std::process::Command {
+pub fn admin(server: &Server, arguments: &str) -> std::process::Command {
     let mut admin = command();
     admin
         .args(["admin", "--url", &format!("http://{}", server.listener("http"))])

@@ -15,6 +15,7 @@ mod atomicity;
 mod binary;
 mod capacity;
 mod clients;
+mod clock;
 mod cluster;
 mod coded_planning;
 mod coded_policy;
@@ -26,6 +27,7 @@ mod library;
 #[path = "../../src/linearizability.rs"]
 mod linearizability;
 mod listeners;
+mod numbers;
 mod objects;
 mod packaging;
 mod process;

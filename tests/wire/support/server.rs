@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::mpsc;
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 
 use nix::sys::signal::{Signal, kill};
@@ -116,6 +116,7 @@ impl Memcached {
 pub struct Server {
     pub process: Process,
     listeners: Vec<String>,
+    log: Arc<Mutex<String>>,
     logged_a_panic: Option<JoinHandle<bool>>,
 }
 
@@ -128,14 +129,22 @@ impl Server {
 
     /// Starts a server with exactly these flags, and waits for every listener that they name.
     pub fn with_only(flags: &[&str]) -> Self {
-        let mut process = Process::spawn(command().args(flags).stderr(Stdio::piped()));
-        let log = BufReader::new(process.0.stderr.take().unwrap());
+        Self::from_command(&mut command(), flags)
+    }
+
+    /// The same, for a [`command`] that has been given an environment or a folder.
+    pub fn from_command(command: &mut Command, flags: &[&str]) -> Self {
+        let mut process = Process::spawn(command.args(flags).stderr(Stdio::piped()));
+        let stderr = BufReader::new(process.0.stderr.take().unwrap());
+        let log = Arc::<Mutex<String>>::default();
+        let kept = Arc::clone(&log);
         let (announce, announced) = mpsc::channel();
         let logged_a_panic = thread::spawn(move || {
             let mut panicked = false;
-            for line in log.split(b'\n').map_while(Result::ok) {
+            for line in stderr.split(b'\n').map_while(Result::ok) {
                 let line = String::from_utf8_lossy(&line);
                 eprintln!("server: {line}");
+                kept.lock().unwrap().extend([&line, "\n"]);
                 panicked |= line.contains("panicked at");
                 if let Some((_, listener)) = line.split_once("listening on ") {
                     let _ = announce.send(listener.split(' ').next().unwrap().to_owned());
@@ -148,7 +157,19 @@ impl Server {
             .filter(|flag| ["-l", "-s", "-U", "--http-listen", "--cluster-listen"].contains(flag))
             .map(|_| announced.recv_timeout(DEADLINE).expect("the server did not start listening"))
             .collect();
-        Self { process, listeners, logged_a_panic: Some(logged_a_panic) }
+        Self { process, listeners, log, logged_a_panic: Some(logged_a_panic) }
+    }
+
+    /// All that it has logged so far.
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    /// Waits until it has logged `text`, and says how often it has.
+    #[track_caller]
+    pub fn logged(&self, text: &str) -> usize {
+        eventually(&format!("the log says \"{text}\""), || self.log().contains(text));
+        self.log().matches(text).count()
     }
 
     /// The address of the first listener of a kind, `tcp`, `http` or `cluster`.
