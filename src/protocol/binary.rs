@@ -36,7 +36,7 @@ pub(crate) enum Status {
 }
 
 impl Status {
-    fn message(self) -> &'static str {
+    pub(super) fn message(self) -> &'static str {
         match self {
             Self::NotFound => "Not found",
             Self::Exists => "Data exists for key.",

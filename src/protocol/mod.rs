@@ -32,9 +32,6 @@ pub(crate) const VERSION: &str = "1.6.45";
 pub(crate) const LINK_COMMAND: &str = "tidecache_link";
 pub(crate) const LINK_REPLY: &str = "LINK 1\r\n";
 
-/// The longest `get` line: over 30,000 keys of the greatest length.
-pub(crate) const MAX_GET_LINE_BYTES: usize = 8 << 20;
-
 /// How much of a value must have arrived before the rest is received straight into pages.
 const PAGED_AFTER_BYTES: usize = 2 * PAGE_BYTES;
 
@@ -71,6 +68,24 @@ pub(crate) enum ServerCommand<'a> {
     OriginLatency { origin: &'a str, milliseconds: f32 },
 }
 
+impl ServerCommand<'_> {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Flush(_) => "flush_all",
+            Self::Stats(_) => "stats",
+            Self::ResetStats => "stats reset",
+            Self::ReloadCertificates => "refresh_certs",
+            Self::Detail(_) => "stats detail",
+            Self::Dump(_) => "list keys",
+            Self::Link => LINK_COMMAND,
+            Self::Verbosity(_) => "verbosity",
+            Self::MemoryLimit { .. } => "cache_memlimit",
+            Self::Shutdown { .. } => "shutdown",
+            Self::OriginLatency { .. } => "origin_latency",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Detail {
     On,
@@ -96,10 +111,13 @@ pub(crate) enum Answer {
 }
 
 impl Answer {
-    /// Whether it tells of a request that was not understood.
-    pub(crate) fn is_complaint(self) -> bool {
-        matches!(self, Self::Binary(_))
-            || matches!(self, Self::Line(line) if line.contains("ERROR"))
+    /// Its text, if it tells of a request that was not understood.
+    pub(crate) fn complaint(self) -> Option<&'static str> {
+        match self {
+            Self::Binary(status) => Some(status.message()),
+            Self::Line(line) if line.contains("ERROR") => Some(line),
+            _ => None,
+        }
     }
 }
 
@@ -207,7 +225,18 @@ enum State {
         bytes: u32,
         binary: bool,
     },
+    /// At the start of a line that is to be refused.
+    Refuse(LineRefusal),
+    /// Skipping the rest of that line.
+    SkipLine,
     Closed,
+}
+
+/// Why the rest of a `get` line cannot be waited for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum LineRefusal {
+    TooLong,
+    NoMemory,
 }
 
 const NEW_LINE: State = State::Line { searched: 0 };
@@ -234,6 +263,16 @@ impl Decoder {
             Protocol::Binary => State::Binary,
         };
         Self { state }
+    }
+
+    /// Whether the input is the start of a line. The caller must bound that of a `get`.
+    pub(crate) fn is_within_line(&self) -> bool {
+        matches!(self.state, State::Line { searched: 1.. })
+    }
+
+    /// Answers that line with an error, and goes on after its end.
+    pub(crate) fn refuse_line(&mut self, refusal: LineRefusal) {
+        self.state = State::Refuse(refusal);
     }
 
     /// Takes the next request off `input` if it is a plain read in the text protocol. That is the
@@ -263,6 +302,22 @@ impl Decoder {
                     *context.state = State::Binary
                 }
                 State::Detect => *context.state = NEW_LINE,
+                State::Refuse(refusal) => {
+                    *context.state = State::SkipLine;
+                    return Ok(text::say(match refusal {
+                        LineRefusal::TooLong => {
+                            "SERVER_ERROR the line is too long; send fewer keys"
+                        }
+                        LineRefusal::NoMemory => "SERVER_ERROR out of memory reading request",
+                    }));
+                }
+                State::SkipLine => match memchr::memchr(b'\n', context.input) {
+                    Some(line_feed) => {
+                        context.advance(line_feed + 1);
+                        *context.state = NEW_LINE;
+                    }
+                    None => context.advance(context.input.len()),
+                },
                 State::Swallow { bytes, binary } => {
                     let skipped = context.input.len().min(bytes as usize);
                     context.advance(skipped);

@@ -4,8 +4,8 @@ use super::dump::{Dump, Format};
 use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
-    Answer, Command, Context, Detail, LINK_COMMAND, MAX_GET_LINE_BYTES, NEW_LINE, Output, Request,
-    ServerCommand, State, Stop, Style, VERSION, Write, c_number, meta, origin,
+    Answer, Command, Context, Detail, LINK_COMMAND, NEW_LINE, Output, Request, ServerCommand,
+    State, Stop, Style, VERSION, Write, c_number, meta, origin,
 };
 use crate::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -33,7 +33,7 @@ pub(super) fn decode<'a>(
     let Some(line_feed) = memchr::memchr(b'\n', &input[searched..]).map(|at| searched + at) else {
         let lists_keys =
             [&b"get "[..], b"gets ", b"gat ", b"gats "].iter().any(|verb| input.starts_with(verb));
-        if input.len() > if lists_keys { MAX_GET_LINE_BYTES } else { MAX_LINE_BYTES } {
+        if input.len() > MAX_LINE_BYTES && !lists_keys {
             return Err(Stop::Close);
         }
         *context.state = State::Line { searched: input.len() as u32 };

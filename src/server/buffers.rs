@@ -1,13 +1,16 @@
 //! Connection buffers. A connection borrows them from its worker while it has work, so an idle one
 //! holds none, and a busy worker keeps reusing the same warm few.
 
+mod allowance;
+
 use std::cell::RefCell;
 use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
-use crate::memory::{Budget, Charge};
-use crate::protocol::Output;
+pub(super) use self::allowance::{Allowance, Share};
+use crate::protocol::{LineRefusal, Output};
+use crate::store::Store;
 
 const INPUT_BYTES: usize = 64 << 10;
 /// A waiting connection keeps a copy of an unfinished request up to this size, not a whole buffer.
@@ -16,20 +19,17 @@ const COPIED_BYTES: usize = INPUT_BYTES / 2;
 pub(super) const OUTPUT_BYTES: usize = 64 << 10;
 /// Buffers of each kind that a worker keeps.
 const SPARE_BUFFERS: usize = 4;
-/// What all connections together may hold in `get` lines that outgrow their buffer.
-const LONG_LINES_BYTES: usize = 64 << 20;
+/// The least room that is worth reading into.
+const READ_BYTES: usize = INPUT_BYTES / 8;
 
 thread_local! {
     static INPUTS: RefCell<Vec<BytesMut>> = const { RefCell::new(Vec::new()) };
     static OUTPUTS: RefCell<Vec<Output>> = const { RefCell::new(Vec::new()) };
 }
 
-pub(super) struct Allowance(Arc<Budget>);
-
-impl Default for Allowance {
-    fn default() -> Self {
-        Self(Budget::new(LONG_LINES_BYTES))
-    }
+/// What all connections together may hold in `get` lines that outgrow their buffer.
+pub(super) fn long_lines(store: Arc<Store>) -> Arc<Allowance> {
+    Allowance::new(move |_| (store.limit_bytes() / 4).max(64 << 20))
 }
 
 /// Bytes received and not yet run.
@@ -37,35 +37,65 @@ impl Default for Allowance {
 pub(super) struct Input {
     pub bytes: BytesMut,
     borrowed: bool,
-    /// Set while the buffer is an outgrown one.
-    long_line: Option<Charge>,
+    /// Set while the buffer has been outgrown by a line.
+    long_line: Option<Box<Share>>,
 }
 
 impl Input {
-    /// Makes room to read. False if the allowance for long lines is used up.
+    /// Whether it holds so much that [`Self::prepare`] alone may find no room.
     #[inline]
-    pub(super) fn prepare(&mut self, allowance: &Allowance) -> bool {
-        let held = self.bytes.len();
-        if held <= COPIED_BYTES && !self.borrowed {
+    pub(super) fn is_long(&self) -> bool {
+        self.bytes.len() > COPIED_BYTES
+    }
+
+    /// Makes room to read, within a buffer of the usual size.
+    #[inline]
+    pub(super) fn prepare(&mut self) {
+        if !self.is_long() && !self.borrowed {
             let mut buffer = INPUTS
                 .with_borrow_mut(Vec::pop)
                 .unwrap_or_else(|| BytesMut::with_capacity(INPUT_BYTES));
             buffer.extend_from_slice(&self.bytes);
             *self = Self { bytes: buffer, borrowed: true, long_line: None };
         }
-        if self.bytes.try_reclaim(INPUT_BYTES.saturating_sub(held).max(INPUT_BYTES / 8)) {
-            return true;
+        // This fails only if the buffer's unused start is shorter than its contents.
+        let _ = self.bytes.try_reclaim(INPUT_BYTES.saturating_sub(self.bytes.len()));
+    }
+
+    /// Makes room to read the rest of a request that is not a line. Its header bounds that.
+    pub(super) fn extend(&mut self) {
+        if !self.bytes.try_reclaim(READ_BYTES) {
+            self.move_to(self.bytes.len() + INPUT_BYTES);
         }
-        let size = held * 2 + INPUT_BYTES;
-        let charge = self.long_line.get_or_insert_with(|| Charge::new(&allowance.0));
-        if !allowance.0.has_room(size.saturating_sub(charge.bytes())) {
-            return false;
+    }
+
+    /// Makes room to read more of a line, or says why there is none.
+    pub(super) async fn extend_line(&mut self, lines: &Arc<Allowance>) -> Result<(), LineRefusal> {
+        // The decoder keeps its place in a line in 32 bits.
+        let (held, longest) = (self.bytes.len(), (lines.limit() / 4).min(1 << 30));
+        if held > longest {
+            return Err(LineRefusal::TooLong);
         }
-        charge.set(size);
-        let mut buffer = BytesMut::with_capacity(size);
+        if !self.bytes.try_reclaim(READ_BYTES) {
+            let size = (held + held / 2).min(longest) + INPUT_BYTES;
+            let share = self.long_line.get_or_insert_with(|| Box::new(lines.share()));
+            if !share.grow(size.saturating_sub(share.bytes())).await {
+                return Err(LineRefusal::NoMemory);
+            }
+            self.move_to(size);
+        }
+        Ok(())
+    }
+
+    fn move_to(&mut self, capacity: usize) {
+        let mut buffer = BytesMut::with_capacity(capacity);
         buffer.extend_from_slice(&self.bytes);
         (self.bytes, self.borrowed) = (buffer, false);
-        true
+    }
+
+    /// As [`Share::is_a_burden`], for the memory of a long line.
+    pub(super) fn is_a_burden(&mut self, moved_bytes: usize) -> bool {
+        self.long_line.as_mut().is_some_and(|share| share.is_a_burden(moved_bytes))
     }
 
     /// Gives the buffer back before a wait.

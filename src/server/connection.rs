@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -22,13 +23,13 @@ use super::upload;
 use crate::clock::Step;
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
-use crate::protocol::{Output, Stop};
+use crate::protocol::{LineRefusal, Output, Stop};
 use crate::store::ScanCursor;
 
 /// Enough for a value of 2 MiB in one system call.
 const MAX_SLICES: usize = 260;
-/// How often a client that has stopped reading is checked for being a burden.
-const STALL_CHECK: Duration = Duration::from_secs(1);
+/// How often a client that has stopped reading or sending is checked for being a burden.
+pub(super) const STALL_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Connection<S> {
     pub stream: S,
@@ -97,27 +98,63 @@ impl<S: Transport> Connection<S> {
 
     /// Sends everything, and gives the buffer back.
     #[inline]
-    pub(super) async fn flush(&mut self, mut out: Output) -> io::Result<()> {
+    pub(super) fn flush(&mut self, out: Output) -> impl Future<Output = io::Result<()>> {
+        self.flush_unless(out, || false)
+    }
+
+    /// The same, but it gives up on a client that has stopped reading while `is_burden` is true.
+    #[inline]
+    pub(super) async fn flush_unless(
+        &mut self,
+        mut out: Output,
+        is_burden: impl Fn() -> bool + Send,
+    ) -> io::Result<()> {
         if poll_fn(|cx| Poll::Ready(self.poll_send(cx, &mut out))).await?.is_pending() {
-            Box::pin(self.send(&mut out)).await?;
+            Box::pin(self.send(&mut out, is_burden)).await?;
         }
         buffers::return_output(out);
         Ok(())
     }
 
     pub(super) async fn receive(&mut self) -> io::Result<()> {
+        if self.input.is_long() {
+            match self.session.decoder.is_within_line() {
+                true => return Box::pin(self.receive_long_line()).await,
+                false => self.input.extend(),
+            }
+        }
         match self.session.node().config.idle_timeout {
             Some(limit) => timeout(limit, poll_fn(|cx| self.poll_receive(cx))).await?,
             None => poll_fn(|cx| self.poll_receive(cx)).await,
         }
     }
 
-    fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.input.prepare(&self.session.node().long_lines) {
-            return Poll::Ready(Err(io::Error::other(
-                "too many long lines are being received at once",
-            )));
+    /// Receives more of a long `get` line, or has the decoder refuse it.
+    async fn receive_long_line(&mut self) -> io::Result<()> {
+        let node = Arc::clone(&self.session.admission.node);
+        let mut room = self.input.extend_line(&node.long_lines).await;
+        let (held, started) = (self.input.bytes.len(), Instant::now());
+        while room.is_ok() {
+            let read = timeout(STALL_CHECK, poll_fn(|cx| self.poll_receive(cx))).await;
+            let has_read = read.ok().transpose()?.is_some();
+            let is_complete = memchr::memchr(b'\n', &self.input.bytes[held..]).is_some();
+            if self.input.is_a_burden(self.input.bytes.len() - held) && !is_complete {
+                room = Err(LineRefusal::NoMemory);
+            } else if has_read {
+                break;
+            } else if node.config.idle_timeout.is_some_and(|limit| started.elapsed() > limit) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
         }
+        if let Err(refusal) = room {
+            self.session.counters().add(Counter::RefusedLines, 1);
+            self.session.decoder.refuse_line(refusal);
+        }
+        Ok(())
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.input.prepare();
         let Poll::Ready(bytes) = pin!(self.stream.read_buf(&mut self.input.bytes)).poll(cx)? else {
             self.input.park();
             self.session.rested();
@@ -147,7 +184,7 @@ impl<S: Transport> Connection<S> {
     }
 
     /// Sends everything, however slowly the client reads. No request of its runs meanwhile.
-    async fn send(&mut self, out: &mut Output) -> io::Result<()> {
+    async fn send(&mut self, out: &mut Output, is_burden: impl Fn() -> bool) -> io::Result<()> {
         self.input.park();
         self.session.admission.client.blocked.store(true, Relaxed);
         let (mut unsent, mut progressed) = (out.remaining(), Instant::now());
@@ -158,14 +195,18 @@ impl<S: Transport> Connection<S> {
             .is_none()
         {
             let node = self.session.node();
-            if out.remaining() < unsent {
+            let unread = node.store.bytes_in_transit().saturating_sub(node.uploads.held());
+            if self.input.is_a_burden(unsent - out.remaining()) {
+                return Err(io::Error::other("it reads slowly, and others wait for its memory"));
+            } else if out.remaining() < unsent {
                 (unsent, progressed) = (out.remaining(), Instant::now());
             } else if node.config.idle_timeout.is_some_and(|limit| progressed.elapsed() > limit) {
                 return Err(io::ErrorKind::TimedOut.into());
-            } else if out.holds_blobs()
-                && node.store.bytes_in_transit() > node.store.limit_bytes() / 2
-            {
+            } else if out.holds_blobs() && unread > node.store.limit_bytes() / 2 {
                 return Err(io::Error::other("clients that do not read hold half of the memory"));
+            } else if is_burden() {
+                let why = "clients that do not read hold the memory for forwarded values";
+                return Err(io::Error::other(why));
             }
         }
         self.session.admission.client.blocked.store(false, Relaxed);
@@ -179,10 +220,10 @@ impl<S: Transport> Connection<S> {
             let (node, step) = (self.session.node(), Step::measure());
             cursor =
                 node.store.scan(from, node.clock.now(), |item| dump.write(item, step, &mut out));
-            self.send(&mut out).await?;
+            self.send(&mut out, || false).await?;
             yield_now().await;
         }
         dump.finish(&mut out);
-        self.send(&mut out).await
+        self.send(&mut out, || false).await
     }
 }

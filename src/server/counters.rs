@@ -29,6 +29,7 @@ counters! {
     TouchMisses "touch_misses" "Keys touched and not found.",
     TooLarge "store_too_large" "Writes refused as larger than the item limit.",
     NoMemory "store_no_memory" "Writes refused for lack of memory.",
+    RefusedLines "get_lines_refused" "get lines refused for their length or for lack of memory.",
     Unavailable "cluster_unavailable" "Commands that failed because the key's node could not be reached.",
     Logins "auth_cmds" "Attempts to log in.",
     FailedLogins "auth_errors" "Attempts to log in that were refused.",
@@ -111,6 +112,15 @@ impl AllCounters {
 
     pub(super) fn add_shared(&self, counter: Counter) {
         self.shared[counter as usize].fetch_add(1, Relaxed);
+    }
+
+    /// A sum that rises with each request for a key that may have changed its item.
+    #[allow(dead_code)]
+    pub(super) fn changes(&self) -> u64 {
+        use Counter::*;
+        let writes = [Sets, TooLarge, NoMemory, Unavailable, DeleteHits, DeleteMisses];
+        let updates = [IncrHits, IncrMisses, DecrHits, DecrMisses, TouchHits, TouchMisses];
+        writes.into_iter().chain(updates).map(|counter| self.total(counter)).sum()
     }
 
     pub(super) fn total(&self, counter: Counter) -> u64 {

@@ -24,7 +24,14 @@ pub(crate) enum Query {
     /// A list of [`HotKey`]s.
     HotKeys { most: usize },
     /// [`Scanned`].
-    Keys { prefix: Vec<u8>, cursor: ScanCursor, delete: bool },
+    Keys {
+        prefix: Vec<u8>,
+        cursor: ScanCursor,
+        delete: bool,
+        /// Counts what a deletion would remove. An older node ignores this, and lists the keys.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        dry_run: bool,
+    },
     /// `()`.
     SetPolicy(String),
 }
@@ -61,12 +68,14 @@ impl Node {
         let now = self.clock.now();
         Ok(match query {
             Query::Figures => json!(self.figures()),
-            Query::HotKeys { .. } | Query::Keys { delete: false, .. }
+            Query::HotKeys { .. } | Query::Keys { delete: false, dry_run: false, .. }
                 if !self.config.allow_dump =>
             {
                 return Err("listing keys is turned off, with -X".to_owned());
             }
-            Query::Keys { delete: true, .. } if !self.config.allow_flush => {
+            Query::Keys { delete: true, .. } | Query::Keys { dry_run: true, .. }
+                if !self.config.allow_flush =>
+            {
                 return Err("deleting by prefix is turned off with flush_all, by -F".to_owned());
             }
             Query::HotKeys { most } => {
@@ -79,7 +88,11 @@ impl Node {
                     .collect::<Vec<_>>()
                 )
             }
-            Query::Keys { prefix, cursor, delete: false } => {
+            Query::Keys { prefix, cursor, dry_run: true, .. } => {
+                let (keys, next) = self.store.keys_with(prefix, *cursor, now);
+                json!(Scanned { keys: Vec::new(), deleted: keys.len(), next })
+            }
+            Query::Keys { prefix, cursor, delete: false, .. } => {
                 let (keys, next) = self.store.keys_with(prefix, *cursor, now);
                 json!(Scanned {
                     keys: keys.iter().map(|(_, key)| printable(key)).collect(),
@@ -87,7 +100,7 @@ impl Node {
                     next
                 })
             }
-            Query::Keys { prefix, cursor, delete: true } => {
+            Query::Keys { prefix, cursor, delete: true, .. } => {
                 let delete = || {
                     let (keys, next) = self.store.keys_with(prefix, *cursor, now);
                     (self.store.delete_all(&keys, now), next)

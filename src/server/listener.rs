@@ -1,5 +1,7 @@
 //! Opening sockets and accepting clients.
 
+mod health;
+
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -12,6 +14,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::time::{sleep, timeout};
 
+pub(super) use self::health::AcceptHealth;
 use super::StartError;
 use super::counters::Counter;
 use super::node::Node;
@@ -195,9 +198,10 @@ impl Listener {
                 Ok(accepted) => accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
                 Err(error) => {
+                    node.accepts.failed(&error);
                     drop(spare.take());
                     match timeout(Duration::ZERO, acceptor.accept()).await {
-                        Ok(Ok((socket, _))) => refuse(&node, socket, &error),
+                        Ok(Ok((socket, _))) => refuse(&node, socket),
                         _ => sleep(ACCEPT_PAUSE).await,
                     }
                     spare = File::open("/dev/null").ok();
@@ -209,15 +213,17 @@ impl Listener {
                     node.counters.add_shared(Counter::Connections);
                     workers.assign(socket, manner, admission);
                 }
-                None => refuse(&node, socket, &"the connection limit is reached"),
+                None => {
+                    node.accepts.reached(node.config.max_connections);
+                    refuse(&node, socket);
+                }
             }
         }
     }
 }
 
-fn refuse(node: &Node, mut socket: Socket, why: &dyn std::fmt::Display) {
+fn refuse(node: &Node, mut socket: Socket) {
     node.counters.add_shared(Counter::Rejected);
-    node.refused_clients.warn(format_args!("refused a connection: {why}"));
     // If this fails, the client has left already.
     let _ = socket.write(TOO_MANY);
 }

@@ -1,21 +1,25 @@
 //! What all of a server's threads share.
 
+mod warnings;
+
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
-use std::{fmt, io};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::buffers::Allowance;
+pub(crate) use self::warnings::{FlappingFault, Warnings};
+use super::buffers::{self, Allowance};
 use super::counters::AllCounters;
 use super::detail::Prefixes;
 use super::latency::Latency;
+use super::listener::AcceptHealth;
 use super::objects::Objects;
 use super::peers;
 use super::registry::Registry;
 use super::stats::Baseline;
-use super::upload::Uploads;
+use super::upload;
 use crate::clock::{Clock, Seconds};
 use crate::cluster::comeback::Standing;
 use crate::cluster::{Cluster, Links};
@@ -34,7 +38,7 @@ pub(crate) struct Node {
     pub cluster: Option<Arc<Cluster>>,
     /// For each worker, its links to the other nodes.
     links: Box<[Links]>,
-    pub(super) refused_clients: Warnings,
+    pub(super) accepts: AcceptHealth,
     pub(super) refused_peers: Warnings,
     pub failed_handshakes: Warnings,
     pub tls: Option<Arc<Tls>>,
@@ -49,8 +53,8 @@ pub(crate) struct Node {
     pub(super) baseline: Baseline,
     pub(super) connections: Registry,
     pub(super) prefixes: Prefixes,
-    pub(super) uploads: Uploads,
-    pub(super) long_lines: Allowance,
+    pub(super) uploads: Arc<Allowance>,
+    pub(super) long_lines: Arc<Allowance>,
     pub(super) verbosity: AtomicU8,
     pub(super) shutdown: Notify,
 }
@@ -107,7 +111,7 @@ impl Node {
                 .flat_map(|it| (0..config.threads).map(|_| it.new_links()))
                 .collect(),
             cluster,
-            refused_clients: Warnings::default(),
+            accepts: AcceptHealth::default(),
             refused_peers: Warnings::default(),
             failed_handshakes: Warnings::default(),
             tls,
@@ -115,6 +119,8 @@ impl Node {
             coded,
             latency: Latency::default(),
             clock,
+            uploads: upload::allowance(Arc::clone(&store)),
+            long_lines: buffers::long_lines(Arc::clone(&store)),
             store,
             item_limit,
             latencies,
@@ -123,8 +129,6 @@ impl Node {
             baseline: Baseline::default(),
             connections: Registry::default(),
             prefixes: Prefixes::new(config.detail, config.detail_delimiter),
-            uploads: Uploads::new(memory_bytes, item_limit.bytes),
-            long_lines: Allowance::default(),
             verbosity: AtomicU8::new(config.verbosity),
             shutdown: Notify::new(),
             config,
@@ -187,18 +191,5 @@ impl Node {
     #[inline]
     pub(super) fn verbosity(&self) -> u8 {
         self.verbosity.load(Relaxed)
-    }
-}
-
-/// Logs the first of one kind of warning and ever fewer after it, so that a flood fills no disk.
-#[derive(Default)]
-pub(crate) struct Warnings(AtomicU64);
-
-impl Warnings {
-    pub(crate) fn warn(&self, text: fmt::Arguments<'_>) {
-        let count = self.0.fetch_add(1, Relaxed) + 1;
-        if count.is_power_of_two() {
-            tracing::warn!(count, "{text}");
-        }
     }
 }

@@ -242,13 +242,15 @@ impl Session {
     pub(super) fn log(&self, request: &Request<'_>) {
         let (client, verbosity) = (&self.admission.client.address, self.node().verbosity());
         match &request.command {
-            Command::Answer(answer) if verbosity > 0 && answer.is_complaint() => {
-                tracing::debug!(client, "bad request: {answer:?}")
+            Command::Answer(answer) if verbosity > 0 && answer.complaint().is_some() => {
+                tracing::debug!(client, "bad request: {}", answer.complaint().unwrap_or_default())
             }
             Command::Item { key, op } if verbosity > 1 => {
                 tracing::debug!(client, "{} {}", op.name(), key.escape_ascii())
             }
-            Command::Server(command) if verbosity > 1 => tracing::debug!(client, "{command:?}"),
+            Command::Server(command) if verbosity > 1 => {
+                tracing::debug!(client, "{}", command.name())
+            }
             _ => {}
         }
     }

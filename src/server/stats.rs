@@ -57,8 +57,30 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let now = node.clock.now();
     let store = node.store.stats(now);
     let (events, total) = (store.events, |counter| node.counters.total(counter));
+    let (accepts, (outages, outage_time)) = (&node.accepts, node.accepts.outages());
+    let failing_origins = origin_faults(node).filter(|&(_, stands)| stands);
     let gauges = [
-        ("uptime", "Seconds since the start.", u64::from(now - node.clock.started())),
+        ("uptime", "Seconds since the start, rounded up.", node.clock.uptime().as_secs() + 1),
+        ("time", "The system's time, in Unix seconds.", Step::measure().unix_time(now).into()),
+        ("pid", "The id of the process.", std::process::id().into()),
+        ("pointer_size", "Bits in an address.", usize::BITS.into()),
+        (
+            "accepting_conns",
+            "0 while new connections are turned away.",
+            accepts.is_accepting().into(),
+        ),
+        (
+            "connection_limit_reached",
+            "1 while clients are refused because of -c.",
+            accepts.limit.stands().into(),
+        ),
+        (
+            "accept_failing",
+            "1 while accepting fails, as for want of descriptors.",
+            accepts.errors.stands().into(),
+        ),
+        ("origins_failing", "Origins that cannot be read from.", failing_origins.count() as u64),
+        ("connection_structures", "The same as curr_connections.", node.connections.len() as u64),
         ("max_connections", "The limit on connections.", node.config.max_connections as u64),
         ("curr_connections", "Open connections.", node.connections.len() as u64),
         ("threads", "Worker threads.", node.config.threads as u64),
@@ -75,6 +97,12 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
         ),
     ];
     let counters = [
+        ("listen_disabled_num", "Times that accepting_conns fell to 0.", outages),
+        (
+            "time_in_listen_disabled_us",
+            "Time for which accepting_conns was 0.",
+            outage_time.as_micros() as u64,
+        ),
         ("cmd_get", "Keys read.", total(Counter::GetHits) + total(Counter::GetMisses)),
         ("cmd_touch", "Keys touched.", total(Counter::TouchHits) + total(Counter::TouchMisses)),
         ("get_expired", "Requests that came upon an expired item.", events.met_expired),
@@ -92,6 +120,22 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let coded = store.chunks.into_iter().flat_map(|(totals, bytes)| coded(node, totals, bytes));
     let counters = counted.chain(counters).map(Figure::counter);
     gauges.map(Figure::gauge).chain(counters).chain(coded).chain(sharing).collect()
+}
+
+/// Each origin that is read through, and whether it is failing.
+pub(crate) fn origin_faults(node: &Node) -> impl Iterator<Item = (&str, bool)> {
+    node.objects.iter().flat_map(|it| &it.faults).map(|(name, fault)| (&**name, fault.stands()))
+}
+
+/// The name and meaning of each kind of processor time, and the seconds to six places.
+pub(crate) fn processor_times() -> impl Iterator<Item = (&'static str, &'static str, String)> {
+    let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
+    getrusage(UsageWho::RUSAGE_SELF).into_iter().flat_map(move |usage| {
+        [
+            ("rusage_user", "Processor time outside the kernel.", seconds(usage.user_time())),
+            ("rusage_system", "Processor time in the kernel.", seconds(usage.system_time())),
+        ]
+    })
 }
 
 /// The figures of copies and cooperation.
@@ -195,27 +239,18 @@ pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
     })
 }
 
+/// Any number that is added here, and not to [`figures`], is missing from `/metrics`.
 fn general(node: &Node) -> Rows {
-    let seconds = |time: TimeVal| format!("{}.{:06}", time.tv_sec(), time.tv_usec());
-    let mut rows = rows![
-        "pid" => std::process::id(),
-        "time" => Step::measure().unix_time(node.clock.now()),
-        "version" => VERSION,
-        "tidecache_version" => env!("CARGO_PKG_VERSION"),
-        "pointer_size" => usize::BITS,
-        "accepting_conns" => 1,
-        "listen_disabled_num" => 0,
-        "connection_structures" => node.connections.len(),
-    ];
-    if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
-        rows.extend(rows!["rusage_user" => seconds(usage.user_time()), "rusage_system" => seconds(usage.system_time()),]);
-    }
+    let mut rows = rows!["version" => VERSION, "tidecache_version" => env!("CARGO_PKG_VERSION"),];
+    rows.extend(processor_times().map(|(name, _, seconds)| (name.to_owned(), seconds)));
     if let Some(cluster) = &node.cluster {
         rows.extend(rows!["cluster_role" => role(cluster).map_or("joining", Role::name),]);
     }
     rows.extend(
         since_reset(node).into_iter().map(|(name, value)| (name.to_owned(), value.to_string())),
     );
+    // Some clients take the first line for the sign of a good reply.
+    rows.sort_by_key(|(name, _)| name != "pid");
     rows
 }
 
@@ -287,13 +322,24 @@ fn slabs(figures: &HashMap<&str, u64>) -> Rows {
     const PAGE: u64 = 1 << 20;
     let (items, active) = (figures["curr_items"], figures["curr_items"] + figures["cmd_set"] > 0);
     let chunk_size = figures["bytes"].checked_div(items).unwrap_or(0);
+    let (pages, room) = (
+        figures["bytes"].div_ceil(PAGE),
+        figures["limit_maxbytes"].saturating_sub(figures["used_bytes"]),
+    );
+    // Tools call a class full if it has no free chunk. A cache that evicts keeps a little room.
+    let free = match (pages * PAGE).checked_div(chunk_size) {
+        Some(chunks) if room >= chunk_size + PAGE.min(figures["limit_maxbytes"] / 16) => {
+            chunks.saturating_sub(items).max(1)
+        }
+        _ => 0,
+    };
     let shape = [
         ("chunk_size", chunk_size),
         ("chunks_per_page", PAGE.checked_div(chunk_size).unwrap_or(0)),
-        ("total_pages", figures["bytes"].div_ceil(PAGE)),
-        ("total_chunks", items),
+        ("total_pages", pages),
+        ("total_chunks", items + free),
         ("used_chunks", items),
-        ("free_chunks", 0),
+        ("free_chunks", free),
         ("free_chunks_end", 0),
     ];
     let counts = [
@@ -319,13 +365,17 @@ fn slabs(figures: &HashMap<&str, u64>) -> Rows {
 fn connections(node: &Node) -> Rows {
     let (config, now) = (&node.config, node.clock.now());
     let unix = config.unix_socket.iter().map(|path| format!("unix:{}", path.display()));
-    let listeners: Vec<_> =
-        config.listen.iter().map(|listen| tcp_name(listen.address)).chain(unix).collect();
+    let streams = config.listen.iter().map(|listen| tcp_name(listen.address)).chain(unix);
+    let udp = config
+        .udp
+        .iter()
+        .map(|&address| (tcp_name(address).replacen("tcp", "udp", 1), "conn_read"));
+    let listeners: Vec<_> = streams.map(|name| (name, "conn_listening")).chain(udp).collect();
     let mut rows = Rows::new();
-    for (id, address) in listeners.iter().enumerate() {
+    for (id, (address, state)) in listeners.iter().enumerate() {
         rows.extend(rows![
             format!("{id}:addr") => address,
-            format!("{id}:state") => "conn_listening",
+            format!("{id}:state") => state,
             format!("{id}:secs_since_last_cmd") => now - node.clock.started(),
         ]);
     }

@@ -1,53 +1,35 @@
 //! Receiving a large value straight into the pages that will hold it.
 //!
 //! Pages are taken as bytes arrive, never more than have come already, so a length that is only
-//! announced costs nothing. They count against the memory limit and push items out, so values on
-//! their way in may add up to a quarter of it at most, and the rest wait their turn in the socket.
-//! While any wait, a sender that stalls or trickles loses its turn and gets an out-of-memory reply.
+//! announced costs nothing. They count against the memory limit and push items out, so an
+//! [`Allowance`] bounds them. A sender that is refused gets an out-of-memory reply.
 
 use std::future::poll_fn;
 use std::io::{self, IoSliceMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
-use super::buffers::Input;
+use super::buffers::{Allowance, Input, Share};
+use super::connection::STALL_CHECK;
 use super::counters::Counter;
 use super::session::Session;
 use super::transport::Transport;
 use crate::memory::{Blob, PAGE_BYTES};
 use crate::protocol::Received;
+use crate::store::Store;
 
-const MAX_WAIT: Duration = Duration::from_secs(30);
-/// While others wait, the longest silence, and the lowest rate over more than that.
-const MAX_STALL: Duration = Duration::from_millis(500);
-const MIN_BYTES_PER_SECOND: f64 = 128e3;
 /// The most pages taken at once, which bounds how long evicting for them delays other clients.
 const STEP_PAGES: usize = 32;
 
-pub(super) struct Uploads {
-    pages: Semaphore,
-    waiting: AtomicUsize,
-}
-
-impl Uploads {
-    pub(super) fn new(memory_bytes: usize, max_item_bytes: usize) -> Self {
-        let pages = (memory_bytes / 4).max(max_item_bytes) / PAGE_BYTES;
-        Self { pages: Semaphore::new(pages), waiting: AtomicUsize::new(0) }
-    }
-
-    async fn admit(&self, pages: usize) -> Option<SemaphorePermit<'_>> {
-        if let Ok(permit) = self.pages.try_acquire_many(pages as u32) {
-            return Some(permit);
-        }
-        self.waiting.fetch_add(1, Relaxed);
-        let permit = timeout(MAX_WAIT, self.pages.acquire_many(pages as u32)).await;
-        self.waiting.fetch_sub(1, Relaxed);
-        permit.ok()?.ok()
-    }
+/// Values on their way in may push items out of half of the memory. Beyond that they may use what
+/// is free, except for an eighth that is left for small writes.
+pub(super) fn allowance(store: Arc<Store>) -> Arc<Allowance> {
+    Allowance::new(move |held| {
+        let limit = store.limit_bytes();
+        (limit / 2).max((held + limit - limit / 8).saturating_sub(store.used_bytes()))
+    })
 }
 
 /// Receives the first `pages` pages of the value that starts at offset `at` of `input`, taking what
@@ -61,31 +43,31 @@ pub(super) async fn receive(
 ) -> io::Result<Received> {
     let node = session.node();
     let mut filled = input.bytes.len() - at;
-    let permit = node.uploads.admit(pages).await;
-    let mut blob = node.store.new_blob();
-    let grow = |blob: &mut Blob, count: usize| {
-        let fits = node.store.make_room(Blob::cost(count), node.clock.now());
+    let (mut share, mut blob) = (node.uploads.share(), node.store.new_blob());
+    let grow = async |share: &mut Share, blob: &mut Blob, count: usize| {
+        let fits = share.grow(count * PAGE_BYTES).await
+            && node.store.make_room(Blob::cost(count), node.clock.now());
         fits.then(|| blob.grow(count)).is_some()
     };
-    let started = permit.is_some() && grow(&mut blob, filled.div_ceil(PAGE_BYTES));
+    let started = grow(&mut share, &mut blob, filled.div_ceil(PAGE_BYTES)).await;
     blob.copy_from(&input.bytes[at..]);
     input.bytes.truncate(at);
     input.park();
     if !started {
         return Ok(Received::Lost(filled));
     }
-    let (admitted, mut progressed) = (Instant::now(), Instant::now());
+    let mut progressed = Instant::now();
     while filled < pages * PAGE_BYTES {
-        let held = blob.pages();
+        let (held, before) = (blob.pages(), filled);
         if blob.len() - filled < PAGE_BYTES && held < pages {
-            if !grow(&mut blob, held.min(STEP_PAGES).min(pages - held)) {
+            if !grow(&mut share, &mut blob, held.min(STEP_PAGES).min(pages - held)).await {
                 return Ok(Received::Lost(filled));
             }
             tokio::task::consume_budget().await;
         }
         let mut buffers: Vec<_> = blob.runs_mut(filled).map(IoSliceMut::new).collect();
         let read =
-            timeout(MAX_STALL, poll_fn(|cx| stream.poll_read_vectored(cx, &mut buffers))).await;
+            timeout(STALL_CHECK, poll_fn(|cx| stream.poll_read_vectored(cx, &mut buffers))).await;
         match read.ok().transpose()? {
             Some(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
             Some(bytes) => {
@@ -97,10 +79,7 @@ pub(super) async fn receive(
             }
             None => {}
         }
-        let allowed = MAX_STALL + Duration::from_secs_f64(filled as f64 / MIN_BYTES_PER_SECOND);
-        if node.uploads.waiting.load(Relaxed) > 0
-            && (progressed.elapsed() >= MAX_STALL || admitted.elapsed() > allowed)
-        {
+        if share.is_a_burden(filled - before) && filled < pages * PAGE_BYTES {
             return Ok(Received::Lost(filled));
         }
     }

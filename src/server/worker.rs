@@ -17,6 +17,7 @@ use super::listener::{Link, Manner};
 use super::node::Node;
 use super::registry::Admission;
 use super::transport::Transport;
+use crate::clock::Step;
 use crate::config::{ClientCertificates, Protocol};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -40,6 +41,9 @@ impl Workers {
                 match runtime::Builder::new_current_thread().enable_all().build() {
                     Ok(runtime) => {
                         let _ = started.send(Ok(runtime.handle().clone()));
+                        if number == 0 {
+                            runtime.spawn(watch_over(Arc::clone(&node)));
+                        }
                         runtime.spawn(upkeep(node, number));
                         let _ = runtime.block_on(stop.wait_for(|stopping| *stopping));
                     }
@@ -103,6 +107,24 @@ async fn shake_hands(
             node.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
             node.failed_handshakes.warn(format_args!("no TLS with {}: {error}", client.address));
         }
+    }
+}
+
+/// Notices what no request tells of: the end of a shortage, and a step of the system's clock.
+async fn watch_over(node: Arc<Node>) {
+    let mut last_step = Step::default();
+    loop {
+        node.accepts.review(node.connections.len() < node.config.max_connections);
+        let step = Step::measure();
+        // Rounding alone can make one second.
+        if step.0.abs_diff(last_step.0) > 1 {
+            let seconds = step.0 - std::mem::replace(&mut last_step, step).0;
+            tracing::warn!(
+                seconds,
+                "the system's clock was set; items keep the lifetimes they have"
+            );
+        }
+        tokio::time::sleep(UPKEEP_INTERVAL).await;
     }
 }
 

@@ -194,7 +194,14 @@ fn connections_beyond_the_limit_are_refused_and_the_others_kept() {
     assert_eq!(server.client().until_closed(), b"ERROR Too many open connections\r\n");
     assert!(clients.iter_mut().all(Client::is_served));
     clients[0].stats("").expect("rejected_connections=2 max_connections=100");
+    clients[0]
+        .stats("")
+        .expect("connection_limit_reached=1 accepting_conns=0 listen_disabled_num=1");
+    assert_eq!(server.logged("the limit of 100 connections is reached"), 1);
     clients.pop();
+    assert_eq!(server.logged("can admit more clients again"), 1);
+    eventually("the fault ends", || clients[0].stat("accepting_conns") == 1);
+    assert!(clients[0].stat("time_in_listen_disabled_us") > 0);
     eventually("the freed place can be taken", || connect().is_some());
 }
 
@@ -211,7 +218,11 @@ fn running_out_of_descriptors_refuses_new_connections_and_keeps_the_others() {
         assert!(connect().is_none());
     }
     assert!(clients.iter_mut().all(|client| client.get("kept").is_some()));
+    assert!(server.logged("raise the limit on open files") > 0);
+    clients[0].stats("").expect("accept_failing=1 accepting_conns=0");
     clients.truncate(10);
+    eventually("the fault ends", || clients[0].stat("accept_failing") == 0);
+    assert!(server.logged("can accept connections again") > 0);
     eventually("the freed descriptors can be used", || connect().is_some());
     assert_eq!(crate::http::fetch(&server, "/healthz").0, 200);
 }

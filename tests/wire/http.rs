@@ -26,6 +26,29 @@ pub fn exchange(server: &Server, head: &str, body: &str) -> (u16, String) {
     (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
 }
 
+/// The value of one sample of `/metrics`, named without `tidecache_`.
+#[track_caller]
+pub fn metric(server: &Server, name: &str) -> f64 {
+    let (body, start) = (fetch(server, "/metrics").1, format!("tidecache_{name} "));
+    body.lines().find_map(|line| line.strip_prefix(&start)).expect(name).parse().unwrap()
+}
+
+#[test]
+fn every_number_of_stats_is_a_metric() {
+    let server =
+        Server::start("--http-listen 127.0.0.1:0 --cluster-listen 127.0.0.1:0 --policy samplex");
+    let (stats, body) = (server.client().stats(""), fetch(&server, "/metrics").1);
+    let metrics = Vec::from_iter(body.lines().filter_map(|line| line.split(' ').next()));
+    for (name, _) in stats.0.iter().filter(|(_, value)| value.parse::<f64>().is_ok()) {
+        let stem =
+            name.trim_start_matches("total_").trim_end_matches("_ms").trim_end_matches("_us");
+        let forms = [name.clone(), format!("{stem}_total"), format!("{stem}_seconds_total")];
+        assert!(forms.iter().any(|it| metrics.contains(&&*format!("tidecache_{it}"))), "{name}");
+    }
+    let used = |kind| metric(&server, &format!("rusage_{kind}_seconds_total"));
+    assert!(used("user") + used("system") > 0.0);
+}
+
 #[test]
 fn healthz_answers_and_unknown_paths_do_not() {
     let server = start();

@@ -51,7 +51,9 @@ fn keys_are_listed_and_deleted_by_prefix() {
         );
 
         assert_eq!(json(server, "delete-prefix user: --dry-run")["deleted"], 25_000);
-        assert!(!admin(server, "delete-prefix").arg("").output().unwrap().status.success());
+        for words in ["delete-prefix", "delete-prefix --dry-run"] {
+            assert!(!admin(server, words).arg("").output().unwrap().status.success(), "{words}");
+        }
         assert_eq!(json(server, "delete-prefix user:")["deleted"], 25_000);
         assert_eq!(client.get_many("page:", 0..3_000).len(), 3_000);
         assert_eq!(servers.iter().map(|it| it.client().stat("curr_items")).sum::<usize>(), 3_001);
@@ -70,6 +72,44 @@ fn the_hottest_keys_come_first() {
         assert_eq!([&hot["results"][0]["key"], &hot["results"][1]["key"]], ["hottest", "second"]);
         assert!(output_of(&mut admin(&servers[0], "hot-keys")).contains("hottest"));
     });
+}
+
+#[test]
+fn a_hot_key_that_has_moved_is_one_row_under_its_owner() {
+    let flags = format!("{HTTP} --cluster-listen 127.0.0.1:0");
+    let first = Server::start(&flags);
+    let second =
+        Server::start(&format!("{flags} --node-name second --join {}", first.listener("cluster")));
+    let mut client = first.client();
+    let mut heat = || (0..200).for_each(|_| drop(client.get_many("k", 0..16)));
+    heat();
+    output_of(&mut admin(&first, "add second"));
+    heat();
+    let hot = json(&first, "hot-keys");
+    let rows = hot["results"].as_array().unwrap();
+    assert_eq!(rows.len(), 16, "{hot}");
+    client.set_many("k", 0..16, 0, 1);
+    let moved = rows.iter().filter(|row| row["node"] == "second").count();
+    assert_eq!(moved, second.client().stat("curr_items"));
+}
+
+#[test]
+fn a_dry_run_of_a_deletion_is_refused_just_where_the_deletion_is() {
+    for (flag, prefix, allowed) in [("-F", "k", false), ("-X", "k", true), ("", "", false)] {
+        let server = Server::start(&format!("{HTTP} {flag}"));
+        server.client().set("k", "x");
+        for path in ["keys?deleting", "delete-prefix"] {
+            let body = format!(r#"{{"prefix": "{prefix}"}}"#);
+            let head = format!(
+                "POST /api/v1/{path} HTTP/1.1\r\nHost: localhost\r\n\
+                 Content-Type: application/json\r\nContent-Length: {}",
+                body.len()
+            );
+            let (status, reply) = crate::http::exchange(&server, &head, &body);
+            assert_eq!(status == 200, allowed, "{flag} {path}: {reply}");
+            assert_eq!(reply.contains(r#""keys":[],"deleted":1"#), allowed, "{reply}");
+        }
+    }
 }
 
 #[test]

@@ -30,6 +30,7 @@ mod listeners;
 mod numbers;
 mod objects;
 mod packaging;
+mod partial;
 mod process;
 mod restart;
 mod security;

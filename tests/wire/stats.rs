@@ -53,7 +53,7 @@ fn stats_describe_the_process() {
     stats.expect(&format!("pid={pid} version={VERSION} threads=3 limit_maxbytes={limit}"));
     stats.expect("curr_items=0 bytes=0 accepting_conns=1");
     assert!(unix_time().abs_diff(stats.number("time") as u64) < 60);
-    assert!(stats.number("uptime") < 300);
+    assert!((1..3000).contains(&stats.number("uptime")));
     for name in ["rusage_user", "rusage_system"] {
         let (_, decimals) = stats.text(name).split_once('.').expect(name);
         assert_eq!(decimals.len(), 6, "{name}");
@@ -200,4 +200,26 @@ fn metadump_lists_each_live_key_once() {
     let listed = BTreeSet::from_iter(lines.iter().map(|line| line.split_once(" la=").unwrap().0));
     assert_eq!((0..COUNT).find(|n| !listed.contains(&*format!("key=key{n} exp=-1"))), None);
     assert!(client.is_served());
+}
+
+#[test]
+fn a_cache_is_full_only_once_it_evicts() {
+    for value_len in [100, 5000, 60_000] {
+        let server = Server::start("-m 16");
+        let mut client = server.client();
+        client.set_many("first", 0..3, 0, value_len);
+        let slabs = client.stats("slabs");
+        let free = slabs.number("1:free_chunks");
+        assert!(free > 0 && slabs.number("1:total_chunks") == 3 + free, "{slabs:?}");
+        client.fill("more", value_len);
+        let slabs = client.stats("slabs");
+        assert_eq!(slabs.number("1:total_chunks"), slabs.number("1:used_chunks"), "{slabs:?}");
+    }
+}
+
+#[test]
+fn conns_list_the_udp_listener() {
+    let server = Server::start("-U -1");
+    let (conns, name) = (server.client().stats("conns"), format!("udp:{}", server.listener("udp")));
+    assert!(conns.0.values().any(|value| *value == name), "{conns:?}");
 }

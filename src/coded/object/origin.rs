@@ -18,6 +18,7 @@ use crate::config::{self, CodedConfig, Place};
 /// The most requests out at one origin. Others wait, and that counts towards their time limit.
 pub(super) const MAX_REQUESTS: usize = 32;
 const MAX_REASON_CHARS: usize = 300;
+const NO_BUCKET: &str = "its bucket does not exist";
 
 /// Why a request came to nothing.
 #[derive(Debug, thiserror::Error)]
@@ -32,13 +33,18 @@ pub(super) enum Fault {
 
 impl From<object_store::Error> for Fault {
     fn from(error: object_store::Error) -> Self {
-        if let object_store::Error::NotFound { .. } = error {
-            return Self::Absent;
-        }
         let cause = std::iter::successors(Some(&error as &dyn Error), |&it| it.source()).last();
+        let text = cause.unwrap_or(&error).to_string();
+        let is_absent = matches!(error, object_store::Error::NotFound { .. });
+        let text = match s3::error_code(&text) {
+            None | Some((_, "NoSuchKey")) if is_absent => return Self::Absent,
+            Some((_, "NoSuchBucket")) => format!("{NO_BUCKET}; create it, or correct the `url`"),
+            // The rest of the reply differs from one request to the next.
+            Some((status, code)) => format!("{status}{code}"),
+            None => text,
+        };
         // It may quote the server, whose words must not pass for lines of our log.
-        let text = cause.unwrap_or(&error).to_string().replace(char::is_control, " ");
-        Self::Failed(text.chars().take(MAX_REASON_CHARS).collect())
+        Self::Failed(text.replace(char::is_control, " ").chars().take(MAX_REASON_CHARS).collect())
     }
 }
 
@@ -74,7 +80,7 @@ pub(super) struct Origin {
     pub name: String,
     store: Arc<dyn ObjectStore>,
     root: Path,
-    is_folder: bool,
+    folder: Option<Arc<std::path::Path>>,
     time_limit: Duration,
     turns: Arc<Semaphore>,
 }
@@ -94,7 +100,10 @@ impl Origin {
             name: config.name.clone(),
             store,
             root: root.map_err(|error| error.to_string())?,
-            is_folder: matches!(place, Place::Folder(_)),
+            folder: match place {
+                Place::Folder(path) => Some(std::path::Path::new(path).into()),
+                Place::Bucket { .. } => None,
+            },
             time_limit: config.timeout,
             turns: Arc::new(Semaphore::new(MAX_REQUESTS)),
         })
@@ -102,9 +111,13 @@ impl Origin {
 
     /// A file of at most `most` bytes, and the time that the origin took over it.
     pub(super) async fn get(&self, path: &str, most: usize) -> Result<(Bytes, Duration), Fault> {
+        let folder = self.folder.clone();
         self.request(path, move |store, path| async move {
             let started = Instant::now();
-            let file = store.get(&path).await?;
+            let file = match (store.get(&path).await.map_err(Fault::from), folder) {
+                (Err(Fault::Absent), Some(folder)) => return Err(absence_in(folder).await),
+                (file, _) => file?,
+            };
             if file.meta.size > most as u64 {
                 return Err(Fault::Damaged(format!("it is longer than {most} bytes")));
             }
@@ -119,7 +132,7 @@ impl Origin {
             Ok(())
         });
         put.await.map_err(|fault| match fault {
-            Fault::Absent => Fault::Failed("its bucket does not exist".to_owned()),
+            Fault::Absent => Fault::Failed(NO_BUCKET.to_owned()),
             other => other,
         })
     }
@@ -140,7 +153,7 @@ impl Origin {
         let deadline = Instant::now() + self.time_limit;
         let turn = timeout_at(deadline, Arc::clone(&self.turns).acquire_owned()).await;
         let turn = turn.map_err(|_| late())?;
-        let (work, is_folder) = (work(Arc::clone(&self.store), path), self.is_folder);
+        let (work, is_folder) = (work(Arc::clone(&self.store), path), self.folder.is_some());
         let task = tokio::spawn(async move {
             let _turn = turn;
             // A call to a hung file system cannot be cancelled, so it keeps its turn until it ends.
@@ -149,4 +162,16 @@ impl Origin {
         let outcome = timeout_at(deadline, task).await.map_err(|_| late())?;
         outcome.map_err(|it| failed(&it))?.ok_or_else(late)?
     }
+}
+
+/// Tells a file that is missing from a folder that is.
+async fn absence_in(folder: Arc<std::path::Path>) -> Fault {
+    let check = tokio::task::spawn_blocking(move || match folder.is_dir() {
+        true => Fault::Absent,
+        false => Fault::Failed(format!(
+            "its folder {} does not exist; create or mount it, or correct the `url`",
+            folder.display()
+        )),
+    });
+    check.await.unwrap_or_else(|error| Fault::Failed(error.to_string()))
 }

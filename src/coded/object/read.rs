@@ -33,7 +33,16 @@ pub(crate) enum ReadError {
 pub(crate) enum Event<'a> {
     ManifestFetch,
     ChunkFetch,
-    Failure { origin: &'a str, path: &'a str, why: &'a str },
+    Failure {
+        origin: &'a str,
+        path: &'a str,
+        why: &'a str,
+    },
+    /// A request has ended. `outage` is why, if the origin itself is at fault and not one file.
+    Tried {
+        origin: &'a str,
+        outage: Option<&'a str>,
+    },
     Decode,
 }
 
@@ -104,6 +113,7 @@ impl Origins {
         let (mut absences, mut exists) = (0, false);
         while !asked.is_empty() {
             if let Ok(Some((origin, answer))) = timeout(patience, asked.next()).await {
+                note_try(reader, &origin.name, &answer);
                 match answer {
                     Ok(manifest) if Some(manifest.version) > after => return Ok(manifest),
                     Ok(_) => exists = true,
@@ -146,6 +156,7 @@ impl Origins {
         chunks.resize(shape.data + shape.parity, None);
         while let Some((index, outcome)) = fetches.next().await {
             reader.note(Event::ChunkFetch);
+            note_try(reader, manifest.origin(index), &outcome);
             match outcome {
                 Ok(chunk) if index < shape.data => {
                     reader.keep(manifest, index, chunks[index].insert(chunk)).await
@@ -189,6 +200,11 @@ impl Origins {
         self.latencies.measured(&origin.name, took.as_secs_f32() * 1e3);
         Ok(chunk)
     }
+}
+
+fn note_try<T>(reader: &impl Reader, origin: &str, result: &Result<T, Fault>) {
+    let outage = if let Err(Fault::Failed(why)) = result { Some(why.as_str()) } else { None };
+    reader.note(Event::Tried { origin, outage });
 }
 
 fn report(reader: &impl Reader, origin: &str, path: &str, fault: &Fault) {

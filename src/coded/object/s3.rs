@@ -57,6 +57,12 @@ pub(super) fn open(origin: &Origin, bucket: &str) -> Result<AmazonS3, String> {
     token.into_iter().fold(builder, AmazonS3Builder::with_token).build().map_err(|e| e.to_string())
 }
 
+/// If `text` ends in an S3 error document: what comes before that, and the error's code.
+pub(super) fn error_code(text: &str) -> Option<(&str, &str)> {
+    let (code, _) = text.split_once("<Code>")?.1.split_once("</Code>")?;
+    Some((text.split('<').next()?, code))
+}
+
 #[derive(Clone, Debug)]
 struct Transport(Pool<HttpRequestBody>);
 

@@ -1,6 +1,7 @@
 //! The routes that work on a lone server as on a whole cluster: figures, keys and the policy.
 //! `docs/http-api.md` describes them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -22,7 +23,7 @@ use crate::cluster::notice::Event;
 use crate::op::MAX_KEY_BYTES;
 use crate::server::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
 use crate::server::node::Node;
-use crate::store::ScanCursor;
+use crate::store::{ScanCursor, partition_of};
 
 /// One call for keys returns once it has this many or has taken this long.
 const PAGE_KEYS: usize = 10_000;
@@ -74,6 +75,15 @@ pub(crate) struct PolicyBody {
     pub policy: String,
 }
 
+/// What a pass over the keys is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    List,
+    Delete,
+    /// Counts what `Delete` would remove, and refuses what it would refuse.
+    DryRun,
+}
+
 /// How far a pass over all nodes has come.
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
@@ -89,8 +99,8 @@ pub(super) fn routes() -> Router<Arc<Node>> {
     Router::new()
         .route("/stats", get(figures))
         .route("/hot-keys", get(hot_keys))
-        .route("/keys", post(|node, body| keys(node, body, false)))
-        .route("/delete-prefix", post(|node, body| keys(node, body, true)))
+        .route("/keys", post(list_keys))
+        .route("/delete-prefix", post(|node, body| keys(node, body, Pass::Delete)))
         .route("/policy", post(set_policy))
 }
 
@@ -132,14 +142,40 @@ async fn hot_keys(State(node): State<Arc<Node>>, RawQuery(query): RawQuery) -> R
     let most =
         most.ok_or_else(|| bad(format!("the only query is limit=N, from 1 to {MAX_HOT_KEYS}")))?;
     let Gathered { results, failures } =
-        ask_all::<Vec<HotKey>>(&node, &Query::HotKeys { most }).await?;
+        ask_all::<Vec<HotKey>>(&node, &Query::HotKeys { most: MAX_HOT_KEYS }).await?;
     let each = |FromNode { node, answer }: FromNode<Vec<HotKey>>| {
         answer.into_iter().map(move |answer| FromNode { node: node.clone(), answer })
     };
-    let mut results: Vec<_> = results.into_iter().flat_map(each).collect();
+    let mut results = merge(results.into_iter().flat_map(each), node.cluster.as_deref());
     results.sort_by(|a, b| b.answer.requests_per_second.total_cmp(&a.answer.requests_per_second));
     results.truncate(most);
     Ok(json(&Gathered { results, failures }))
+}
+
+/// One row for each key. A node still has counts of the keys that have moved away from it, so a
+/// key's rate is the sum over the nodes, and its row names the owner.
+fn merge(
+    rows: impl Iterator<Item = FromNode<HotKey>>,
+    cluster: Option<&Cluster>,
+) -> Vec<FromNode<HotKey>> {
+    let map = cluster.and_then(Cluster::map);
+    let mut by_key = BTreeMap::<String, FromNode<HotKey>>::new();
+    for row in rows {
+        let rate = row.answer.requests_per_second;
+        let add = |sum: &mut FromNode<HotKey>| sum.answer.requests_per_second += rate;
+        by_key.entry(row.answer.key.clone()).and_modify(add).or_insert(row);
+    }
+    let owner_of = |key: &str| {
+        let (map, key) = (map.as_ref()?, Vec::from_iter(percent_encoding::percent_decode_str(key)));
+        let owner = map.owners[usize::from(partition_of(&key, map.owners.len()))];
+        // A block has no owner, and is listed under a node that counted it.
+        (!cluster?.is_block(&key)).then_some(map.member(owner)?.profile.name.clone())
+    };
+    let name = |(key, row): (String, FromNode<HotKey>)| FromNode {
+        node: owner_of(&key).unwrap_or(row.node),
+        answer: row.answer,
+    };
+    by_key.into_iter().map(name).collect()
 }
 
 async fn set_policy(State(node): State<Arc<Node>>, body: Body) -> Reply {
@@ -181,10 +217,17 @@ async fn keep_blocks_still(
     }
 }
 
-async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply {
+/// A dry run is asked of this route, so that a server which knows of none deletes nothing.
+async fn list_keys(node: State<Arc<Node>>, RawQuery(query): RawQuery, body: Body) -> Reply {
+    let is_dry_run = query.as_deref() == Some("deleting");
+    keys(node, body, if is_dry_run { Pass::DryRun } else { Pass::List }).await
+}
+
+async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
+    let (delete, dry_run) = (pass == Pass::Delete, pass == Pass::DryRun);
     let body: KeysBody = read(body).await?;
     let prefix: Vec<u8> = percent_encoding::percent_decode_str(&body.prefix).collect();
-    if prefix.len() > MAX_KEY_BYTES || (delete && prefix.is_empty()) {
+    if prefix.len() > MAX_KEY_BYTES || (pass != Pass::List && prefix.is_empty()) {
         return Err(bad(
             "a prefix is at most 250 bytes, and one to delete is not empty; flush_all deletes everything",
         ));
@@ -223,7 +266,8 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, delete: bool) -> Reply 
             page.next = Some(URL_SAFE_NO_PAD.encode(serde_json::json!(progress).to_string()));
             break;
         }
-        let query = Query::Keys { prefix: prefix.clone(), cursor: progress.cursor, delete };
+        let query =
+            Query::Keys { prefix: prefix.clone(), cursor: progress.cursor, delete, dry_run };
         let failed = |error| {
             Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{}: {error}", name_of(member)))
         };

@@ -6,7 +6,7 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use crate::cluster::map::Role;
 use crate::server::latency::Histogram;
 use crate::server::node::Node;
-use crate::server::stats::{Figure, figures, role};
+use crate::server::stats::{Figure, figures, origin_faults, processor_times, role};
 
 /// Figures reach `metrics` only here, so requests pay nothing for it, and a program that embeds the
 /// server keeps the global recorder for itself.
@@ -30,12 +30,17 @@ pub(super) fn render(node: &Node) -> String {
             gauge!("tidecache_origin_latency_seconds", "origin" => String::from(origin))
                 .set(f64::from(milliseconds) / 1e3);
         }
+        describe_gauge!("tidecache_origin_failing", "1 while the origin cannot be read from.");
+        for (origin, stands) in origin_faults(node) {
+            gauge!("tidecache_origin_failing", "origin" => origin.to_owned()).set(u8::from(stands));
+        }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {
                 // Prometheus wants base units.
-                let (name, value) = match name.strip_suffix("_ms") {
-                    Some(stem) => (format!("{stem}_seconds"), value / 1000),
-                    None => (name.to_owned(), value),
+                let (name, value) = match name.rsplit_once('_') {
+                    Some((stem, "ms")) => (format!("{stem}_seconds"), value / 1000),
+                    Some((stem, "us")) => (format!("{stem}_seconds"), value / 1_000_000),
+                    _ => (name.to_owned(), value),
                 };
                 let name = format!("tidecache_{}_total", name.trim_start_matches("total_"));
                 describe_counter!(name.clone(), help);
@@ -47,7 +52,16 @@ pub(super) fn render(node: &Node) -> String {
             }
         }
     });
-    recorder.handle().render() + &latency(&node.latency.histogram())
+    recorder.handle().render() + &processor() + &latency(&node.latency.histogram())
+}
+
+/// `metrics` has no counters with fractions.
+fn processor() -> String {
+    let lines = |(name, help, seconds)| {
+        let name = format!("tidecache_{name}_seconds_total");
+        format!("# HELP {name} {help}\n# TYPE {name} counter\n{name} {seconds}\n\n")
+    };
+    processor_times().map(lines).collect()
 }
 
 /// `metrics` builds histograms only from single samples, and these are counted already.

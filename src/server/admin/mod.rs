@@ -65,8 +65,10 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
                         http.serve_connection(TokioIo::new(stream), service).await.ok()
                     }));
                 }
-                // Most likely out of descriptors, which passes.
-                Err(_) => sleep(ACCEPT_PAUSE).await,
+                Err(error) => {
+                    node.accepts.failed(&error);
+                    sleep(ACCEPT_PAUSE).await;
+                }
             },
         }
     }

@@ -140,8 +140,11 @@ impl Reader for Flight<'_> {
             Event::ManifestFetch => Counter::ManifestFetches,
             Event::ChunkFetch => Counter::ChunkFetches,
             Event::Decode => Counter::Decodes,
+            Event::Tried { origin, outage } => return self.objects.note_try(origin, outage),
             Event::Failure { origin, path, why } => {
-                self.objects.failures.warn(format_args!("origin {origin}: {path}: {why}"));
+                if !self.objects.faults.get(origin).is_some_and(|fault| fault.stands()) {
+                    self.objects.failures.warn(format_args!("origin {origin}: {path}: {why}"));
+                }
                 Counter::FetchFailures
             }
         });

@@ -7,7 +7,7 @@ mod cache;
 mod flight;
 mod serve;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, watch};
 
 use self::cache::Cache;
 use self::flight::{Flight, Object};
-use super::node::Warnings;
+use super::node::{FlappingFault, Warnings};
 use crate::coded::latency::Latencies;
 use crate::coded::object::{Name, Origins, ReadError};
 use crate::config::CodedConfig;
@@ -36,7 +36,10 @@ pub(super) struct Objects {
     memory: Arc<Semaphore>,
     /// Keeps the pages of replies out of the cache's own account.
     pages: Arc<Budget>,
+    /// For files that are lost or damaged.
     failures: Warnings,
+    /// For each origin, whether it fails as a whole.
+    pub faults: BTreeMap<String, FlappingFault>,
 }
 
 impl Objects {
@@ -47,9 +50,11 @@ impl Objects {
     ) -> Result<Option<Arc<Self>>, String> {
         let Some(prefix) = &config.read_through_prefix else { return Ok(None) };
         let units = config.read_through_bytes.div_ceil(UNIT_BYTES) as usize;
+        let origins = Origins::open(config, Arc::clone(latencies))?;
         Ok(Some(Arc::new(Self {
             prefix: prefix.as_bytes().into(),
-            origins: Origins::open(config, Arc::clone(latencies))?,
+            faults: origins.names().map(|name| (name.into(), FlappingFault::default())).collect(),
+            origins,
             flights: Mutex::default(),
             memory: Arc::new(Semaphore::new(units.min(Semaphore::MAX_PERMITS))),
             pages: Budget::new(usize::MAX),
@@ -61,6 +66,14 @@ impl Objects {
     #[inline]
     pub(super) fn name<'a>(&self, key: &'a [u8]) -> Option<Name<'a>> {
         Name::parse(key.strip_prefix(&*self.prefix)?).ok()
+    }
+
+    fn note_try(&self, origin: &str, outage: Option<&str>) {
+        let Some(fault) = self.faults.get(origin) else { return };
+        match outage {
+            Some(why) => fault.failed(format_args!("read from origin {origin}"), why),
+            None => fault.worked(format_args!("read from origin {origin}")),
+        }
     }
 
     async fn read(self: &Arc<Self>, key: &[u8], cache: Cache) -> Landing {

@@ -64,6 +64,25 @@ fn an_error_ends_its_get_line_and_leaves_the_connection_in_step() {
 }
 
 #[test]
+fn a_folder_that_is_gone_is_a_fault_until_it_is_back() {
+    let site = Site::with_folders(1);
+    site.put("x --allow-fragile", b"object");
+    let server = site.serve("--http-listen 127.0.0.1:0");
+    let mut client = server.client();
+    let failing = || crate::http::metric(&server, r#"origin_failing{origin="o0"}"#);
+    assert_eq!((client.get("o:none"), failing()), (None, 0.0));
+    fs::rename(site.path("o0"), site.path("away")).unwrap();
+    for _ in 0..5 {
+        assert_eq!(client.ask("get o:x"), "SERVER_ERROR no origin gave the object's manifest");
+    }
+    assert_eq!((client.stat("origins_failing"), failing()), (1, 1.0));
+    fs::rename(site.path("away"), site.path("o0")).unwrap();
+    assert_eq!((client.get("o:x").unwrap(), failing()), (b"object".to_vec(), 0.0));
+    assert_eq!(server.logged("can read from origin o0 again"), 1);
+    assert_eq!(server.logged("does not exist"), 1);
+}
+
+#[test]
 fn junk_in_the_cache_is_fetched_again() {
     let (site, content) = (Site::with_folders(3), noise(1, 6 * 64));
     site.put("x", &content);

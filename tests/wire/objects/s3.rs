@@ -66,6 +66,23 @@ fn an_object_outlives_corruption_and_as_many_origins_as_it_has_parity() {
     assert_eq!(client.ask("get o:a"), "SERVER_ERROR no origin gave the object's manifest");
 }
 
+#[test]
+fn a_missing_bucket_is_a_fault_until_it_is_made() {
+    let (origin, site) = (S3::start(1).remove(0), Site::with_folders(0));
+    site.configure([origin.settings().replace("s3://bucket", "s3://bucket2")]);
+    let server = site.serve("");
+    let mut client = server.client();
+    for _ in 0..3 {
+        assert_eq!(client.ask("get o:x"), "SERVER_ERROR no origin gave the object's manifest");
+    }
+    client.stats("").expect("origins_failing=1 origin_failures=3");
+    origin.request("PUT", "2", b"");
+    assert_eq!(client.get("o:x"), None);
+    client.stats("").expect("origins_failing=0");
+    assert_eq!(server.logged("can read from origin o0 again"), 1);
+    assert_eq!(server.logged("its bucket does not exist"), 1);
+}
+
 fn readers_share_one_fetch_from_a_frozen_origin(server: &Server, origin: &S3, content: &[u8]) {
     let mut other = server.client();
     assert_eq!(other.ask("stats reset"), "RESET");
