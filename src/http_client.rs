@@ -3,7 +3,7 @@
 //! It keeps connections alive, bounds each exchange in time and size, follows no redirect, and
 //! never reads the proxy variables: a token goes only to the host that was named.
 
-use std::error::Error as _;
+use std::error::Error;
 use std::str::FromStr;
 use std::time::Duration;
 use std::{fmt, iter};
@@ -17,7 +17,7 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use crate::pem::Tls;
+use crate::pem::{self, Tls};
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
@@ -131,8 +131,7 @@ impl HttpClient {
         let request = head.body(Full::new(request.body));
         let request = request.map_err(|error| HttpError::NotSent(error.to_string()))?;
         let response = self.client.request(request).await.map_err(|error| {
-            let cause = iter::successors(error.source(), |&cause| cause.source()).last();
-            let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
+            let cause = cause(&error);
             if error.is_connect() {
                 HttpError::NotSent(cause)
             } else {
@@ -143,11 +142,17 @@ impl HttpClient {
         let body = Limited::new(response.into_body(), most).collect().await.map_err(|error| {
             HttpError::Unanswered(match error.is::<LengthLimitError>() {
                 true => format!("the answer is longer than {most} bytes"),
-                false => error.to_string(),
+                false => cause(&*error),
             })
         })?;
         Ok(Response { status, body: body.to_bytes() })
     }
+}
+
+/// What lies at the bottom of one of hyper's errors, which by themselves name only the step that failed.
+pub(crate) fn cause(error: &(dyn Error + 'static)) -> String {
+    let deepest = iter::successors(Some(error), |&cause| cause.source()).last().unwrap_or(error);
+    pem::tls_cause(error).unwrap_or_else(|| deepest.to_string())
 }
 
 /// Connections that carry requests with bodies of type `B`.

@@ -37,7 +37,10 @@ pub(super) fn fork() -> io::Result<Side> {
     }
     let status = match waitpid(child, None)? {
         WaitStatus::Exited(_, status) => u8::try_from(status).unwrap_or(EXIT_SYSTEM),
-        ended => return Err(io::Error::other(format!("it ended early: {ended:?}"))),
+        WaitStatus::Signaled(_, signal, _) => {
+            return Err(io::Error::other(format!("{signal} ended it")));
+        }
+        _ => EXIT_SYSTEM,
     };
     Ok(Side::Parent(status.into()))
 }

@@ -1,13 +1,16 @@
 //! The server's flags, read as memcached's getopt reads them.
 
+use std::borrow::Cow;
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use super::memcached::{self, Fate};
-use crate::config::ConfigError;
+use super::numbers;
 use crate::config::draft::Assignment;
 use crate::config::settings::{self, Form, Setting};
+use crate::config::{ConfigError, value};
 
 // memcached's test harness searches `-h` for the names of features, so refused flags stay out of it.
 pub(super) const AFTER_HELP: &str = "\
@@ -40,7 +43,10 @@ pub(super) fn arguments() -> Vec<Arg> {
     arguments.extend([
         with_value(Arg::new("extended").short('o').long("extended"), "OPTIONS")
             .help("memcached's extended options, such as idle_timeout=60"),
-        Arg::new("stray").action(ArgAction::Append).hide(true),
+        Arg::new("stray")
+            .action(ArgAction::Append)
+            .value_parser(value_parser!(OsString))
+            .hide(true),
     ]);
     arguments
 }
@@ -91,33 +97,63 @@ fn options(matches: &ArgMatches) -> impl Iterator<Item = (usize, &str, &str)> {
     })
 }
 
-pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
+/// The words that are neither a flag nor a flag's value.
+pub(super) fn stray_words(matches: &ArgMatches) -> impl Iterator<Item = Cow<'_, str>> {
+    let words = matches.get_many::<OsString>("stray").into_iter().flatten();
     // A unit file's unset `${OPTIONS}` arrives as an empty argument, which is harmless.
-    if let Some((_, word)) = occurrences(matches, "stray").iter().find(|(_, word)| !word.is_empty())
-    {
-        return Err(ConfigError::at(
-            word,
-            "this is not a flag or a flag's value; see `tidecache -h`",
-        ));
-    }
+    words.map(|word| word.to_string_lossy()).filter(|word| !word.trim().is_empty())
+}
+
+pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
     let mut flags = Flags {
         config_file: matches.get_many("config").and_then(Iterator::last).cloned(),
         assignments: settings::all().filter_map(|setting| assignment(matches, setting)).collect(),
         ..Flags::default()
     };
+    flags.warnings.extend(stray_words(matches).map(|word| {
+        format!(
+            "`{}` is ignored, since it is neither a flag nor a flag's value",
+            word.escape_debug()
+        )
+    }));
+    for given in &mut flags.assignments {
+        if let Some(read) = numbers::as_memcached_reads(given) {
+            let (origin, text) = (&given.origin, given.text.escape_debug());
+            flags
+                .warnings
+                .push(format!("{origin}: `{text}` is read as {read}; write that if you mean it"));
+            given.text = read;
+        }
+    }
     let unused = without_effect(matches)?;
     if !unused.is_empty() {
         flags
             .warnings
             .push(format!("these memcached options have no effect: {}", unused.join(", ")));
     }
-    if let Some((_, text)) = occurrences(matches, "udp_port").pop().filter(|(_, text)| *text != "0")
-    {
+    let udp = flags.assignments.iter().find(|given| given.setting.key == "udp_port");
+    if let Some(Assignment { text, .. }) = udp.filter(|given| given.text.parse() != Ok(0)) {
         // With no -p, memcached puts TCP on the UDP port, and that is where its clients look.
         let tcp = |setting| Assignment { setting, text: text.to_owned(), origin: "-U".to_owned() };
         flags.fallbacks.extend(settings::find("port").map(tcp));
     }
     Ok(flags)
+}
+
+/// memcached ignores its `-o ssl_*` options without `-Z`, so here they are dropped, with this warning.
+pub(super) fn drop_idle_tls_options(assignments: &mut Vec<Assignment>) -> Option<String> {
+    let switches = ["enable_ssl", "cluster_tls", "http_tls"];
+    let is_on = |key| {
+        let last = assignments.iter().rfind(|given| given.setting.key == key);
+        last.is_some_and(|given| value::switch(given.text.trim()) != Ok(false))
+    };
+    if switches.into_iter().any(is_on) {
+        return None;
+    }
+    let idle = assignments.extract_if(.., |given| given.origin.starts_with("-o ssl_"));
+    let names = idle.map(|given| given.origin).collect::<Vec<_>>().join(", ");
+    (!names.is_empty())
+        .then(|| format!("TLS is off, so these have no effect: {names}; -Z turns it on"))
 }
 
 /// The one value that all of a setting's flags come to.
@@ -177,8 +213,10 @@ mod tests {
     use crate::config::{Config, Protocol};
 
     fn try_start(args: &[&str]) -> Result<(Config, Process, Vec<String>), ConfigError> {
-        let flags = read(&command().no_binary_name(true).try_get_matches_from(args).unwrap())?;
-        let assignments: Vec<_> = flags.fallbacks.into_iter().chain(flags.assignments).collect();
+        let mut flags = read(&command().no_binary_name(true).try_get_matches_from(args).unwrap())?;
+        let mut assignments: Vec<_> =
+            flags.fallbacks.into_iter().chain(flags.assignments).collect();
+        flags.warnings.extend(drop_idle_tls_options(&mut assignments));
         build(&assignments).map(|(config, process)| (config, process, flags.warnings))
     }
 
@@ -262,6 +300,7 @@ mod tests {
     fn ports_mean_what_they_mean_to_memcached() {
         assert_eq!(addresses("-p 9"), ["127.0.0.1:9"]);
         assert_eq!(addresses("-p -1"), ["127.0.0.1:0"]);
+        assert_eq!(addresses("-l 127.0.0.1:-1"), ["127.0.0.1:0"]);
         assert_eq!(addresses("-U 8"), ["127.0.0.1:8"]);
         assert_eq!(addresses("-p 9 -U 8"), ["127.0.0.1:9"]);
         assert_eq!(addresses("-s sock -l 127.0.0.1 -p 9"), [""; 0]);
@@ -284,12 +323,45 @@ mod tests {
     }
 
     #[test]
+    fn a_slip_that_memcached_starts_with_is_read_alike_and_warned_of() {
+        for (slip, meant, warning) in [
+            ("-m 819.2", "-m 819", "`819.2` is read as 819"),
+            ("-m 64,", "-m 64", "`64,` is read as 64"),
+            ("-c 10k", "-c 10", "`10k` is read as 10"),
+            ("-t 2.0", "-t 2", "`2.0` is read as 2"),
+            ("-t 300", "-t 256", "`300` is read as 256"),
+            ("-R 40x", "-R 40", "`40x` is read as 40"),
+            ("-b -1", "-b 2147483647", "`-1` is read as 2147483647"),
+            ("-p 9,10", "-p 9", "`9,10` is read as 9"),
+            ("-U off", "-U 0", "`off` is read as 0"),
+            ("-U 8/udp", "-U 8", "`8/udp` is read as 8"),
+            ("-I 1048576.0", "-I 1m", "is read as 1048576"),
+            ("-I 4_m", "-I 4m", "is read as 4194304"),
+            ("-a 1777", "-a 777", "`1777` is read as 777"),
+            ("-a 0660;", "-a 660", "`0660;` is read as 660"),
+            ("-D ::", "-D :", "`::` is read as :"),
+            ("--verbose=yes", "-v", "`yes` is read as 1"),
+            ("-o idle_timeout=1.5", "-o idle_timeout=1", "`1.5` is read as 1"),
+            ("-o idle_timeout=-1", "", "`-1` is read as 0"),
+            ("-m 64 128 -M", "-m 64 -M", "`128` is ignored"),
+            ("-M -- -C", "-M", "`-C` is ignored"),
+            ("-o ssl_key=k,ssl_verify_mode=2", "", "TLS is off"),
+        ] {
+            let (read, _, warnings) = try_start(&words(slip)).unwrap();
+            assert_eq!(read, config(meant), "{slip}");
+            assert!(matches!(&warnings[..], [only] if only.contains(warning)), "{warnings:?}");
+        }
+        let in_one_word = try_start(&["-m 128 -c 5", "-U", "", "-l", "::1", "-l", ""]).unwrap().0;
+        assert_eq!(in_one_word, config("-m 128 -l ::1"));
+    }
+
+    #[test]
     fn refusals_name_the_flag_and_the_reason() {
         for (line, start) in [
             ("-S", "-S/--enable-sasl: this needs a file"),
             ("--auth-file /nowhere", "-Y/--auth-file: cannot read /nowhere"),
             ("-Z", "-Z/--enable-ssl: this needs ssl_chain_cert"),
-            ("-o modern,ssl_key=k", "-o ssl_key: this needs -Z"),
+            ("--ssl-key k", "--ssl-key: this needs -Z"),
             ("-o ext_path=file:1G", "-o ext_path: tidecache keeps no items on disk"),
             ("-o proxy_config=a.lua", "-o proxy_config: tidecache has no Lua proxy"),
             ("-o drop_privileges", "-o drop_privileges: tidecache does not filter"),
@@ -298,12 +370,14 @@ mod tests {
                 "-o idle_timout: there is no such option; did you mean `idle_timeout`?",
             ),
             ("-o idle_timeout", "-o idle_timeout: `` is not a time"),
+            ("-m 1,024", "-m/--memory-limit: `1,024` is not a size"),
+            ("-t many", "-t/--threads: `many` is not a whole number"),
+            ("-c 99999999999x", "-c/--conn-limit: `99999999999x` is not a whole number"),
             ("-o threads=3", "-o threads: there is no such option"),
             ("-c -1", "-c/--conn-limit: `-1` is not a whole number"),
             ("-m 0", "-m/--memory-limit: the memory limit must be 1 MiB to 16 TiB"),
             ("-m 2 -I 2m", "-I/--max-item-size: an item of 2 MiB is more than half"),
             ("-p 0 -l 127.0.0.1:9", "-p/--port: there is nothing to listen on"),
-            ("-m 64 128", "128: this is not a flag"),
         ] {
             let error = try_start(&words(line)).unwrap_err().to_string();
             assert!(error.starts_with(start), "{line}: {error}");

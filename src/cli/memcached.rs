@@ -3,6 +3,7 @@
 //! One that only tunes memcached's internals is accepted and reported. One that promises security
 //! or keeps data is refused, since starting without it would break that promise unseen.
 
+use crate::config::settings;
 use crate::config::value::did_you_mean;
 
 /// What becomes of such a flag or option.
@@ -20,7 +21,7 @@ const NO_SANDBOX: Fate = Fate::Refused(
     "tidecache does not filter its system calls; remove this option and let the service manager do so",
 );
 const NO_MARK: Fate = Fate::Refused(
-    "tidecache does not mark its sockets, so firewall rules that rely on the mark would not match",
+    "tidecache does not mark its sockets; remove this option and have the firewall match the port",
 );
 
 pub(super) struct Flag {
@@ -37,6 +38,15 @@ pub(super) const FLAGS: &[Flag] = &[
     Flag { short: 'N', long: "napi-ids", takes_value: true, fate: Fate::NoEffect },
     Flag { short: 'W', long: "disable-watch", takes_value: false, fate: Fate::NoEffect },
 ];
+
+/// All of memcached's long flags. Our settings have a short flag only where memcached has it.
+pub(super) fn long_flags() -> impl Iterator<Item = String> {
+    // `-D` has no long form there.
+    let shared = settings::all().filter(|setting| setting.short.is_some_and(|short| short != 'D'));
+    let others =
+        FLAGS.iter().map(|flag| flag.long).chain(["extended", "help", "license", "version"]);
+    shared.map(settings::Setting::long).chain(others.map(str::to_owned))
+}
 
 /// The `-o` options that are settings, under the same name.
 pub(super) const SETTING_OPTIONS: &[&str] = &[

@@ -7,16 +7,18 @@ mod flags;
 mod footprint;
 mod manual;
 mod memcached;
+mod numbers;
 mod pid_file;
+mod port_file;
 mod process;
 mod serve;
 mod sim;
+mod words;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::error::ContextKind;
 use clap::{Arg, ArgAction, Command};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -54,11 +56,9 @@ impl Failure {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     // Failures to print are dropped: with the stream closed there is nobody left to tell.
-    let matches = match command().try_get_matches() {
+    let matches = match words::parse(command(), std::env::args_os().collect()) {
         Ok(matches) => matches,
-        Err(mut error) => {
-            // clap would advise `--` before an unknown flag, which only makes it a stray word.
-            error.remove(ContextKind::Suggested);
+        Err(error) => {
             let _ = error.print();
             return ExitCode::from(if error.use_stderr() { EXIT_USAGE } else { 0 });
         }
@@ -68,6 +68,7 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     start_logging();
+    process::outlive_the_file_size_limit();
     let outcome = match matches.subcommand() {
         Some((admin::NAME, matches)) => admin::run(matches),
         Some((sim::NAME, matches)) => sim::run(matches),

@@ -12,7 +12,7 @@ pub(super) struct PidFile(PathBuf);
 impl PidFile {
     /// A failure is only logged: memcached starts regardless, and set-ups have come to rely on it.
     pub(super) fn write(path: PathBuf) -> Option<Self> {
-        if let Err(error) = replace(&path) {
+        if let Err(error) = replace(&path, &contents()) {
             warn!("cannot write the pid file {}: {error}", path.display());
             return None;
         }
@@ -35,19 +35,17 @@ fn contents() -> String {
     format!("{}\n", std::process::id())
 }
 
-/// Writes beside `path` and renames, so that no reader sees a partial id.
-fn replace(path: &Path) -> io::Result<()> {
+/// Writes beside `path` and renames, so that no reader sees a part of `text`.
+pub(super) fn replace(path: &Path, text: &str) -> io::Result<()> {
     if fs::metadata(path).is_ok_and(|found| !found.is_file()) {
         return Err(io::Error::other("something other than a regular file is there"));
     }
     let mut draft = path.as_os_str().to_owned();
     draft.push(format!(".{:08x}.tmp", fastrand::u32(..)));
     let mut file = File::create_new(&draft)?;
-    file.write_all(contents().as_bytes()).and_then(|()| fs::rename(&draft, path)).inspect_err(
-        |_| {
-            let _ = fs::remove_file(&draft);
-        },
-    )
+    file.write_all(text.as_bytes()).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| {
+        let _ = fs::remove_file(&draft);
+    })
 }
 
 #[cfg(test)]

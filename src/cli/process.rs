@@ -3,32 +3,73 @@
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall, munlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
+use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::{self, Uid, User};
 use tracing::warn;
 
 use super::Failure;
 use crate::config::{Config, ConfigError};
 
-/// Descriptors for standard streams, HTTP clients and connections that are being turned away.
+/// Descriptors for standard streams, snapshots, reloads, etcd and clients that are being turned away.
 const SPARE_FILES: usize = 64;
 /// Descriptors for one worker's runtime.
 const FILES_PER_THREAD: usize = 8;
+/// The most connections that the HTTP listener has open, and the most requests to one origin.
+const FILES_FOR_HTTP: usize = 128;
+const FILES_PER_ORIGIN: usize = 32;
+/// The other nodes whose links are set aside. Any more use what the hard limit has to spare.
+const PEERS_SET_ASIDE: usize = 64;
+/// How far a node raises its limit unasked. It is the most that Linux allows by default.
+const MANY_FILES: rlim_t = 1 << 20;
 /// Address space for one thread's stack and allocator arena.
 const SPARE_BYTES_PER_THREAD: u64 = 72 << 20;
 
-/// Raises the limit on open files to cover every connection.
-pub(super) fn allow_open_files(config: &Config) {
-    let own = SPARE_FILES + FILES_PER_THREAD * config.threads + config.listen.len();
-    let needed = (config.max_connections + own) as rlim_t;
+/// Raises the limit on open files to cover every connection. If it cannot, it lowers the limit on
+/// connections, so that clients never take the descriptors that links, HTTP and snapshots need.
+pub(super) fn allow_open_files(config: &mut Config) {
+    let (own, asked) = (files_beside_clients(config), config.max_connections);
+    let needed = (asked + own) as rlim_t;
+    if config.cluster.is_some()
+        && let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+    {
+        // A cluster can grow to any size. A failure shows in the next call.
+        let _ = raise(Resource::RLIMIT_NOFILE, hard.min(MANY_FILES));
+    }
     match raise(Resource::RLIMIT_NOFILE, needed) {
         Ok(limit) if limit >= needed => {}
-        Ok(limit) => warn!(
-            "{} connections need {needed} open files, but the limit is {limit}; \
-             raise it (ulimit -n, LimitNOFILE) or lower -c",
-            config.max_connections
-        ),
+        Ok(limit) => {
+            // Under a very low limit clients keep a quarter, or the server would be of no use.
+            let limit = limit as usize;
+            config.max_connections = limit.saturating_sub(own).max(limit / 4).clamp(1, asked);
+            warn!(
+                "{asked} connections and the server's own needs take {needed} open files, but the \
+                 limit is {limit}, so only {} clients may connect; raise the limit (ulimit -n, \
+                 LimitNOFILE) or lower -c",
+                config.max_connections
+            );
+        }
         Err(error) => warn!("cannot raise the limit on open files to {needed}: {error}"),
     }
+}
+
+fn files_beside_clients(config: &Config) -> usize {
+    // Two nodes have a link each way for each worker, and two more.
+    let links = 2 * (config.threads + 2) * PEERS_SET_ASIDE;
+    let origins = config.coded.origins.iter().filter(|origin| origin.url.is_some()).count();
+    SPARE_FILES
+        + FILES_PER_THREAD * config.threads
+        // Each listener keeps a spare descriptor for turning clients away.
+        + 2 * (config.listen.len() + config.udp.len())
+        + config.http_listen.map_or(0, |_| FILES_FOR_HTTP)
+        + config.cluster.as_ref().map_or(0, |_| links)
+        + FILES_PER_ORIGIN * origins
+}
+
+/// Makes a write past `ulimit -f` an error like any other. By default it ends the process unexplained.
+#[allow(unsafe_code)]
+pub(super) fn outlive_the_file_size_limit() {
+    // SAFETY: an ignored signal runs no handler. The call fails only for a signal that does not exist.
+    let _ = unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) };
 }
 
 pub(super) fn allow_core_files() {

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use super::daemon::{self, Side};
 use super::pid_file::PidFile;
-use super::{Failure, flags, footprint, process};
+use super::{Failure, flags, footprint, port_file, process};
 use crate::Server;
 use crate::config::draft::{self, Process};
 use crate::config::{Config, ConfigError, file, variables};
@@ -19,7 +19,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let (mut config, mut options) = gather(matches, std::env::vars_os())?;
 
     // Limits come first, while we may still be root. The sockets come after, to belong to the user.
-    process::allow_open_files(&config);
+    process::allow_open_files(&mut config);
     if options.core_dumps {
         process::allow_core_files();
     }
@@ -54,6 +54,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let keep_stderr = config.verbosity > 0;
     let server = Server::bind(config).map_err(|error| Failure::System(error.to_string()))?;
     let _pid_file = options.pid_file.and_then(PidFile::write);
+    port_file::write(&server);
     if let Some(starter) = starter {
         // Core files land in the working directory, so -r stays there.
         let keep_directory = options.core_dumps;
@@ -62,7 +63,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             .map_err(Failure::cannot("detach the daemon"))?;
     }
     footprint::unmap_start_up_code();
-    let stop = stop(server.certificate_reloader());
+    let stop = stop(server.reloader());
     let stop = async {
         tokio::select! {
             () = stop => {}
@@ -89,24 +90,27 @@ fn gather(
     }
     assignments.extend(variables.assignments);
     assignments.extend(flags.assignments);
+    if let Some(warning) = flags::drop_idle_tls_options(&mut assignments) {
+        warn!("{warning}");
+    }
     draft::build(&assignments)
 }
 
 /// Waits for a signal to stop, reloading on SIGHUP meanwhile. The handlers are in place on return.
-fn stop_signal<R: Fn() -> bool>() -> io::Result<impl AsyncFnOnce(R)> {
+fn stop_signal<R: Fn()>() -> io::Result<impl AsyncFnOnce(R)> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut user = signal(SignalKind::user_defined1())?;
     let mut hangup = signal(SignalKind::hangup())?;
-    Ok(async move |reload_certificates: R| {
+    Ok(async move |reload: R| {
         let name = loop {
             tokio::select! {
                 _ = terminate.recv() => break "SIGTERM",
                 _ = interrupt.recv() => break "SIGINT",
                 _ = user.recv() => break "SIGUSR1",
                 Some(()) = hangup.recv() => {
-                    info!("SIGHUP reloads only certificates; settings change at a restart");
-                    reload_certificates();
+                    info!("SIGHUP reloads only certificates, logins and tokens; settings change at a restart");
+                    reload();
                 }
             }
         };

@@ -24,7 +24,8 @@ impl Dial {
     pub(super) fn new(options: &Options) -> Result<Self, Error> {
         let connector = |tls: &super::Tls| {
             let identity = tls.identity.as_ref().map(|(chain, key)| (&**chain, key.expose()));
-            let config = pem::Tls { ca: tls.ca.as_deref(), identity }.config(true)?;
+            let config =
+                pem::Tls { ca: tls.ca.as_deref(), identity, reloadable: None }.config(true)?;
             let name = tls.server_name.clone().map(ServerName::try_from).transpose();
             Ok((
                 Arc::new(config).into(),
@@ -48,7 +49,8 @@ impl Network for Dial {
             let mut stream = Tcp.connect(address).await?;
             if let Some((connector, name)) = &self.tls {
                 let name = name.clone().map_or_else(|| name_of_host(address), Ok)?;
-                stream = Box::new(connector.connect(name, stream).await?);
+                let secured = connector.connect(name, stream).await;
+                stream = Box::new(pem::Explained(secured.map_err(pem::in_plain_words)?));
             }
             let ask_for_link = format!("{LINK_COMMAND} 1\r\n");
             let mut reply = exchange(&mut stream, &ask_for_link).await?;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::Secret;
+use super::etcd_files::EtcdFiles;
 
 /// How a server takes part in a cluster. Begin from [`ClusterConfig::new`].
 #[derive(Clone, Debug, PartialEq)]
@@ -65,11 +66,19 @@ pub struct EtcdConfig {
     pub ca: Option<String>,
     /// A client certificate chain and its private key, as PEM text.
     pub identity: Option<(String, Secret)>,
+    pub(crate) files: Option<EtcdFiles>,
 }
 
 impl EtcdConfig {
     /// The default prefix, with no login and no certificates.
     pub fn new(endpoints: Vec<String>) -> Self {
-        Self { endpoints, prefix: "/tidecache".to_owned(), login: None, ca: None, identity: None }
+        Self {
+            endpoints,
+            prefix: "/tidecache".to_owned(),
+            login: None,
+            ca: None,
+            identity: None,
+            files: None,
+        }
     }
 }

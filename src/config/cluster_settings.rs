@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::etcd_files::EtcdPaths;
 use super::settings::{Form, Setting, set};
 use super::value::{self, MIB, number, optional, size, switch};
 use super::{ClusterConfig, ConfigError, EtcdConfig, Secret, listen, secret};
@@ -18,9 +19,7 @@ pub(super) struct ClusterDraft {
     etcd: EtcdConfig,
     etcd_user: Option<String>,
     etcd_password_file: Option<PathBuf>,
-    etcd_ca: Option<PathBuf>,
-    etcd_cert: Option<PathBuf>,
-    etcd_key: Option<PathBuf>,
+    etcd_paths: EtcdPaths,
 }
 
 impl Default for ClusterDraft {
@@ -34,9 +33,7 @@ impl Default for ClusterDraft {
             etcd: EtcdConfig::new(Vec::new()),
             etcd_user: None,
             etcd_password_file: None,
-            etcd_ca: None,
-            etcd_cert: None,
-            etcd_key: None,
+            etcd_paths: EtcdPaths::default(),
         }
     }
 }
@@ -45,13 +42,13 @@ impl ClusterDraft {
     pub fn finish(self) -> Result<Option<ClusterConfig>, ConfigError> {
         let (clustered, with_etcd) = (self.listen.is_some(), !self.etcd.endpoints.is_empty());
         let (user, password) = (self.etcd_user.is_some(), self.etcd_password_file.is_some());
-        let (cert, key) = (self.etcd_cert.is_some(), self.etcd_key.is_some());
+        let (cert, key) = (self.etcd_paths.cert.is_some(), self.etcd_paths.key.is_some());
         for (setting, given, needs, met) in [
             ("join", !self.config.join.is_empty(), "--cluster-listen", clustered),
             ("etcd", with_etcd, "--cluster-listen", clustered),
             ("auto_scale", self.auto_scale, "--cluster-listen", clustered),
             ("etcd_user", user, "--etcd", with_etcd),
-            ("etcd_ca", self.etcd_ca.is_some(), "--etcd", with_etcd),
+            ("etcd_ca", self.etcd_paths.ca.is_some(), "--etcd", with_etcd),
             ("etcd_cert", cert, "--etcd", with_etcd),
             ("etcd_user", user, "--etcd-password-file", password),
             ("etcd_password_file", password, "--etcd-user", user),
@@ -63,19 +60,15 @@ impl ClusterDraft {
             }
         }
         let Some(listen) = self.listen else { return Ok(None) };
-        let pem = |key, path: Option<PathBuf>| path.map(|it| secret::read(key, &it)).transpose();
-        let password =
-            self.etcd_password_file.map(|path| secret::read_line("etcd_password_file", &path));
-        let etcd = EtcdConfig {
-            login: self.etcd_user.zip(password.transpose()?),
-            ca: pem("etcd_ca", self.etcd_ca)?,
-            identity: pem("etcd_cert", self.etcd_cert)?
-                .zip(pem("etcd_key", self.etcd_key)?.map(Secret::from)),
-            ..self.etcd
-        };
+        let any_text = |_: &str| Ok(());
+        let password = self
+            .etcd_password_file
+            .map(|path| Secret::from_file("etcd_password_file", path, any_text));
+        let etcd = EtcdConfig { login: self.etcd_user.zip(password.transpose()?), ..self.etcd };
+        let etcd = etcd.with_files(self.etcd_paths)?;
         Ok(Some(ClusterConfig {
             listen,
-            secret: self.secret.finish("cluster_secret_file")?,
+            secret: self.secret.finish("cluster_secret_file", any_text)?,
             auto_scale: self.auto_scale.then_some(self.auto_scale_interval),
             etcd: with_etcd.then_some(etcd),
             ..self.config
@@ -220,20 +213,20 @@ pub(super) static ROWS: &[Setting] = &[
         short: None,
         form: Form::Value("FILE"),
         help: "Trust the authorities in this PEM file for etcd (default: the system's)",
-        apply: |d, text| set(&mut d.cluster.etcd_ca, unless_empty(text)),
+        apply: |d, text| set(&mut d.cluster.etcd_paths.ca, unless_empty(text)),
     },
     Setting {
         key: "etcd_cert",
         short: None,
         form: Form::Value("FILE"),
         help: "Show etcd the client certificate in this PEM file",
-        apply: |d, text| set(&mut d.cluster.etcd_cert, unless_empty(text)),
+        apply: |d, text| set(&mut d.cluster.etcd_paths.cert, unless_empty(text)),
     },
     Setting {
         key: "etcd_key",
         short: None,
         form: Form::Value("FILE"),
         help: "That certificate's private key, in PEM",
-        apply: |d, text| set(&mut d.cluster.etcd_key, unless_empty(text)),
+        apply: |d, text| set(&mut d.cluster.etcd_paths.key, unless_empty(text)),
     },
 ];

@@ -103,7 +103,8 @@ impl Draft {
             config.detail_delimiter = delimiter;
             config.detail = true;
         }
-        config.http_token = self.http_token.finish("http_token_file")?;
+        config.http_token =
+            self.http_token.finish("http_token_file", super::validate::check_http_token)?;
         config.cluster = self.cluster.finish()?;
         self.security.finish(&mut config)?;
         config.validate()?;

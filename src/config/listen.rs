@@ -59,7 +59,8 @@ pub(super) fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
         let examples = "127.0.0.1:11211, [::1]:11211 or *:11211";
         return Err(format!("`{text}` is not an address; write it like {examples}"));
     }
-    Ok((host, port.map(value::port).transpose()?))
+    // memcached writes -1 for any free port.
+    Ok((host, port.map(|port| if port == "-1" { Ok(0) } else { value::port(port) }).transpose()?))
 }
 
 /// Resolves `endpoints` to listeners, in order and without repeats.

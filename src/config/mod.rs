@@ -9,8 +9,11 @@ mod cluster_tests;
 mod coded;
 mod coded_settings;
 pub(crate) mod draft;
+mod etcd_files;
 pub(crate) mod file;
 mod listen;
+mod logins;
+pub(crate) mod reload;
 pub(crate) mod secret;
 pub(crate) mod security;
 mod security_settings;
@@ -29,10 +32,12 @@ use std::time::Duration;
 
 pub use cluster::{ClusterConfig, EtcdConfig};
 pub use coded::{CodedConfig, Origin, SolverName};
+pub use logins::Logins;
 pub use secret::Secret;
-pub use security::{ClientCertificates, ListenTls, Logins, TlsConfig};
+pub use security::{ClientCertificates, ListenTls, TlsConfig};
 pub use sharing::{CooperativeConfig, CopiesConfig, CopyScheme};
 pub use validate::ConfigError;
+pub(crate) use validate::MAX_THREADS;
 pub(crate) use validate_coded::Place;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
@@ -146,9 +151,7 @@ impl Default for Config {
             max_connections: 1024,
             idle_timeout: None,
             batches_per_turn: 20,
-            threads: std::thread::available_parallelism()
-                .map_or(1, usize::from)
-                .min(validate::MAX_THREADS),
+            threads: std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS),
             memory_bytes: 64 << 20,
             max_item_bytes: 2 << 20,
             evictions: true,

@@ -1,26 +1,83 @@
 //! Secrets, and the files that hold them. No error here repeats what a file holds.
 
-use std::fmt;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, io};
 
+use super::reload::{Reloadable, absolute};
 use super::{ConfigError, file};
 
 /// Text that is never printed.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Secret(String);
+#[derive(Clone)]
+pub struct Secret {
+    text: String,
+    file: Option<Arc<SecretFile>>,
+}
+
+struct SecretFile {
+    key: &'static str,
+    path: PathBuf,
+    /// What a new text must pass.
+    check: Check,
+    text: Reloadable<String>,
+}
+
+type Check = fn(&str) -> Result<(), ConfigError>;
 
 impl Secret {
+    /// The text as it was at the start.
     pub(crate) fn expose(&self) -> &str {
-        &self.0
+        &self.text
+    }
+
+    /// The text as it was at the last reload.
+    #[allow(dead_code)]
+    pub(crate) fn current(&self) -> Arc<String> {
+        self.file.as_ref().map_or_else(|| self.text.clone().into(), |file| file.text.get())
+    }
+
+    /// The one line of the file that the setting `key` names, now and at each reload.
+    pub(super) fn from_file(
+        key: &'static str,
+        path: PathBuf,
+        check: Check,
+    ) -> Result<Self, ConfigError> {
+        let Self { text, .. } = read_line(key, &path)?;
+        let file =
+            SecretFile { key, path: absolute(path), check, text: Reloadable::new(text.clone()) };
+        Ok(Self { text, file: Some(file.into()) })
+    }
+
+    /// Reads the file again, if there is one, and says whether it was usable.
+    pub(crate) fn reload(&self, what: &str) -> Option<bool> {
+        let SecretFile { key, path, check, text } = self.file.as_deref()?;
+        Some(
+            text.reload(
+                what,
+                read_line(key, path).and_then(|new| check(&new.text).map(|()| new.text)),
+            ),
+        )
+    }
+
+    pub(crate) fn reload_failed(&self) -> bool {
+        self.file.as_ref().is_some_and(|file| file.text.failed())
     }
 }
 
 impl From<String> for Secret {
     fn from(text: String) -> Self {
-        Self(text)
+        Self { text, file: None }
     }
 }
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for Secret {}
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -36,30 +93,47 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn finish(self, file_key: &'static str) -> Result<Option<Secret>, ConfigError> {
+    pub fn finish(
+        self,
+        file_key: &'static str,
+        check: Check,
+    ) -> Result<Option<Secret>, ConfigError> {
         match (self.text, self.file) {
             (Some(_), Some(_)) => {
                 let other = file_key.trim_end_matches("_file");
                 Err(ConfigError::of(file_key, format!("`{other}` is set too; give only one")))
             }
-            (None, Some(path)) => read_line(file_key, &path).map(Some),
+            (None, Some(path)) => Secret::from_file(file_key, path, check).map(Some),
             (text, None) => Ok(text),
         }
     }
 }
 
-/// The text of the file that the setting `key` names.
-pub(crate) fn read(key: &'static str, path: &Path) -> Result<String, ConfigError> {
-    let unreadable =
-        |why: String| ConfigError::of(key, format!("cannot read {}: {why}", path.display()));
-    let bytes = File::open(path).and_then(file::read_bounded);
-    String::from_utf8(bytes.map_err(|error| unreadable(error.to_string()))?)
-        .map_err(|_| unreadable("it is not text; write binary data as hex or base64".to_owned()))
+fn unreadable(key: &'static str, path: &Path, why: impl fmt::Display) -> ConfigError {
+    ConfigError::of(key, format!("cannot read {}: {why}", path.display()))
+}
+
+/// The bytes of the file that the setting `key` names.
+pub(super) fn read_bytes(key: &'static str, path: &Path) -> Result<Vec<u8>, ConfigError> {
+    File::open(path).and_then(file::read_bounded).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            let user = nix::unistd::Uid::effective();
+            unreadable(key, path, format!("{error}; let the user with id {user} read it"))
+        }
+        _ => unreadable(key, path, error),
+    })
+}
+
+/// A file of certificates or a key, as PEM text.
+pub(crate) fn read_pem(key: &'static str, path: &Path) -> Result<String, ConfigError> {
+    crate::pem::to_text(&read_bytes(key, path)?).map_err(|why| unreadable(key, path, why))
 }
 
 /// A file's one line, without the white space around it, as a flag would give it.
 pub(crate) fn read_line(key: &'static str, path: &Path) -> Result<Secret, ConfigError> {
-    let problem = match read(key, path)?.trim() {
+    let text = String::from_utf8(read_bytes(key, path)?)
+        .map_err(|_| unreadable(key, path, "it is not text; write binary data as hex or base64"))?;
+    let problem = match text.trim() {
         "" => "is empty",
         text if text.contains(['\r', '\n']) => "has more than one line",
         line => return Ok(line.to_owned().into()),

@@ -1,10 +1,13 @@
 //! The rows for TLS and logins, and how they become part of a [`Config`].
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+use super::logins::Dialect;
 use super::settings::{Form, Setting, set};
 use super::value::{optional, switch};
-use super::{ClientCertificates, Config, ConfigError, ListenTls, Logins, TlsConfig, secret};
+use super::{ClientCertificates, Config, ConfigError, ListenTls, Logins, TlsConfig};
 
 /// Where memcached's SASL support looks for its users.
 const SASL_FILE_VARIABLE: &str = "MEMCACHED_SASL_PWDB";
@@ -28,13 +31,18 @@ impl SecurityDraft {
         let needs = |key, what: &str| ConfigError::of(key, format!("this needs {what} as well"));
         let sasl_file =
             || std::env::var_os(SASL_FILE_VARIABLE).filter(|_| self.sasl).map(PathBuf::from);
+        let dialect = Dialect {
+            realm: nix::unistd::gethostname().ok().filter(|_| self.sasl).map(OsString::into_vec),
+            is_sasl_database: self.auth_file.is_none(),
+        };
         config.logins = match self.auth_file.or_else(sasl_file) {
-            Some(path) => Some(Logins::parse(&secret::read("auth_file", &path)?)?),
+            Some(path) => Some(Logins::read(path, dialect)?),
             None if self.sasl => {
-                return Err(needs(
-                    "enable_sasl",
-                    "a file of `user:password` lines, given with -Y,",
-                ));
+                let fix = format!("name it with -Y or {SASL_FILE_VARIABLE}");
+                let problem = format!(
+                    "this needs a file of `user:password` lines, since a sasldb2 database cannot be read; {fix}"
+                );
+                return Err(ConfigError::of("enable_sasl", problem));
             }
             None => None,
         };
@@ -79,7 +87,10 @@ impl Config {
         }
         let Some(tls) = &self.tls else { return Ok(()) };
         if for_clients && self.listen.is_empty() {
-            return refuse("enable_ssl", "TLS is served only over TCP, and TCP is off");
+            return refuse(
+                "enable_ssl",
+                "TLS is served only over TCP, and TCP is off; remove -Z, or serve TCP",
+            );
         }
         let asks = |rule| rule != ClientCertificates::None;
         let listener_asks =
@@ -115,9 +126,7 @@ impl Config {
                 return refuse(key, problem);
             }
         }
-        crate::config::tls::Tls::new(tls)
-            .map(drop)
-            .map_err(|problem| ConfigError::of("ssl_chain_cert", problem))
+        super::tls::Tls::new(tls).map(drop)
     }
 }
 
@@ -125,8 +134,13 @@ fn path(text: &str) -> Option<PathBuf> {
     optional(text).map(Into::into)
 }
 
+/// A number without its sign and leading zeros, and any other text as it is.
+fn plain_number(text: &str) -> String {
+    text.parse::<u8>().map_or_else(|_| text.to_owned(), |number| number.to_string())
+}
+
 fn verify_mode(text: &str) -> Result<ClientCertificates, String> {
-    match text {
+    match &*plain_number(text) {
         "0" | "none" => Ok(ClientCertificates::None),
         "1" | "optional" => Ok(ClientCertificates::Optional),
         "2" | "3" | "required" => Ok(ClientCertificates::Required),
@@ -136,7 +150,7 @@ fn verify_mode(text: &str) -> Result<ClientCertificates, String> {
 
 /// memcached numbers the versions from TLS 1.0. Those before 1.2 are never spoken.
 fn is_tls13(text: &str) -> Result<bool, String> {
-    match text.to_ascii_lowercase().trim_start_matches("tlsv") {
+    match plain_number(text).to_ascii_lowercase().trim_start_matches("tlsv") {
         "0" | "1" | "2" | "1.0" | "1.1" | "1.2" => Ok(false),
         "3" | "1.3" => Ok(true),
         _ => Err(format!("`{text}` is not a version of TLS; use tlsv1.2 or tlsv1.3")),
@@ -184,14 +198,14 @@ pub(super) static ROWS: &[Setting] = &[
         key: "ssl_chain_cert",
         short: None,
         form: Form::Value("FILE"),
-        help: "The server's certificate chain, in PEM",
+        help: "The server's certificate chain, in PEM or DER",
         apply: |d, text| set(&mut d.security.chain, path(text)),
     },
     Setting {
         key: "ssl_key",
         short: None,
         form: Form::Value("FILE"),
-        help: "Its private key, in PEM (default: in the same file)",
+        help: "Its private key, in PEM or DER (default: in the same file)",
         apply: |d, text| set(&mut d.security.key, path(text)),
     },
     Setting {

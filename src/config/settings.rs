@@ -38,6 +38,11 @@ impl Setting {
         self.key.replace('_', "-")
     }
 
+    /// Whether `text` is a value of this setting, whatever its limits.
+    pub fn takes(&self, text: &str) -> bool {
+        (self.apply)(&mut Draft::default(), text).is_ok()
+    }
+
     pub fn variable(&self) -> String {
         format!("{VARIABLE_PREFIX}{}", self.key.to_ascii_uppercase())
     }

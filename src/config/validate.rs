@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Config;
 use super::value::{GIB, KIB, MIB, Size, TIB, did_you_mean};
 
-pub(super) const MAX_THREADS: usize = 256;
+pub(crate) const MAX_THREADS: usize = 256;
 const MAX_TOKEN_BYTES: usize = 1024;
 
 /// The kernel counts descriptors and queued connections in a C `int`.
@@ -79,7 +79,7 @@ impl Config {
             let limit = format!("above zero and at most {MAX_COUNT}s");
             return refuse(
                 "idle_timeout",
-                format!("an idle timeout must be {limit}, not {timeout:?}"),
+                format!("an idle timeout must be {limit}, not {}s", timeout.as_secs()),
             );
         }
         if self.unix_mode > 0o777 {
@@ -120,17 +120,8 @@ impl Config {
     }
 
     fn validate_http(&self) -> Result<(), ConfigError> {
-        let fits_a_header = |token: &str| {
-            (1..=MAX_TOKEN_BYTES).contains(&token.len())
-                && token.bytes().all(|byte| byte.is_ascii_graphic())
-        };
         match (&self.http_token, self.http_listen) {
-            (Some(token), _) if !fits_a_header(token.expose()) => refuse(
-                "http_token",
-                format!(
-                    "the HTTP token must be 1 to {MAX_TOKEN_BYTES} ASCII letters, digits or signs"
-                ),
-            ),
+            (Some(token), _) => check_http_token(token.expose()),
             (None, Some(address)) if !address.ip().to_canonical().is_loopback() => refuse(
                 "http_listen",
                 format!(
@@ -150,6 +141,16 @@ impl Config {
             .unwrap_or_else(|| format!("choose one of {}", names.join(", ")));
         refuse("policy", format!("there is no policy `{}`; {fix}", self.policy))
     }
+}
+
+/// A token must fit in a header.
+pub(super) fn check_http_token(token: &str) -> Result<(), ConfigError> {
+    if (1..=MAX_TOKEN_BYTES).contains(&token.len()) && token.bytes().all(|it| it.is_ascii_graphic())
+    {
+        return Ok(());
+    }
+    let limit = format!("1 to {MAX_TOKEN_BYTES} ASCII letters, digits or signs");
+    refuse("http_token", format!("the HTTP token must be {limit}"))
 }
 
 pub(super) fn refuse(key: &'static str, message: String) -> Result<(), ConfigError> {

@@ -34,7 +34,8 @@ impl ClusterConfig {
         let bandwidth = Size(self.network_bytes_per_second);
         within("network_limit", "the network limit", bandwidth, Size(KIB), Size(TIB))?;
         if let Some(time) = self.auto_scale.filter(|time| time.is_zero() || *time > MAX_INTERVAL) {
-            let problem = format!("the interval must be above zero and at most 24h, not {time:?}");
+            let problem =
+                format!("the interval must be above zero and at most 24h, not {}s", time.as_secs());
             return refuse("auto_scale_interval", problem);
         }
         self.etcd.iter().try_for_each(EtcdConfig::validate)
@@ -63,7 +64,7 @@ impl ClusterConfig {
 }
 
 impl EtcdConfig {
-    fn validate(&self) -> Result<(), ConfigError> {
+    pub(super) fn validate(&self) -> Result<(), ConfigError> {
         within("etcd", "the number of URLs", self.endpoints.len(), 1, MAX_ADDRESSES)?;
         for origin in self.origins().map_err(|problem| ConfigError::of("etcd", problem))? {
             if !origin.is_tls() && (self.ca.is_some() || self.identity.is_some()) {
@@ -75,7 +76,7 @@ impl EtcdConfig {
         }
         printable("etcd_prefix", "the prefix", &self.prefix, MAX_PREFIX_CHARS)?;
         if let Some(ca) = &self.ca {
-            pem::authorities(ca).map_err(|problem| ConfigError::of("etcd_ca", problem))?;
+            pem::Authorities::parse(ca).map_err(|problem| ConfigError::of("etcd_ca", problem))?;
         }
         if let Some((chain, key)) = self.tls().identity {
             pem::identity(chain, key).map_err(|problem| ConfigError::of("etcd_cert", problem))?;
@@ -89,7 +90,8 @@ impl EtcdConfig {
 
     pub(crate) fn tls(&self) -> Tls<'_> {
         let identity = self.identity.as_ref().map(|(chain, key)| (chain.as_str(), key.expose()));
-        Tls { ca: self.ca.as_deref(), identity }
+        let reloadable = self.files.as_ref().map(|files| &files.credentials);
+        Tls { ca: self.ca.as_deref(), identity, reloadable }
     }
 }
 

@@ -55,9 +55,19 @@ pub(crate) fn size<T: TryFrom<u64>>(text: &str, bare_unit: u64) -> Result<T, Str
         "t" | "tb" | "ti" | "tib" => Some(TIB),
         _ => None,
     };
-    let bytes =
-        quantity(text, unit, "a size; write a whole number and a unit, like 512k, 64m or 2g")?;
+    let expected = "a size; write a whole number, or a number and a unit, like 512k or 1.5g";
+    let bytes = with_fraction(text, unit).map_or_else(|| quantity(text, unit, expected), Ok)?;
     T::try_from(bytes).map_err(|_| too_large(text))
+}
+
+/// Reads the likes of `1.5g`, rounding down. A fraction needs a unit.
+fn with_fraction(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+    let digits = text.trim_end_matches(char::is_alphabetic);
+    let suffix = optional(&text[digits.len()..])?.to_ascii_lowercase();
+    let (whole, fraction) = digits.trim_end().split_once('.')?;
+    let scaled =
+        u128::from(format!("{whole}{fraction}").parse::<u64>().ok()?) * u128::from(unit(&suffix)?);
+    (scaled / 10_u128.checked_pow(fraction.len().try_into().ok()?)?).try_into().ok()
 }
 
 /// A time limit, in seconds unless it has a unit. Zero is no limit.
@@ -89,12 +99,12 @@ fn too_large(text: &str) -> String {
 }
 
 /// Permission bits. They are octal with or without a prefix, as for `chmod`.
-pub(super) fn mode(text: &str) -> Result<u32, String> {
+pub(crate) fn mode(text: &str) -> Result<u32, String> {
     u32::from_str_radix(text.strip_prefix("0o").unwrap_or(text), 8)
         .map_err(|_| format!("`{text}` is not a file mode; write octal digits, like 770"))
 }
 
-pub(super) fn switch(text: &str) -> Result<bool, String> {
+pub(crate) fn switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),
@@ -153,10 +163,11 @@ mod tests {
 
     #[test]
     fn sizes_take_binary_units_in_any_spelling() {
-        for text in ["2048", "2g", "2G", "2 GB", "2Gi", "2GiB", "2097152k"] {
+        for text in ["2048", "2g", "2G", "2 GB", "2Gi", "2GiB", "2097152k", "2.0g", "0.001953125 t"]
+        {
             assert_eq!(size(text, MIB), Ok(2 * GIB), "{text}");
         }
-        for text in ["", "m", "-1", "1.5g", "1,024", "64x", "６４"] {
+        for text in ["", "m", "-1", "1.5", "1.2.3g", ".g", "1,024", "64x", "６４"] {
             assert!(size::<u64>(text, MIB).unwrap_err().contains("not a size"), "{text}");
         }
     }

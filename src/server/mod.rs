@@ -8,6 +8,7 @@ mod buffers;
 mod commands;
 mod connection;
 mod counters;
+mod credentials;
 mod detail;
 mod direct;
 pub(crate) mod inspect;
@@ -32,6 +33,7 @@ use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
+use self::credentials::Credentials;
 use self::listener::Listener;
 use self::node::Node;
 use self::worker::Workers;
@@ -47,7 +49,7 @@ pub enum StartError {
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// A listener could not be opened.
-    #[error("cannot listen on {address}: {cause}")]
+    #[error("cannot listen on {address}: {cause}{}", listen_advice(.cause))]
     #[non_exhaustive]
     Listen {
         /// The address or path.
@@ -55,6 +57,18 @@ pub enum StartError {
         /// What the system said.
         cause: io::Error,
     },
+}
+
+fn listen_advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => "; stop what is using it, or choose another",
+        io::ErrorKind::AddrNotAvailable => "; give an address that this host has",
+        io::ErrorKind::PermissionDenied => {
+            "; this user needs a port above 1023, or for a Unix socket a folder that it may write"
+        }
+        io::ErrorKind::NotFound => "; make its folder first",
+        _ => "",
+    }
 }
 
 /// A cache server whose listeners are open.
@@ -95,13 +109,9 @@ impl Server {
             .map(|it| listener::open_tcp("cluster", &mut it.listen, config.backlog))
             .transpose()?;
         let udp = config.udp.iter_mut().map(listener::open_udp).collect::<Result<_, _>>()?;
-        let tls = config
-            .tls
-            .as_ref()
-            .map(Tls::new)
-            .transpose()
-            .map_err(|problem| ConfigError::at("TLS", problem))?;
-        Ok(Self { config, listeners, http, peers, udp, tls: tls.map(Arc::new), own_policy: None })
+        let tls = config.tls.as_ref().map(Tls::new).transpose()?.map(Arc::new);
+        Credentials::of(&config, tls.as_ref()).warn_of_expiry();
+        Ok(Self { config, listeners, http, peers, udp, tls, own_policy: None })
     }
 
     /// The address of each TCP listener for clients, with the port that was chosen for a port 0.
@@ -114,6 +124,16 @@ impl Server {
     pub fn certificate_reloader(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let tls = self.tls.clone();
         move || tls.as_ref().is_some_and(|tls| tls.reload())
+    }
+
+    pub(crate) fn udp_addresses(&self) -> &[SocketAddr] {
+        &self.config.udp
+    }
+
+    /// A function that reads every file of certificates, logins and tokens again.
+    pub(crate) fn reloader(&self) -> impl Fn() + use<> {
+        let credentials = Credentials::of(&self.config, self.tls.as_ref());
+        move || credentials.reload()
     }
 
     /// Evicts by a policy of your own, in place of [`Config::policy`]. `new` makes an instance for each
@@ -137,6 +157,7 @@ impl Server {
         node.load_snapshot();
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
+        tasks.spawn(Credentials::of(&node.config, node.tls.as_ref()).watch_expiry());
         for listener in self.listeners {
             tasks.spawn(listener.serve(Arc::clone(&node), Arc::clone(&workers)));
         }

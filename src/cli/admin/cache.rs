@@ -77,8 +77,16 @@ impl Task {
                 Ok(())
             }
             Self::DeletePrefix { prefix } => {
-                let (path, verb) =
-                    if dry_run { ("keys", "Would delete") } else { ("delete-prefix", "Deleted") };
+                if prefix.is_empty() {
+                    return Err(
+                        "the prefix is empty; to delete everything, use flush_all".to_owned()
+                    );
+                }
+                let (path, verb) = if dry_run {
+                    ("keys?deleting", "Would delete")
+                } else {
+                    ("delete-prefix", "Deleted")
+                };
                 let mut count = 0;
                 let result =
                     each_page(api, path, prefix, |page| count += page.keys.len() + page.deleted)

@@ -144,11 +144,16 @@ impl Flags {
         let url = self.url.as_deref().filter(|url| !url.is_empty());
         let origin = url.ok_or(missing).and_then(str::parse).map_err(|why| usage("--url", &why))?;
         let token = self.token()?;
-        let pem =
-            |flag, path: Option<&PathBuf>| path.map(|path| secret::read(flag, path)).transpose();
+        let pem = |flag, path: Option<&PathBuf>| {
+            path.map(|path| secret::read_pem(flag, path)).transpose()
+        };
         let (ca, cert) = (pem("ca", self.ca.as_ref())?, pem("cert", self.cert.as_ref())?);
         let key = pem("key", self.key.as_ref().or(self.cert.as_ref()))?;
-        let tls = Tls { ca: ca.as_deref(), identity: cert.as_deref().zip(key.as_deref()) };
+        let tls = Tls {
+            ca: ca.as_deref(),
+            identity: cert.as_deref().zip(key.as_deref()),
+            reloadable: None,
+        };
         Api::new(origin, token, tls).map_err(Failure::System)
     }
 
