@@ -187,6 +187,13 @@ impl Table {
         }
     }
 
+    /// The same, for a simulation in which no lease runs out.
+    #[allow(dead_code)]
+    pub(crate) fn read_untimed(&mut self, key: &[u8], now: Seconds) -> Read {
+        static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
+        self.read(key, now, *START)
+    }
+
     /// Takes the owner's reply: the item and its value, or `None` for a miss.
     pub(crate) fn fill(
         &mut self,
