@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{Layout, handle_alloc_error};
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
 
@@ -30,23 +31,49 @@ unsafe impl Sync for Address {}
 struct Arena {
     /// Returned pages, which are still resident. They are handed out first.
     idle: Vec<Address>,
+    /// Idle pages by address, each waiting for the rest of its system page to be idle too.
+    waiting: BTreeMap<usize, Address>,
     /// Pages that take no physical memory until they are written.
     untouched: Vec<Address>,
     /// The first page of each region, kept only to give advice about the region.
     regions: Vec<usize>,
 }
 
-static ARENA: Mutex<Arena> =
-    Mutex::new(Arena { idle: Vec::new(), untouched: Vec::new(), regions: Vec::new() });
+static ARENA: Mutex<Arena> = Mutex::new(Arena::new());
 
 impl Arena {
+    const fn new() -> Self {
+        Self {
+            idle: Vec::new(),
+            waiting: BTreeMap::new(),
+            untouched: Vec::new(),
+            regions: Vec::new(),
+        }
+    }
+
     fn take(&mut self) -> Address {
         loop {
-            if let Some(address) = self.idle.pop().or_else(|| self.untouched.pop()) {
+            let resident = self.idle.pop().or_else(|| Some(self.waiting.pop_first()?.1));
+            if let Some(address) = resident.or_else(|| self.untouched.pop()) {
                 return address;
             }
             self.map_region();
         }
+    }
+
+    /// Looks at the idle pages from `first` on, and takes out those that make up whole, aligned units
+    /// of `unit_bytes`. Each unit's pages are together and in order.
+    fn take_whole_units(&mut self, first: usize, unit_bytes: usize) -> Vec<Address> {
+        let mut whole = Vec::new();
+        for page in self.idle.split_off(first) {
+            let at = page.0.addr().get();
+            self.waiting.insert(at, page);
+            let unit = at - at % unit_bytes..at - at % unit_bytes + unit_bytes;
+            if self.waiting.range(unit.clone()).count() == unit_bytes / PAGE_BYTES {
+                whole.extend(unit.step_by(PAGE_BYTES).filter_map(|at| self.waiting.remove(&at)));
+            }
+        }
+        whole
     }
 
     fn map_region(&mut self) {
@@ -90,11 +117,13 @@ fn advise_huge_pages(_region: usize, _wanted: bool) {}
 pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
     // SAFETY: `sysconf` only reads a setting.
     let system_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
-    if !(1..=PAGE_BYTES as libc::c_long).contains(&system_page) {
-        // The kernel would round the range up, and so discard the neighbouring pages as well.
-        return false;
-    }
-    let mut arena = ARENA.lock();
+    usize::try_from(system_page).is_ok_and(|bytes| release(&ARENA, bytes, keep, most))
+}
+
+fn release(pool: &Mutex<Arena>, system_page_bytes: usize, keep: usize, most: usize) -> bool {
+    // The kernel discards whole pages of its own, which on arm64 can hold several of ours.
+    let unit_bytes = system_page_bytes.max(PAGE_BYTES);
+    let mut arena = pool.lock();
     let first = arena.idle.len().saturating_sub(most).max(keep);
     if first >= arena.idle.len() {
         return false;
@@ -103,14 +132,14 @@ pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
     for region in std::mem::take(&mut arena.regions) {
         advise_huge_pages(region, false);
     }
-    let released = arena.idle.split_off(first);
+    let released = arena.take_whole_units(first, unit_bytes);
     drop(arena);
-    for address in &released {
-        // SAFETY: we hold the page's only address, and whole system pages make up the range. It
-        // stays mapped and reads as zeros afterwards.
-        unsafe { libc::madvise(address.0.as_ptr().cast(), PAGE_BYTES, libc::MADV_DONTNEED) };
+    for unit in released.chunks(unit_bytes / PAGE_BYTES) {
+        // SAFETY: we hold the only address of each page in the range, and whole system pages make
+        // it up. It stays mapped and reads as zeros afterwards.
+        unsafe { libc::madvise(unit[0].0.as_ptr().cast(), unit_bytes, libc::MADV_DONTNEED) };
     }
-    ARENA.lock().untouched.extend(released);
+    pool.lock().untouched.extend(released);
     first > keep
 }
 
@@ -202,6 +231,25 @@ fn prefetch_line(address: *const i8) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_large_system_page_goes_back_once_all_of_it_is_idle() {
+        const SYSTEM_PAGE_BYTES: usize = 64 << 10;
+        let pool = Mutex::new(Arena::new());
+        let mut pages: Vec<_> = (0..32).map(|_| Page(pool.lock().take())).collect();
+        pages.iter_mut().for_each(|page| page.fill(1));
+        let owned = pages.remove(11);
+        fastrand::Rng::with_seed(1).shuffle(&mut pages);
+        for page in pages.into_iter().map(std::mem::ManuallyDrop::new) {
+            pool.lock().idle.push(Address(page.0.0));
+        }
+        while release(&pool, SYSTEM_PAGE_BYTES, 0, 3) {}
+
+        assert!(owned.iter().all(|&byte| byte == 1));
+        let again: Vec<_> = (0..31).map(|_| Page(pool.lock().take())).collect();
+        let first_bytes: Vec<_> = again.iter().map(|page| page[0]).collect();
+        assert_eq!(first_bytes, [&[1; 7][..], &[0; 24]].concat());
+    }
 
     #[test]
     fn releasing_idle_pages_leaves_owned_ones_whole() {
