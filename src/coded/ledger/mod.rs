@@ -21,6 +21,7 @@ use super::latency::{Latencies, MAX_LATENCY_MS, smoothed};
 use super::solver::Solver;
 use crate::chunk_key::{ChunkKey, MAX_CHUNKS};
 use crate::config::{CodedConfig, SolverName};
+use crate::op::MAX_KEY_BYTES;
 
 /// Popularity halves in no fewer requests than this for each item that has chunks cached.
 const HALF_LIFE_PER_CACHED_ITEM: usize = 64;
@@ -324,7 +325,8 @@ impl Ledger {
             };
             (0..item.chunks.len()).map(move |index| (self.key_of(id, index), state(index)))
         });
-        chunks.collect()
+        // A read of chunk 0 enters all of an item's chunks, and the key of chunk 10 is longer.
+        chunks.filter(|(key, _)| key.len() <= MAX_KEY_BYTES).collect()
     }
 
     pub(crate) fn import(&mut self, key: &ChunkKey<'_>, state: ChunkState) {

@@ -10,16 +10,17 @@
 //! Numbers are little-endian, and times are Unix seconds. A later version must still read this one,
 //! so `Record` borrows nothing from types that may change.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufReader, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
-use std::time::Instant;
+mod file;
+mod lock;
+
+use std::io::{self, Read, Write};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::clock::Seconds;
+#[allow(unused_imports)]
+pub(crate) use self::file::{claim, load, save};
+use crate::clock::{Seconds, Step};
 use crate::cluster::comeback::Standing;
 use crate::coded::ledger::ChunkState;
 use crate::op::{Expiry, MAX_KEY_BYTES, Marks, Meta};
@@ -28,6 +29,8 @@ use crate::store::Store;
 const MAGIC: &[u8; 8] = b"tidesnap";
 const VERSION: u32 = 1;
 const BLOCK_BYTES: usize = 1 << 20;
+/// After the magic, the version and the first block's length.
+const FIRST_CHECKSUM_AT: u64 = 16;
 
 #[derive(Serialize, Deserialize)]
 enum Record<'a> {
@@ -49,6 +52,18 @@ enum Record<'a> {
     Member { stopped_at: u32, cluster: u64, members: u32, last_id: u32, alone: bool, terms: u16 },
 }
 
+impl Record<'_> {
+    /// A record that is not is left out, in writing and in reading, and costs no other.
+    fn is_sound(&self) -> bool {
+        match self {
+            Self::Item { key, .. } | Self::Chunk { key, .. } => {
+                (1..=MAX_KEY_BYTES).contains(&key.len())
+            }
+            Self::Start { .. } | Self::Member { .. } => true,
+        }
+    }
+}
+
 /// Told where a snapshot was made, in a cluster or not, before any item is loaded. It may refuse.
 pub(crate) type Judge<'a> = &'a dyn Fn(Option<Standing>) -> Result<(), &'static str>;
 
@@ -64,6 +79,9 @@ impl<W: Write> Writer<W> {
         record: &Record<'_>,
         value: impl Iterator<Item = &'a [u8]>,
     ) -> io::Result<()> {
+        if !record.is_sound() {
+            return Ok(());
+        }
         self.block.extend_from_slice(
             postcard::to_slice(record, &mut [0; 2 * MAX_KEY_BYTES]).map_err(io::Error::other)?,
         );
@@ -92,13 +110,15 @@ pub(crate) fn write(
 ) -> io::Result<u64> {
     file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
     let mut writer = Writer { file, block: Vec::new(), blocks: 0 };
+    let step = Step::measure();
     if let Some(&Standing { stopped_at, cluster, members, last_id, alone, ref terms }) = standing {
         let bytes: Vec<_> = terms.iter().flat_map(|term| term.to_le_bytes()).collect();
         let terms = terms.len() as u16;
+        let stopped_at = step.unix_time(stopped_at);
         let member = Record::Member { stopped_at, cluster, members, last_id, alone, terms };
         writer.put(&member, std::iter::once(&bytes[..]))?;
     }
-    let flush_at = store.flush_due_in(now).map(|seconds| now + seconds);
+    let flush_at = store.flush_due_in(now).map(|seconds| step.unix_time(now + seconds));
     writer.put(&Record::Start { last_cas: store.last_cas(), flush_at }, std::iter::empty())?;
     for (key, ChunkState { popularity, own_latency_ms }) in store.chunk_states(&[0], 1, now) {
         writer.put(&Record::Chunk { key: &key, popularity, own_latency_ms }, std::iter::empty())?;
@@ -106,6 +126,7 @@ pub(crate) fn write(
     let mut items = 0;
     store.each_item(now, |item, popularity| {
         let Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) } = item.meta;
+        let [expiry, accessed] = [expiry, accessed].map(|time| step.unix_time(time));
         let value_bytes = item.value.len as u32;
         items += 1;
         writer.put(
@@ -164,7 +185,7 @@ pub(crate) fn read(
             "it is of version {version}, which this release cannot read"
         )));
     }
-    let mut block = Vec::new();
+    let (mut block, step) = (Vec::new(), Step::measure());
     for number in 0.. {
         let (length, checksum) = (
             u32::from_le_bytes(read_array(&mut file)?),
@@ -177,16 +198,16 @@ pub(crate) fn read(
         }
         let mut records = &block[..];
         if number == 0 {
-            judge(take_standing(&mut records)?).map_err(io::Error::other)?;
+            judge(take_standing(&mut records, step)?).map_err(io::Error::other)?;
         }
-        if block.is_empty() || !load_block(store, records, now, items)? {
+        if block.is_empty() || !load_block(store, records, step, now, items)? {
             break;
         }
     }
     Ok(())
 }
 
-fn take_standing(block: &mut &[u8]) -> io::Result<Option<Standing>> {
+fn take_standing(block: &mut &[u8], step: Step) -> io::Result<Option<Standing>> {
     let Ok((Record::Member { stopped_at, cluster, members, last_id, alone, terms }, rest)) =
         postcard::take_from_bytes(block)
     else {
@@ -196,36 +217,43 @@ fn take_standing(block: &mut &[u8]) -> io::Result<Option<Standing>> {
     let (terms, rest) = split.ok_or_else(|| damaged("the terms are cut short"))?;
     *block = rest;
     let terms = terms.as_chunks().0.iter().map(|term| u32::from_le_bytes(*term)).collect();
+    let stopped_at = step.cache_time(stopped_at);
     Ok(Some(Standing { stopped_at, cluster, members, last_id, alone, terms }))
 }
 
 /// False if the cache was due to be flushed by now.
-fn load_block(store: &Store, mut block: &[u8], now: Seconds, items: &mut u64) -> io::Result<bool> {
+fn load_block(
+    store: &Store,
+    mut block: &[u8],
+    step: Step,
+    now: Seconds,
+    items: &mut u64,
+) -> io::Result<bool> {
     let mut batch = store.batch(now);
     while !block.is_empty() {
         let record;
         (record, block) =
             postcard::take_from_bytes(block).map_err(|_| damaged("a record is malformed"))?;
+        let value_bytes = match record {
+            Record::Item { value_bytes, .. } => value_bytes as usize,
+            _ => 0,
+        };
+        let value =
+            block.split_off(..value_bytes).ok_or_else(|| damaged("a value is cut short"))?;
         match record {
+            _ if !record.is_sound() => {}
             Record::Start { last_cas, flush_at } => {
                 batch.unlock();
                 store.raise_cas(last_cas);
-                match flush_at.map(Expiry) {
+                match flush_at.map(|at| Expiry(step.cache_time(at))) {
                     Some(at) if at.has_passed(now) => return Ok(false),
                     Some(at) => store.flush(at, now),
                     None => {}
                 }
             }
             Record::Member { .. } => return Err(damaged("a record is out of place")),
-            Record::Item { key, .. } | Record::Chunk { key, .. }
-                if !(1..=MAX_KEY_BYTES).contains(&key.len()) =>
-            {
-                return Err(damaged("a key's length is impossible"));
-            }
-            Record::Item { key, flags, cas, expiry, accessed, marks, popularity, value_bytes } => {
-                let value = block
-                    .split_off(..value_bytes as usize)
-                    .ok_or_else(|| damaged("a value is cut short"))?;
+            Record::Item { key, flags, cas, expiry, accessed, marks, popularity, .. } => {
+                let [expiry, accessed] = [expiry, accessed].map(|time| step.cache_time(time));
                 let meta =
                     Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) };
                 *items += u64::from(!meta.expiry.has_passed(now));
@@ -241,95 +269,4 @@ fn load_block(store: &Store, mut block: &[u8], now: Seconds, items: &mut u64) ->
         }
     }
     Ok(true)
-}
-
-fn unfinished(path: &Path) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(".part");
-    name.into()
-}
-
-fn sync_folder(path: &Path) -> io::Result<()> {
-    File::open(path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
-        .sync_all()
-}
-
-/// Saves the cache and logs how that went. The file appears whole or not at all.
-pub(crate) fn save(store: &Store, standing: Option<&Standing>, path: &Path, now: Seconds) {
-    let (started, part) = (Instant::now(), unfinished(path));
-    let saved = (|| {
-        let _ = fs::remove_file(&part);
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&part)?;
-        let items = write(store, standing, &mut file, now)?;
-        file.sync_all()?;
-        fs::rename(&part, path)?;
-        sync_folder(path).map(|()| items)
-    })();
-    match saved {
-        Ok(items) => tracing::info!(
-            items,
-            seconds = started.elapsed().as_secs_f32(),
-            "saved the cache to {}",
-            path.display()
-        ),
-        Err(error) => {
-            let _ = fs::remove_file(&part);
-            tracing::error!(
-                "cannot save the cache to {}, so the next start will be empty: {error}",
-                path.display()
-            );
-        }
-    }
-}
-
-/// Opens a snapshot and removes its name, so that no later start can bring its values back.
-fn claim(path: &Path) -> io::Result<impl Read + use<>> {
-    let _ = fs::remove_file(unfinished(path));
-    if !fs::metadata(path)?.is_file() {
-        return Err(io::Error::other("it is not a file"));
-    }
-    let mut file = BufReader::new(File::open(path)?);
-    if read_array(&mut file).ok().as_ref() != Some(MAGIC) {
-        return Err(io::Error::other(
-            "it is not a snapshot of tidecache's, and will be replaced at the next stop",
-        ));
-    }
-    let removed = fs::remove_file(path).and_then(|()| sync_folder(path));
-    removed.map_err(|error| {
-        io::Error::other(format!(
-            "it cannot be removed, so a crash could bring old values back: {error}"
-        ))
-    })?;
-    Ok(file)
-}
-
-/// Uses up the snapshot at `path`, if there is one, and logs how that went.
-pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
-    let (started, name) = (Instant::now(), path.display());
-    let claimed = claim(path);
-    if let Err(error) =
-        File::create_new(unfinished(path)).and_then(|_| fs::remove_file(unfinished(path)))
-    {
-        tracing::error!("the cache will not be saved, because {name} cannot be written: {error}");
-    }
-    let file = match claimed {
-        Ok(file) => file,
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return tracing::info!("there is no snapshot at {name}; starting empty");
-        }
-        Err(error) => return tracing::warn!("starting empty, without {name}: {error}"),
-    };
-    let mut saved = 0;
-    let result = read(store, judge, file, now, &mut saved);
-    let items = store.stats(now).census.items;
-    match result {
-        Err(error) if items == 0 => tracing::warn!("starting empty, without {name}: {error}"),
-        Err(error) => tracing::warn!(items, "loaded only the start of {name}: {error}"),
-        Ok(()) if items < saved => tracing::warn!(
-            items,
-            saved,
-            "loaded {name}; the rest do not fit the memory or item size limit"
-        ),
-        Ok(()) => tracing::info!(items, seconds = started.elapsed().as_secs_f32(), "loaded {name}"),
-    }
 }
