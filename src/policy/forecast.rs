@@ -150,6 +150,10 @@ impl Forecast {
         self.items += 1;
     }
 
+    pub(super) fn items(&self) -> u64 {
+        self.items
+    }
+
     pub(super) fn elapse(&mut self, ticks: f64) {
         self.ticks += ticks;
         self.item_ticks += ticks * self.items as f64;

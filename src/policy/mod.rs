@@ -10,7 +10,9 @@
 mod forecast;
 mod lru;
 mod our;
+mod protection;
 mod s3fifo;
+mod search;
 
 /// What a policy knows about one resident item.
 pub type State = u32;
@@ -20,6 +22,7 @@ pub type Memo = u8;
 
 /// How many bits of a [`Memo`] are kept.
 pub const MEMO_BITS: u32 = 6;
+const MEMO_MASK: Memo = (1 << MEMO_BITS) - 1;
 
 /// Why an item left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,9 +41,10 @@ pub enum Departure {
 /// Decides what a full cache gives up. Each shard of the store has its own instance, and calls it
 /// under the shard's lock.
 ///
-/// The store calls [`inserted`](Self::inserted) once for each item, then any of
-/// [`read`](Self::read) and [`updated`](Self::updated), then [`removed`](Self::removed) once. Sizes
-/// are the memory that an item takes, in the unit of [`resize`](Self::resize).
+/// The store calls [`inserted`](Self::inserted) or [`adopted`](Self::adopted) once for each item,
+/// then any of [`protect`](Self::protect), [`read`](Self::read) and [`updated`](Self::updated), then
+/// [`removed`](Self::removed) once. Sizes are the memory that an item takes, in the unit of
+/// [`resize`](Self::resize).
 ///
 /// The policy must accept every item, and should not choose one that was written moments ago:
 /// clients expect to read back what they stored.
@@ -62,6 +66,17 @@ pub trait Policy: Send {
     /// for it, if that is still remembered; about once in a hundred it belongs to another key.
     fn inserted(&mut self, key: u64, size: u32, memo: Option<Memo>) -> State;
 
+    /// An item has come from another node, a snapshot or another policy. `memo` is all eight bits of
+    /// what [`popularity`](Self::popularity) said there, perhaps under a different policy.
+    fn adopted(&mut self, key: u64, size: u32, memo: Option<Memo>) -> State {
+        self.inserted(key, size, memo.map(|memo| memo & MEMO_MASK))
+    }
+
+    /// The item that was just inserted may be a lock or a login, even if a miss came before it.
+    fn protect(&mut self, state: State) -> State {
+        state
+    }
+
     /// A read found the item.
     fn read(&mut self, state: State) -> State;
 
@@ -78,11 +93,16 @@ pub trait Policy: Send {
     }
 
     /// Picks the position of a victim in `sample`, which is never empty, and may rewrite its states.
-    /// `None` asks for another sample; after [`MAX_SAMPLES`] the store takes any item.
+    /// `None` asks for another sample; after [`max_samples`](Self::max_samples) the store takes any item.
     fn choose(&mut self, sample: &mut [State]) -> Option<usize>;
+
+    /// The most samples that the policy wants to be shown for one eviction.
+    fn max_samples(&self) -> usize {
+        MAX_SAMPLES
+    }
 }
 
-/// The most samples shown to a policy for one eviction.
+/// The most samples shown to a policy for one eviction, unless it asks for more.
 pub const MAX_SAMPLES: usize = 256;
 
 /// Makes one instance of a policy.

@@ -8,19 +8,24 @@
 //! - Reads in one burst count little.
 //! - The write that follows a miss is a refill, not an update.
 //! - Nothing is refused. An item that was just written or read is safe for a short while.
+//! - An item that was written with no miss before it, or rewritten, may exist nowhere else. It is
+//!   safe for much longer, within the share of memory that [`Protection`] allows.
 //! - The score, the gap before the last read and the time since then put an item in a group, and
 //!   the [`Forecast`] learns how many hits each group earns. So where recency predicts more than
 //!   frequency, the policy leans on recency.
 
 use super::forecast::{Forecast, Group, MAX_AGE};
-use super::{Departure, Field, FillClock, MEMO_BITS, Memo, Policy, SizeCode, State};
+use super::protection::{self, Class, Protection};
+use super::search::{Search, Tier};
+use super::{Departure, Field, FillClock, MEMO_BITS, MEMO_MASK, Memo, Policy, SizeCode, State};
 
 /// When the item was last read or written.
 const TOUCHED: Field = Field::first(12);
 const SIZE: Field = TOUCHED.then(SizeCode::BITS);
 /// In units of [`ONE_READ`].
 const READS: Field = SIZE.then(7);
-/// How many of about the last seven accesses were updates.
+/// How many of about the last seven accesses were updates. Once above 0 it stays so, which marks
+/// the items that cannot be refilled.
 const UPDATES: Field = READS.then(3);
 /// A [`Past`].
 const PAST: Field = UPDATES.then(3);
@@ -32,8 +37,10 @@ const PROBATION_TICKS: u32 = TICKS_PER_FILL / 16;
 const BURST_TICKS: u32 = TICKS_PER_FILL / 20;
 const BURST_READ: f32 = 0.1;
 const QUICK_READS: u32 = 7;
-/// Samples in which every item is on probation before the oldest is taken anyway.
-const PATIENCE: u32 = 8;
+const POPULAR_READS: u32 = 3 * ONE_READ;
+const TICKS_PER_STEP: u32 = TICKS_PER_FILL / protection::STEPS as u32;
+/// Above its reads, the memo of a protected item has its age in these units, from 1 to 3.
+const MEMO_AGE_TICKS: u32 = protection::ASSURED_STEPS as u32 * TICKS_PER_STEP / 3;
 const RECENT_MISSES: usize = 4096;
 
 /// What led up to an item's last access.
@@ -57,11 +64,17 @@ enum Past {
 pub(super) struct Our {
     clock: FillClock,
     forecast: Forecast,
+    protection: Protection,
+    search: Search,
+    /// By the items' size codes.
+    resident_bytes: u64,
+    /// Room that items gave back soon after taking it, as locks do. Filling it again ages nothing.
+    returned_bytes: u32,
+    most_returned_bytes: u32,
     /// Fingerprints of keys that reads have missed, to tell a refill from an update.
-    misses: Box<[u16; RECENT_MISSES]>,
+    misses: Box<[u32; RECENT_MISSES]>,
     /// For rounding small counts up or down without bias. It need not be unpredictable.
     random: fastrand::Rng,
-    protected_samples: u32,
     quick_reads: u32,
 }
 
@@ -70,9 +83,13 @@ impl Default for Our {
         Self {
             clock: FillClock::default(),
             forecast: Forecast::new(TICKS_PER_FILL, PROBATION_TICKS),
+            protection: Protection::default(),
+            search: Search::default(),
+            resident_bytes: 0,
+            returned_bytes: 0,
+            most_returned_bytes: 0,
             misses: Box::new([0; RECENT_MISSES]),
             random: fastrand::Rng::with_seed(0),
-            protected_samples: 0,
             quick_reads: 0,
         }
     }
@@ -81,8 +98,10 @@ impl Default for Our {
 /// The group of an item that was last touched `age` ticks ago.
 #[inline]
 fn group(state: State, age: u32) -> Group {
+    // The last update never fades, so it may be long past.
+    let updates = UPDATES.get(state) - u32::from(UPDATES.get(state) == 1);
     // reads² / (reads + updates) is the reads times their share of all accesses.
-    let score = READS.get(state) * (UPDATES.max() + 1 - UPDATES.get(state)) / (UPDATES.max() + 1);
+    let score = READS.get(state) * (UPDATES.max() + 1 - updates) / (UPDATES.max() + 1);
     Group::new(score, PAST.get(state), age)
 }
 
@@ -93,6 +112,24 @@ fn faded(reads: u32, age: u32) -> f32 {
     reads as f32 / (1.0 + half_lives * (0.66 + 0.36 * half_lives))
 }
 
+#[inline]
+fn bytes_of(state: State) -> u32 {
+    SizeCode(SIZE.get(state)).size() as u32
+}
+
+#[inline]
+fn class_of(state: State) -> Class {
+    let reads = READS.get(state);
+    Class::new(SizeCode(SIZE.get(state)), reads > 0, reads >= POPULAR_READS)
+}
+
+/// For an item that cannot be refilled, how many of the protection's steps ago it was touched.
+#[inline]
+fn steps_since(state: State, now: u32) -> Option<usize> {
+    let ticks = TOUCHED.age(state, now) + TOUCHED.get(state) % TICKS_PER_STEP;
+    (UPDATES.get(state) > 0).then_some((ticks / TICKS_PER_STEP) as usize)
+}
+
 impl Our {
     #[inline]
     fn age(&self, state: State) -> u32 {
@@ -100,8 +137,72 @@ impl Our {
     }
 
     fn advance(&mut self, size: u32) {
-        self.forecast.elapse(self.clock.ticks_for(size));
-        self.clock.advance(size);
+        let reused = size.min(self.returned_bytes);
+        self.returned_bytes -= reused;
+        let before = self.clock.now();
+        self.forecast.elapse(self.clock.ticks_for(size - reused));
+        self.clock.advance(size - reused);
+        let ticks = self.clock.now().wrapping_sub(before);
+        if ticks > 0 {
+            let steps = ticks.saturating_add(before % TICKS_PER_STEP) / TICKS_PER_STEP;
+            self.protection.elapse(steps as usize);
+            self.search.renew_patience();
+        }
+    }
+
+    /// An item has given up `bytes` of its room.
+    fn give_back(&mut self, state: State, bytes: u32) {
+        if self.age(state) < PROBATION_TICKS {
+            self.returned_bytes =
+                self.returned_bytes.saturating_add(bytes).min(self.most_returned_bytes);
+        }
+    }
+
+    /// Adds a state to the sums of memory. Any change of a state is a `count_out`, then this.
+    #[inline]
+    fn count_in(&mut self, state: State) -> State {
+        self.resident_bytes += u64::from(bytes_of(state));
+        if let Some(steps) = steps_since(state, self.clock.now()) {
+            self.protection.add(class_of(state), steps, bytes_of(state).into());
+        }
+        state
+    }
+
+    #[inline]
+    fn count_out(&mut self, state: State) {
+        self.resident_bytes -= u64::from(bytes_of(state));
+        if let Some(steps) = steps_since(state, self.clock.now()) {
+            self.protection.remove(class_of(state), steps, bytes_of(state).into());
+        }
+    }
+
+    #[inline]
+    fn is_protected(&self, state: State) -> bool {
+        let steps = steps_since(state, self.clock.now());
+        steps.is_some_and(|steps| self.protection.covers(class_of(state), steps))
+    }
+
+    /// The state of an item that was last touched `age` ticks ago, with the reads of its memo.
+    fn first_state(&self, past: Past, size: u32, memo: Option<Memo>, age: u32) -> State {
+        let state = SIZE.set(PAST.set(0, past as u32), SizeCode::of(size).0);
+        let state = READS.set(state, (memo.unwrap_or(0) & MEMO_MASK).into());
+        TOUCHED.set(state, self.clock.now().wrapping_sub(age))
+    }
+
+    fn remembered_reads(&self, state: State) -> Memo {
+        let reads = (faded(READS.get(state), self.age(state)) + 0.5) as u32;
+        reads.min(MEMO_MASK.into()) as Memo
+    }
+
+    /// Records a read that counts as `reads` reads, and what led up to it.
+    #[inline]
+    fn note_read(&mut self, state: State, reads: f32, past: u32) -> State {
+        let touched = PAST.set(self.touch(state, reads), past);
+        if UPDATES.get(state) > 0 {
+            self.count_out(state);
+            self.count_in(touched);
+        }
+        touched
     }
 
     /// Records an access that counts as `reads` reads, or as an update if that is none.
@@ -113,19 +214,22 @@ impl Our {
         // This access takes the place of one of the last seven, picked at random.
         let replaced_an_update = ((dice >> 16) * UPDATES.max()) >> 16 < UPDATES.get(state);
         let updates = UPDATES.get(state) + u32::from(reads == 0.0) - u32::from(replaced_an_update);
+        let updates = updates.max(UPDATES.get(state).min(1));
         let state = UPDATES.set(READS.set(state, rounded.min(READS.max())), updates);
         TOUCHED.set(state, self.clock.now())
     }
 
     #[inline]
-    fn miss_slot(&mut self, key: u64) -> (&mut u16, u16) {
-        (&mut self.misses[key as usize % RECENT_MISSES], (key >> 24) as u16 | 1)
+    fn miss_slot(&mut self, key: u64) -> (&mut u32, u32) {
+        (&mut self.misses[key as usize % RECENT_MISSES], (key >> 32) as u32 | 1)
     }
 }
 
 impl Policy for Our {
     fn resize(&mut self, capacity: u64) {
         self.clock.resize(capacity, TICKS_PER_FILL);
+        let probation_bytes = capacity / u64::from(TICKS_PER_FILL / PROBATION_TICKS);
+        self.most_returned_bytes = probation_bytes.try_into().unwrap_or(u32::MAX);
     }
 
     fn history_ratio(&self) -> f32 {
@@ -150,9 +254,22 @@ impl Policy for Our {
             None => (Past::New, 1.0),
             Some(_) => (Past::Returned, 1.0),
         };
-        let state = SIZE.set(PAST.set(0, past as u32), SizeCode::of(size).0);
-        let state = READS.set(state, memo.unwrap_or(0).into());
-        self.touch(TOUCHED.set(state, self.clock.now()), reads)
+        let state = self.touch(self.first_state(past, size, memo, 0), reads);
+        self.count_in(state)
+    }
+
+    /// The clock stands still, or the items that came first would be old when the last had come.
+    fn adopted(&mut self, _key: u64, size: u32, memo: Option<Memo>) -> State {
+        self.forecast.arrived();
+        let protected_age = u32::from(memo.unwrap_or(0) >> MEMO_BITS).checked_sub(1);
+        let age = protected_age.map_or(PROBATION_TICKS, |age| age * MEMO_AGE_TICKS);
+        let state = self.first_state(Past::Written, size, memo, age);
+        self.count_in(UPDATES.set(state, protected_age.is_some().into()))
+    }
+
+    fn protect(&mut self, state: State) -> State {
+        self.count_out(state);
+        self.count_in(UPDATES.set(state, UPDATES.get(state).max(1)))
     }
 
     fn read(&mut self, state: State) -> State {
@@ -161,14 +278,14 @@ impl Policy for Our {
         if age == 0 && past != Past::New as u32 && past != Past::Written as u32 {
             self.quick_reads = self.quick_reads.wrapping_add(1);
             return match self.quick_reads.is_multiple_of(QUICK_READS) {
-                true => self.touch(state, BURST_READ * QUICK_READS as f32),
+                true => self.note_read(state, BURST_READ * QUICK_READS as f32, past),
                 false => state,
             };
         }
         self.forecast.hit(group(state, age), SizeCode(SIZE.get(state)));
         if age <= BURST_TICKS && past != Past::Written as u32 {
             let past = if past == Past::New as u32 { Past::Burst as u32 } else { past };
-            return PAST.set(self.touch(state, BURST_READ), past);
+            return self.note_read(state, BURST_READ, past);
         }
         let past = match age * 10 / TICKS_PER_FILL {
             0 => Past::ShortGap,
@@ -176,44 +293,56 @@ impl Policy for Our {
             4..16 => Past::LongGap,
             16.. => Past::VeryLongGap,
         };
-        PAST.set(self.touch(state, 1.0), past as u32)
+        self.note_read(state, 1.0, past as u32)
     }
 
     fn updated(&mut self, state: State, size: u32) -> State {
-        let (old, new) = (SizeCode(SIZE.get(state)), SizeCode::of(size));
-        if new.0 > old.0 {
-            self.advance((new.size() - old.size()) as u32);
+        self.count_out(state);
+        let resized = SIZE.set(state, SizeCode::of(size).0);
+        match bytes_of(resized).checked_sub(bytes_of(state)) {
+            Some(0) => {}
+            Some(growth) => self.advance(growth),
+            None => self.give_back(state, bytes_of(state) - bytes_of(resized)),
         }
-        SIZE.set(PAST.set(self.touch(state, 0.0), Past::Written as u32), new.0)
+        let state = PAST.set(self.touch(resized, 0.0), Past::Written as u32);
+        self.count_in(state)
     }
 
-    fn removed(&mut self, state: State, _why: Departure) -> Option<Memo> {
+    fn removed(&mut self, state: State, why: Departure) -> Option<Memo> {
         self.forecast.departed();
-        self.popularity(state)
+        self.count_out(state);
+        if matches!(why, Departure::Deleted | Departure::Expired) {
+            self.give_back(state, bytes_of(state));
+        }
+        Some(self.remembered_reads(state)).filter(|&reads| reads > 0)
     }
 
     fn popularity(&self, state: State) -> Option<Memo> {
-        let reads = (faded(READS.get(state), self.age(state)) + 0.5) as u32;
-        (reads > 0).then_some(reads.min((1 << MEMO_BITS) - 1) as Memo)
+        let age = (self.age(state) / MEMO_AGE_TICKS).min(2) as Memo;
+        let protected_age = if self.is_protected(state) { age + 1 } else { 0 };
+        Some(protected_age << MEMO_BITS | self.remembered_reads(state)).filter(|&memo| memo > 0)
     }
 
     fn choose(&mut self, sample: &mut [State]) -> Option<usize> {
+        self.protection.review_if_due(self.resident_bytes);
         let now = self.clock.now();
-        // Worth is a positive float, so its bits sort as it does. Among equals the oldest goes.
-        let mut lowest = u64::MAX;
+        let (mut lowest, mut counts) = (u64::MAX, [0; Tier::COUNT]);
         for (at, state) in sample.iter_mut().enumerate() {
             let age = TOUCHED.age(*state, now).min(MAX_AGE);
             *state = TOUCHED.set(*state, now.wrapping_sub(age));
             let worth = self.forecast.observe(group(*state, age), SizeCode(SIZE.get(*state)));
-            let worth = if age < PROBATION_TICKS { u32::MAX } else { worth.to_bits() };
-            lowest = lowest.min(u64::from(worth) << 32 | u64::from(MAX_AGE - age) << 8 | at as u64);
+            let tier = Tier::of(self.is_protected(*state), age < PROBATION_TICKS);
+            counts[tier as usize] += 1;
+            // Among equals the oldest goes.
+            let rank = u64::from(tier.rank(worth)) << 32 | u64::from(MAX_AGE - age) << 8;
+            lowest = lowest.min(rank | at as u64);
         }
         self.forecast.learn_if_due();
-        if lowest >> 32 == u64::from(u32::MAX) && self.protected_samples < PATIENCE {
-            self.protected_samples += 1;
-            return None;
-        }
-        self.protected_samples = 0;
-        Some(usize::from(lowest as u8))
+        let is_taken = self.search.accepts((lowest >> 32) as u32, counts, self.forecast.items());
+        is_taken.then_some(usize::from(lowest as u8))
+    }
+
+    fn max_samples(&self) -> usize {
+        Search::MAX_SAMPLES
     }
 }

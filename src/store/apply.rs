@@ -1,5 +1,6 @@
 //! The meaning of each operation.
 
+use super::catalog::Arrival;
 use super::record::Layout;
 use super::shard::{Gathered, Resident, Shard, Target};
 use crate::op::{
@@ -7,6 +8,7 @@ use crate::op::{
     Put, Refusal, Ttl, Value,
 };
 use crate::policy::Departure;
+use crate::protocol::c_number;
 
 type Attempt<'a> = Result<Outcome<'a>, Refusal>;
 
@@ -149,18 +151,23 @@ impl Shard {
             meta.marks = Marks::STALE.with(Marks::CLAIMED, old.marks.has(Marks::CLAIMED));
         }
         meta.marks = meta.marks.with(Marks::BASE64_KEY, put.base64_key);
+        let arrival = if put.mode == Mode::Set { Arrival::Set } else { Arrival::Protected };
         if meta.expiry.has_passed(target.now) {
             if let Some(old) = old {
                 self.remove(&old, target.hash, Departure::Deleted);
             }
-        } else if let Err(reason) = self.store(target, old, &meta, put.value) {
-            let invalidate = put.mode == Mode::Set && put.compare.is_none();
-            if let Some(old) = self.find(target).filter(|_| invalidate) {
-                self.remove(&old, target.hash, Departure::Deleted);
-            }
-            return Err(reason);
+        } else if let Err(reason) = self.store_as(arrival, target, old, &meta, put.value) {
+            return Err(self.refuse(target, put, reason));
         }
         Ok(Outcome::Stored { cas: meta.cas, value_bytes: put.value.len() })
+    }
+
+    /// Drops the old value of a write that found no memory, where memcached would.
+    fn refuse(&mut self, target: Target<'_>, put: &Put<'_>, reason: Refusal) -> Refusal {
+        if let Some(old) = self.find(target).filter(|_| put.invalidates()) {
+            self.remove(&old, target.hash, Departure::Deleted);
+        }
+        reason
     }
 
     fn extend(&mut self, target: Target<'_>, old: Resident, put: &Put<'_>) -> Attempt<'static> {
@@ -182,7 +189,8 @@ impl Shard {
             expiry: old.meta.expiry,
             ..self.fresh_meta(target, old.meta.flags, Ttl(0), put.new_cas)
         };
-        self.store(target, Some(old), &meta, joined.payload())?;
+        self.store(target, Some(old), &meta, joined.payload())
+            .map_err(|reason| self.refuse(target, put, reason))?;
         Ok(Outcome::Stored { cas: meta.cas, value_bytes })
     }
 
@@ -232,8 +240,11 @@ impl Shard {
                 {
                     return Err(Refusal::Exists);
                 }
-                let current =
-                    stored.chunks().next().and_then(parse_counter).ok_or(Refusal::NotNumeric)?;
+                let current = stored
+                    .chunks()
+                    .next()
+                    .and_then(c_number::unsigned)
+                    .ok_or(Refusal::NotNumeric)?;
                 let value = match count.decrement {
                     true => current.saturating_sub(count.delta),
                     false => current.wrapping_add(count.delta),
@@ -269,11 +280,4 @@ impl Shard {
             created: old.is_none(),
         }))
     }
-}
-
-/// Reads a counter as C's `strtoull` does: blanks, a sign, digits, then the end or a blank.
-fn parse_counter(text: &[u8]) -> Option<u64> {
-    let ends = |byte: &u8| byte.is_ascii_whitespace() || *byte == 0;
-    let token = text.trim_ascii_start().split(ends).next()?;
-    std::str::from_utf8(token).ok()?.parse().ok()
 }

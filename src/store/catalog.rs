@@ -38,6 +38,17 @@ impl Policies {
     }
 }
 
+/// How an item came to be stored under a key that had none.
+#[derive(Clone, Copy)]
+pub(super) enum Arrival {
+    /// By a plain write, which is a refill if a miss came before it.
+    Set,
+    /// By a write that may not be a refill even then.
+    Protected,
+    /// From another node or a snapshot, with its popularity there.
+    Adopted(Option<Memo>),
+}
+
 /// An item that is out of the index while it is being rewritten.
 #[must_use]
 pub(super) struct Detached(State);
@@ -105,8 +116,27 @@ impl Catalog {
         size: u32,
         keys: &impl Keys,
     ) {
-        let memo = self.history.recall(hash);
-        let state = self.policies.of(|| hash).inserted(hash.remixed(), size, memo);
+        self.insert_as(Arrival::Set, hash, location, size, keys);
+    }
+
+    pub(super) fn insert_as(
+        &mut self,
+        arrival: Arrival,
+        hash: KeyHash,
+        location: Location,
+        size: u32,
+        keys: &impl Keys,
+    ) {
+        let (memo, key) = (self.history.recall(hash), hash.remixed());
+        let policy = self.policies.of(|| hash);
+        let state = match arrival {
+            Arrival::Set => policy.inserted(key, size, memo),
+            Arrival::Protected => {
+                let state = policy.inserted(key, size, memo);
+                policy.protect(state)
+            }
+            Arrival::Adopted(popularity) => policy.adopted(key, size, popularity.or(memo)),
+        };
         self.index.insert(hash, Entry { location, state }, keys);
     }
 
@@ -154,7 +184,7 @@ impl Catalog {
     }
 
     /// Has the next insertion of a key start from `memo`. History takes memory only once it is used.
-    pub(super) fn remember(&mut self, hash: KeyHash, memo: Memo) {
+    fn remember(&mut self, hash: KeyHash, memo: Memo) {
         self.history.grow_towards(self.wanted_history());
         self.history.remember(hash, memo);
     }
@@ -184,7 +214,8 @@ impl Catalog {
     ) -> Option<(Position, Location)> {
         let (mut positions, mut states) = (ArrayVec::new(), ArrayVec::new());
         let (mut chosen, mut any) = (None, None);
-        for _ in 0..MAX_SAMPLES {
+        let (mut shown, mut empty) = (0, 0);
+        while empty < MAX_SAMPLES {
             self.index.sample(&mut positions, &mut states);
             if eligible.is_some() || self.is_switching() {
                 // During a switch, a sample that spans two tables may hold states of both policies.
@@ -200,20 +231,20 @@ impl Catalog {
                 });
                 states = positions.iter().map(|at| self.index.entry(*at).state).collect();
             }
-            let Some(&first) = positions.first() else { continue };
-            any = Some(first);
+            let Some(&first) = positions.first() else {
+                empty += 1;
+                continue;
+            };
+            (any, shown, empty) = (Some(first), shown + 1, 0);
             let before = states.clone();
-            chosen = self
-                .policies
-                .of(|| self.index.table_start(first))
-                .choose(&mut states)
-                .map(|at| positions[at]);
+            let policy = self.policies.of(|| self.index.table_start(first));
+            chosen = policy.choose(&mut states).map(|at| positions[at]);
             if states != before {
                 for (&at, &state) in positions.iter().zip(&states) {
                     *self.index.state_mut(at) = state;
                 }
             }
-            if chosen.is_some() {
+            if chosen.is_some() || shown >= policy.max_samples() {
                 break;
             }
         }
@@ -238,10 +269,15 @@ impl Catalog {
         let next = self.index.convert_table(from, |Entry { location, state }| {
             let popularity = old.popularity(state);
             old.removed(state, Departure::Moved);
-            self.policies.current.inserted(0, size_at(location), popularity)
+            self.policies.current.adopted(0, size_at(location), popularity)
         });
         self.index.keeps_boundaries = next.is_some();
         self.policies.retiring = next.map(|next| (next, old));
+    }
+
+    /// Every item, in an order that has nothing to do with its use.
+    pub(super) fn locations(&self) -> impl Iterator<Item = Location> {
+        self.index.entries().map(|entry| entry.location)
     }
 
     /// See [`Index::scan`].

@@ -143,6 +143,10 @@ impl Index {
         bucket.locations[usize::from(at.slot)] = location;
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.tables.iter().flat_map(Table::entries)
+    }
+
     /// The lowest hash of an entry's table.
     pub(super) fn table_start(&self, at: Position) -> KeyHash {
         KeyHash(self.ranges[at.table as usize].start)
@@ -316,7 +320,7 @@ impl Index {
             assert_eq!(table.entries().count(), table.len());
         }
         assert_eq!(self.pages, self.tables.iter().map(Table::pages).sum::<usize>());
-        let entries: Vec<_> = self.tables.iter().flat_map(Table::entries).collect();
+        let entries: Vec<_> = self.entries().collect();
         assert_eq!(entries.len(), self.len);
         for entry in &entries {
             let found = self.find(keys.hash_at(entry.location), |it| it == entry.location);

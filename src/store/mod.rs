@@ -14,6 +14,7 @@ mod index;
 mod items;
 mod locked;
 mod partitions;
+mod rarity;
 mod reclaim;
 mod record;
 mod shard;
@@ -286,7 +287,7 @@ impl Store {
 
     pub(crate) fn stats(&self, now: Seconds) -> StoreStats {
         let mut sum = StoreStats::default();
-        (0..self.shards.len()).for_each(|shard| sum += &self.lock(shard, now).stats());
+        (0..self.shards.len()).for_each(|shard| sum += &self.lock(shard, now).stats(now));
         sum
     }
 }
@@ -350,6 +351,16 @@ impl Batch<'_> {
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
         (shard.serves(hash) && shard.admits(target, op)).then(|| shard.apply(target, op))
+    }
+
+    /// Locks the key's shard, so that nothing comes between what the caller checks next and
+    /// [`Self::apply`].
+    #[allow(dead_code)]
+    pub(crate) fn hold(&mut self, hash: KeyHash) {
+        if std::mem::take(&mut self.wrote) {
+            self.repay();
+        }
+        self.shard(hash);
     }
 
     /// Lets go of the lock, so that the store can be used in other ways.

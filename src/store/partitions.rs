@@ -4,6 +4,7 @@
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::catalog::Arrival;
 use super::hash::KeyHash;
 use super::shard::{Shard, Target};
 use super::{Batch, ScanCursor, Store};
@@ -246,10 +247,7 @@ impl Batch<'_> {
 
 impl Shard {
     fn adopt(&mut self, target: Target<'_>, meta: &Meta, value: &[u8], popularity: Option<Memo>) {
-        if let Some(memo) = popularity {
-            self.catalog.remember(target.hash, memo);
-        }
         // Only a cache that may not evict refuses, and then the item is a miss like an evicted one.
-        let _ = self.store(target, None, meta, value.into());
+        let _ = self.store_as(Arrival::Adopted(popularity), target, None, meta, value.into());
     }
 }

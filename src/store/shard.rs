@@ -5,13 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
 
-use super::catalog::Catalog;
+use super::catalog::{Arrival, Catalog};
 use super::chunks::{Chunks, CodedOptions};
 use super::hash::{KeyHash, KeyHasher};
 use super::hot_keys::HotKeys;
 use super::index::Position;
 use super::items::Items;
 use super::partitions::Partitions;
+use super::rarity::Rarity;
 use super::reclaim::Sweep;
 use super::record::Layout;
 use super::shelved::Shelved;
@@ -31,6 +32,8 @@ const INDEX_BYTES_PER_ITEM: usize = 12;
 pub(crate) const HISTORY_SHARE: usize = 16;
 /// The ledger remembers uncached items only while it takes less than this part of the memory.
 const LEDGER_SHARE: usize = 8;
+/// Items looked at to find the oldest. In a larger shard, about 1% are older than the one found.
+const AGE_SAMPLE: usize = 128;
 
 /// A live item that a lookup found. It is valid until the shard next gains or loses an item.
 #[derive(Clone, Copy)]
@@ -61,6 +64,7 @@ pub(super) struct Shard {
     pub shelved: Option<Box<Shelved>>,
     pub watches: Watches,
     pub hot_keys: HotKeys,
+    rarity: Rarity,
     number: usize,
     census: Census,
     pub events: Events,
@@ -89,6 +93,7 @@ impl Shard {
             watches: Watches::default(),
             hot_keys: HotKeys::default(),
             chunks: coded.map(|it| Box::new(Chunks::new(it, number as u64))),
+            rarity: Rarity::default(),
             number,
             census: Census::default(),
             events: Events::default(),
@@ -261,10 +266,24 @@ impl Shard {
     }
 
     /// Stores a client's value in place of `old`. If that is refused, `old` is no longer valid but
-    /// its item is still there.
+    /// its item is still there. Locks, counters and lists are made this way, so a new item is not
+    /// taken for a refill.
     #[inline]
     pub(super) fn store(
         &mut self,
+        target: Target<'_>,
+        old: Option<Resident>,
+        meta: &Meta,
+        value: Payload<'_>,
+    ) -> Result<(), Refusal> {
+        self.store_as(Arrival::Protected, target, old, meta, value)
+    }
+
+    /// As [`Self::store`], where the caller knows how a new item came.
+    #[inline]
+    pub(super) fn store_as(
+        &mut self,
+        mut arrival: Arrival,
         target: Target<'_>,
         mut old: Option<Resident>,
         meta: &Meta,
@@ -279,10 +298,15 @@ impl Shard {
             old = self.find(target);
         }
         self.events.stored += 1;
+        let size = policy_size(layout);
         if let Some(old) = &old {
-            self.catalog.updated(old.position, policy_size(layout));
+            self.catalog.updated(old.position, size);
+        } else if !matches!(arrival, Arrival::Adopted(_))
+            && self.rarity.note(size, meta.expiry.remaining(target.now), self.weight)
+        {
+            arrival = Arrival::Protected;
         }
-        self.place(target, old, layout, meta, value);
+        self.place(arrival, target, old, layout, meta, value);
         Ok(())
     }
 
@@ -304,6 +328,7 @@ impl Shard {
         let layout = Layout::new(target.key.len(), &meta, value.len);
         drop(value);
         let location = self.place(
+            Arrival::Set,
             target,
             Some(item),
             layout,
@@ -316,6 +341,7 @@ impl Shard {
     #[inline]
     fn place(
         &mut self,
+        arrival: Arrival,
         target: Target<'_>,
         old: Option<Resident>,
         layout: Layout,
@@ -351,7 +377,13 @@ impl Shard {
         self.count_item(target.hash, location, layout, 1);
         match detached {
             Some(item) => self.catalog.reattach(item, target.hash, location, &self.items),
-            None => self.catalog.insert(target.hash, location, policy_size(layout), &self.items),
+            None => self.catalog.insert_as(
+                arrival,
+                target.hash,
+                location,
+                policy_size(layout),
+                &self.items,
+            ),
         }
         self.settle();
         location
@@ -368,8 +400,11 @@ impl Shard {
         Item { key: self.items.key(location), meta, value, bytes: layout.bytes() }
     }
 
-    pub(super) fn stats(&self) -> StoreStats {
+    pub(super) fn stats(&self, now: Seconds) -> StoreStats {
+        let sample = self.catalog.locations().take(AGE_SAMPLE).map(|it| self.items.header(it).1);
+        let oldest = sample.filter(|it| !it.expiry.has_passed(now)).map(|it| it.accessed).min();
         StoreStats {
+            oldest_idle_seconds: oldest.map_or(0, |accessed| now.saturating_sub(accessed).into()),
             census: self.census.clone(),
             events: self.events,
             chunks: self

@@ -65,6 +65,8 @@ pub(crate) struct StoreStats {
     pub events: Events,
     pub index_bytes: u64,
     pub history_bytes: u64,
+    /// The longest that an item has gone unused, among a sample of each shard's.
+    pub oldest_idle_seconds: u64,
     /// Under the `samplex` policy, its totals and the bytes of chunks held.
     pub chunks: Option<(Totals, u64)>,
 }
@@ -93,6 +95,7 @@ impl AddAssign<&Self> for StoreStats {
             sum.decisions += totals.decisions;
             *sum_bytes += bytes;
         }
+        self.oldest_idle_seconds = self.oldest_idle_seconds.max(other.oldest_idle_seconds);
         self.index_bytes += other.index_bytes;
         self.history_bytes += other.history_bytes;
     }

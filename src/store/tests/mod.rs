@@ -1,3 +1,5 @@
+mod fresh;
+
 use std::collections::HashMap;
 
 use proptest::prelude::*;
@@ -56,6 +58,10 @@ impl Store {
         for number in 0..count {
             self.set(&format!("{prefix}{number}"), &value, ttl, now).unwrap();
         }
+    }
+
+    fn count_present(&self, prefix: &str, count: usize) -> usize {
+        (0..count).filter(|number| self.get(&format!("{prefix}{number}"), NOW).is_some()).count()
     }
 
     fn tidy_all(&self, now: Seconds) {
@@ -207,6 +213,17 @@ fn without_evictions_a_full_cache_refuses_growth_and_keeps_its_items() {
     store.run("000002", Op::Get(Get { touch: Some(Ttl(60)), ..Get::default() }), NOW).unwrap();
     assert!((0..stored).all(|number| store.get(&format!("{number:06}"), NOW).is_some()));
     store.validate();
+}
+
+#[test]
+fn the_oldest_item_gives_the_age() {
+    let store = store("our", 64 * MIB, 2, true);
+    assert_eq!(store.stats(NOW).oldest_idle_seconds, 0);
+    store.fill("old", 1, 10, 0, NOW);
+    store.fill("new", 50, 10, 0, NOW + 20);
+    assert_eq!(store.stats(NOW + 30).oldest_idle_seconds, 30);
+    store.get("old0", NOW + 30).unwrap();
+    assert_eq!(store.stats(NOW + 30).oldest_idle_seconds, 10);
 }
 
 #[test]
