@@ -1,6 +1,7 @@
 //! The figures behind `stats` and `/metrics`.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::resource::{UsageWho, getrusage};
@@ -17,6 +18,7 @@ use crate::cluster::counts::COUNTS;
 use crate::cluster::map::Role;
 use crate::coded::ledger::Totals;
 use crate::config::Protocol;
+use crate::config::tls::Tls;
 use crate::protocol::VERSION;
 use crate::protocol::dump::CLASS;
 
@@ -118,8 +120,21 @@ pub(crate) fn figures(node: &Node) -> Vec<Figure> {
     let gauges =
         gauges.into_iter().chain(node.cluster.as_deref().into_iter().flat_map(cluster_gauges));
     let coded = store.chunks.into_iter().flat_map(|(totals, bytes)| coded(node, totals, bytes));
+    let tls = node.tls.as_deref().into_iter().flat_map(tls_figures);
     let counters = counted.chain(counters).map(Figure::counter);
-    gauges.map(Figure::gauge).chain(counters).chain(coded).chain(sharing).collect()
+    gauges.map(Figure::gauge).chain(counters).chain(coded).chain(sharing).chain(tls).collect()
+}
+
+fn tls_figures(tls: &Tls) -> [Figure; 2] {
+    let (age, sessions) = (tls.seconds_since_refresh(), tls.new_sessions());
+    [
+        Figure::gauge((
+            "time_since_server_cert_refresh",
+            "Seconds since the certificate was read.",
+            age,
+        )),
+        Figure::counter(("ssl_new_sessions", "TLS sessions that were not resumed ones.", sessions)),
+    ]
 }
 
 /// Each origin that is read through, and whether it is failing.
@@ -261,7 +276,10 @@ fn settings(node: &Node) -> Rows {
     let word = |text: &[u8]| text.escape_ascii().to_string().replace(' ', "%20");
     let interfaces: Vec<_> =
         config.listen.iter().map(|listen| listen.address.ip().to_string()).collect();
-    rows![
+    let path = |path: &Option<PathBuf>| {
+        path.as_ref().map_or("NULL".to_owned(), |path| word(path.as_os_str().as_encoded_bytes()))
+    };
+    let mut rows = rows![
         "maxbytes" => node.store.limit_bytes(),
         "maxconns" => config.max_connections,
         "tcpport" => config.listen.first().map_or(0, |listen| listen.address.port()),
@@ -269,7 +287,7 @@ fn settings(node: &Node) -> Rows {
         "inter" => if interfaces.is_empty() { "NULL".to_owned() } else { interfaces.join(",") },
         "verbosity" => node.verbosity(),
         "evictions" => if config.evictions { "on" } else { "off" },
-        "domain_socket" => config.unix_socket.as_ref().map_or("NULL".to_owned(), |path| word(path.as_os_str().as_encoded_bytes())),
+        "domain_socket" => path(&config.unix_socket),
         "umask" => format!("{:o}", config.unix_mode),
         "shutdown_command" => yes(config.allow_shutdown),
         "num_threads" => config.threads,
@@ -293,9 +311,13 @@ fn settings(node: &Node) -> Rows {
         "idle_timeout" => config.idle_timeout.map_or(0, |limit| limit.as_secs()),
         "track_sizes" => "yes",
         "client_flags_size" => 4,
+        "memory_file" => path(&config.snapshot),
         "policy" => node.policy.lock(),
         "shards" => node.store.shard_count(),
-    ]
+    ];
+    let of_tls = node.tls.iter().flat_map(|tls| tls.settings());
+    rows.extend(of_tls.map(|(name, value)| (name.to_owned(), word(value.as_bytes()))));
+    rows
 }
 
 fn items(figures: &HashMap<&str, u64>) -> Rows {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use crate::support::certificates::Certificates;
 use crate::support::{Client, MIB, Server, VERSION, eventually, unix_time};
 
 /// Has each kind of command hit and miss, and leaves two small items.
@@ -222,4 +223,24 @@ fn conns_list_the_udp_listener() {
     let server = Server::start("-U -1");
     let (conns, name) = (server.client().stats("conns"), format!("udp:{}", server.listener("udp")));
     assert!(conns.0.values().any(|value| *value == name), "{conns:?}");
+}
+
+#[test]
+fn tls_and_the_snapshot_have_their_figures() {
+    let files = Certificates::new();
+    let [ca, cert, key, snapshot] = ["ca", "cert", "key", "snapshot"].map(|name| files.path(name));
+    let listeners = "-l notls:127.0.0.1:0 --http-listen 127.0.0.1:0 -Z";
+    let flags = format!("{listeners} -e {snapshot} {}", files.options());
+    let server = Server::with_only(&Vec::from_iter(flags.split(' ')));
+    let mut client = server.client();
+    let settings = client.stats("settings");
+    settings.expect(&format!("ssl_chain_cert={cert} ssl_key={key} ssl_ca_cert={ca}"));
+    settings.expect(&format!("ssl_verify_mode=0 ssl_min_version=tlsv1.2 memory_file={snapshot}"));
+    client.stats("").expect("ssl_new_sessions=0 time_in_listen_disabled_us=0");
+    eventually("the certificate ages", || client.stat("time_since_server_cert_refresh") >= 2);
+    assert_eq!(client.ask("refresh_certs"), "OK");
+    let stats = client.stats("");
+    assert!(stats.number("time_since_server_cert_refresh") + 2 <= stats.number("uptime"));
+    assert!(crate::http::metric(&server, "tls_certificate_expiry_seconds") > 0.0);
+    assert_eq!(crate::http::metric(&server, "reload_failing"), 0.0);
 }

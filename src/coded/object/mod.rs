@@ -8,6 +8,6 @@ mod s3;
 mod write;
 
 pub(crate) use self::layout::{MAX_PARITY_CHUNKS, Manifest, Name, Shape};
-pub(crate) use self::origin::Origins;
+pub(crate) use self::origin::{MAX_REQUESTS, Origins};
 pub(crate) use self::read::{Event, ReadError, Reader};
 pub(crate) use self::write::Placement;

@@ -16,7 +16,7 @@ use crate::coded::latency::Latencies;
 use crate::config::{self, CodedConfig, Place};
 
 /// The most requests out at one origin. Others wait, and that counts towards their time limit.
-pub(super) const MAX_REQUESTS: usize = 32;
+pub(crate) const MAX_REQUESTS: usize = 32;
 const MAX_REASON_CHARS: usize = 300;
 const NO_BUCKET: &str = "its bucket does not exist";
 

@@ -10,7 +10,7 @@ use object_store::client::{
 };
 use object_store::{ClientOptions, RetryConfig};
 
-use super::origin::MAX_REQUESTS;
+use super::MAX_REQUESTS;
 use crate::config::Origin;
 use crate::http_client::{self, Pool};
 use crate::pem::Tls;
@@ -76,7 +76,12 @@ impl HttpConnector for Transport {
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let response = self.0.request(request).await;
-        let response = response.map_err(|error| HttpError::new(HttpErrorKind::Request, error))?;
+        let response = response.map_err(|error| {
+            HttpError::new(
+                HttpErrorKind::Request,
+                std::io::Error::other(http_client::cause(&error)),
+            )
+        })?;
         // The caller checks the length of what it asked for, but would read all of an error.
         let most = if response.status().is_success() { usize::MAX } else { MAX_ERROR_BYTES };
         let broken = |error| HttpError::new_boxed(HttpErrorKind::Interrupted, error);

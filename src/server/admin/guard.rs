@@ -17,6 +17,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::Problem;
+use crate::config::Secret;
 use crate::server::node::Node;
 
 pub(super) async fn admit(
@@ -24,7 +25,8 @@ pub(super) async fn admit(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    check(&request, node.config.http_token.as_ref().map(|token| token.expose()))?;
+    let token = node.config.http_token.as_ref().map(Secret::current);
+    check(&request, token.as_deref().map(String::as_str))?;
     Ok(next.run(request).await)
 }
 

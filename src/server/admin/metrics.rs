@@ -4,6 +4,7 @@ use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
 use crate::cluster::map::Role;
+use crate::server::credentials;
 use crate::server::latency::Histogram;
 use crate::server::node::Node;
 use crate::server::stats::{Figure, figures, origin_faults, processor_times, role};
@@ -33,6 +34,10 @@ pub(super) fn render(node: &Node) -> String {
         describe_gauge!("tidecache_origin_failing", "1 while the origin cannot be read from.");
         for (origin, stands) in origin_faults(node) {
             gauge!("tidecache_origin_failing", "origin" => origin.to_owned()).set(u8::from(stands));
+        }
+        for (name, help, value) in credentials::gauges(node) {
+            describe_gauge!(format!("tidecache_{name}"), help);
+            gauge!(format!("tidecache_{name}")).set(value as f64);
         }
         for Figure { name, help, is_counter, value } in figures(node) {
             if is_counter {

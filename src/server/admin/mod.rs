@@ -28,7 +28,7 @@ use crate::server::listener::ACCEPT_PAUSE;
 use crate::server::node::Node;
 
 /// Further connections wait in the listener's backlog.
-const MAX_CONNECTIONS: usize = 128;
+pub(crate) const MAX_CONNECTIONS: usize = 128;
 const MAX_HEAD_BYTES: usize = 16 << 10;
 /// For a request's head, and again for its body.
 const READ_LIMIT: Duration = Duration::from_secs(5);

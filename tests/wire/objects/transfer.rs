@@ -63,8 +63,9 @@ fn mistakes_are_refused_with_their_fix() {
     site.refuses("put c.toml --origins o0,paris", 64, "no origin `paris`");
     site.refuses("put missing -k 1", 71, "cannot read missing");
     site.refuses("put /dev/zero -k 1", 71, "raise `max_object_size`");
-    site.refuses("get x", 71, "no such object");
+    site.refuses("get x", 71, "o0 does not exist");
     assert!(!site.path("o0").exists());
     site.put("x -r 0 --allow-fragile", b"fragile");
     assert_eq!(site.get("x"), b"fragile");
+    site.refuses("get y", 71, "no such object");
 }
