@@ -101,12 +101,12 @@ impl Input {
     /// Gives the buffer back before a wait.
     #[inline]
     pub(super) fn park(&mut self) {
-        if self.borrowed && self.bytes.len() <= COPIED_BYTES {
+        if (self.borrowed || self.long_line.is_some()) && !self.is_long() {
             let copy = BytesMut::from(&self.bytes[..]);
             let mut buffer = std::mem::replace(&mut self.bytes, copy);
             buffer.clear();
-            self.borrowed = false;
-            if buffer.try_reclaim(INPUT_BYTES) {
+            self.long_line = None;
+            if std::mem::take(&mut self.borrowed) && buffer.try_reclaim(INPUT_BYTES) {
                 INPUTS.with_borrow_mut(|spare| keep(spare, buffer));
             }
         }

@@ -24,11 +24,12 @@ use crate::store::Store;
 const STEP_PAGES: usize = 32;
 
 /// Values on their way in may push items out of half of the memory. Beyond that they may use what
-/// is free, except for an eighth that is left for small writes.
+/// is free. They always leave an eighth for small writes, and room for the one that may go over.
 pub(super) fn allowance(store: Arc<Store>) -> Arc<Allowance> {
     Allowance::new(move |held| {
         let limit = store.limit_bytes();
-        (limit / 2).max((held + limit - limit / 8).saturating_sub(store.used_bytes()))
+        let most = (limit - limit / 8).saturating_sub(store.item_limit().bytes);
+        (held + most).saturating_sub(store.used_bytes()).max(limit / 2).min(most)
     })
 }
 

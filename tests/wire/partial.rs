@@ -1,5 +1,6 @@
 //! Long requests that arrive slowly and side by side.
 
+use crate::support::client::storage;
 use crate::support::{Client, MIB, Server, eventually, noise};
 
 const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
@@ -30,7 +31,7 @@ fn await_bytes(server: &Server, bytes: usize) {
 }
 
 fn set_request(number: usize) -> Vec<u8> {
-    crate::support::client::storage(&format!("set k{number} 0 0"), &noise(number as u64, MIB))
+    storage(&format!("set k{number} 0 0"), &noise(number as u64, MIB))
 }
 
 fn get_line(keys: usize) -> Vec<u8> {
@@ -54,6 +55,10 @@ fn writers_that_need_more_than_the_memory_take_turns() {
     let server = Server::start("-m 8 -I 2m");
     let replies = send_in_halves(&server, &Vec::from_iter((0..40).map(set_request)), || ());
     assert_eq!(replies, ["STORED"; 40]);
+
+    let server = Server::start("-m 32 -I 16m");
+    let largest = vec![storage("set k 0 0", &noise(0, 15 * MIB)); 6];
+    assert_eq!(send_in_halves(&server, &largest, || ()), ["STORED"; 6]);
 }
 
 #[test]

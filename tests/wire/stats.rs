@@ -237,7 +237,9 @@ fn tls_and_the_snapshot_have_their_figures() {
     settings.expect(&format!("ssl_chain_cert={cert} ssl_key={key} ssl_ca_cert={ca}"));
     settings.expect(&format!("ssl_verify_mode=0 ssl_min_version=tlsv1.2 memory_file={snapshot}"));
     client.stats("").expect("ssl_new_sessions=0 time_in_listen_disabled_us=0");
-    eventually("the certificate ages", || client.stat("time_since_server_cert_refresh") >= 2);
+    eventually("the certificate ages", || {
+        client.stat("time_since_server_cert_refresh") >= 2 && client.stat("uptime") >= 4
+    });
     assert_eq!(client.ask("refresh_certs"), "OK");
     let stats = client.stats("");
     assert!(stats.number("time_since_server_cert_refresh") + 2 <= stats.number("uptime"));

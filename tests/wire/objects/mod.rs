@@ -25,7 +25,7 @@ impl Site {
     }
 
     fn folder(&self, number: usize) -> String {
-        format!("url = 'file://{}'", self.path(&format!("o{number}")).display())
+        format!("url = 'file://{}'\ntimeout_ms = 60000", self.path(&format!("o{number}")).display())
     }
 
     fn configure(&self, origins: impl IntoIterator<Item = String>) {

@@ -18,7 +18,7 @@ fn an_object_outlives_corruption_and_as_many_origins_as_it_has_parity() {
     site.put("a/b -k 3 -r 2", &content);
     site.put("größe?+&= -k 3 -r 2", b"odd name");
     assert!(site.get("a/b") == content);
-    let server = site.serve("");
+    let server = site.serve("--manifest-lifetime 1h");
     let mut client = server.client();
     let read = |client: &mut Client, counts| {
         assert_eq!(client.ask("stats reset"), "RESET");
