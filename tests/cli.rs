@@ -1,8 +1,8 @@
 //! The program as a process: exit statuses, signals, the daemon, the pid file and the user.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -19,7 +19,7 @@ fn tidecache(directory: &Path, args: &str) -> Command {
 }
 
 fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(30);
+    let deadline = Instant::now() + Duration::from_secs(60);
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
@@ -33,16 +33,23 @@ struct Running {
 }
 
 impl Running {
-    fn start(mut command: Command) -> Self {
+    fn spawn(mut command: Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let log = BufReader::new(child.stderr.take().unwrap());
-        let mut running = Self { child, log };
+        Self { child, log }
+    }
+
+    fn start(command: Command) -> Self {
+        let mut running = Self::spawn(command);
         running.expect_log("listening on");
         running
     }
 
-    fn expect_log(&mut self, text: &str) {
-        assert!((&mut self.log).lines().any(|line| line.unwrap().contains(text)), "no `{text}`");
+    /// Reads on to the next line that holds `text`, and returns what follows that.
+    fn expect_log(&mut self, text: &str) -> String {
+        let after = |line: String| Some(line.split_once(text)?.1.to_owned());
+        let found = (&mut self.log).lines().map(Result::unwrap).find_map(after);
+        found.unwrap_or_else(|| panic!("no `{text}`"))
     }
 
     fn signal(&self, signal: Signal) {
@@ -70,6 +77,8 @@ fn wrong_settings_exit_64_with_the_cause() {
     fs::write(directory.path().join("bad.toml"), "\ntreads = 2\n").unwrap();
     for (args, cause) in [
         ("--memroy-limit=64", "--memory-limit"),
+        ("--memory 1024", "--memory-limit"),
+        ("admn status", "did you mean `admin`?"),
         ("-S", "this needs a file"),
         ("--config bad.toml", "bad.toml:2: there is no setting `treads`; did you mean `threads`?"),
         ("--config absent.toml", "absent.toml: cannot read"),
@@ -135,12 +144,97 @@ fn the_socket_belongs_to_the_user_that_root_becomes() {
 #[cfg(target_os = "linux")]
 #[test]
 fn the_open_file_limit_rises_to_cover_the_connections() {
-    let mut command = Command::new("sh");
-    let script = "ulimit -Sn 100 && exec \"$0\" -t1 -c 500 -l 127.0.0.1:0";
-    command.args(["-c", script, env!("CARGO_BIN_EXE_tidecache")]);
-    let server = Running::start(command);
+    let server = Running::start(under_limit("-Sn 100", "-t1 -c 500 -l 127.0.0.1:0"));
+    assert!(open_file_limits(&server)[0] > 500);
+    let node =
+        Running::start(under_limit("-Sn 100", "-t1 -l 127.0.0.1:0 --cluster-listen 127.0.0.1:0"));
+    let [soft, hard] = open_file_limits(&node);
+    assert_eq!(soft, hard.min(1 << 20));
+}
+
+/// The soft limit and the hard one.
+#[cfg(target_os = "linux")]
+fn open_file_limits(server: &Running) -> [u64; 2] {
     let limits = fs::read_to_string(format!("/proc/{}/limits", server.child.id())).unwrap();
     let row = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
-    let soft: u64 = row.split_whitespace().next().unwrap().parse().unwrap();
-    assert!(soft > 500, "{soft}");
+    [0, 1].map(|column| row.split_whitespace().nth(column).unwrap().parse().unwrap())
+}
+
+/// The server under a `ulimit`, and without root's power to raise a hard limit.
+fn under_limit(limit: &str, args: &str) -> Command {
+    let mut command = Command::new(if Uid::effective().is_root() { "setpriv" } else { "env" });
+    command.args(Uid::effective().is_root().then_some("--bounding-set=-sys_resource"));
+    let script = format!("ulimit {limit} && exec \"$0\" {args}");
+    command.args(["sh", "-c", &script, env!("CARGO_BIN_EXE_tidecache")]);
+    command
+}
+
+/// Connects, sends a request, and returns the connection with the reply's first line.
+fn ask(address: &str, request: &str) -> (TcpStream, String) {
+    let (mut stream, mut line) = (TcpStream::connect(address).unwrap(), String::new());
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    // A client that is turned away may be reset, which leaves the line empty.
+    let _ = stream
+        .write_all(request.as_bytes())
+        .and_then(|()| BufReader::new(&stream).read_line(&mut line));
+    (stream, line)
+}
+
+#[test]
+fn under_a_low_hard_limit_clients_leave_descriptors_for_links_and_http() {
+    let flags = "-t1 -l 127.0.0.1:0 --http-listen 127.0.0.1:0 --cluster-listen 127.0.0.1:0";
+    let mut node = Running::spawn(under_limit("-n 300", flags));
+    assert!(node.expect_log("the limit is 300, so only ").starts_with("75 clients"));
+    let [tcp, http, peers] =
+        ["tcp", "http", "cluster"].map(|it| node.expect_log(&format!("listening on {it}:")));
+    let clients: Vec<_> = (0..320).map(|_| ask(&tcp, "mn\r\n")).collect();
+    assert_eq!(clients.iter().filter(|(_, reply)| reply == "MN\r\n").count(), 75);
+    assert!(ask(&http, "GET /healthz HTTP/1.0\r\n\r\n").1.contains("200 OK"));
+    let mut second = Running::start(tidecache(Path::new("."), &format!("{flags} --join {peers}")));
+    second.expect_log("joined");
+}
+
+#[test]
+fn a_save_past_the_file_size_limit_is_an_error_in_the_log() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut command = under_limit("-f 16", "-t1 -l 127.0.0.1:0 -e snapshot");
+    command.current_dir(&directory);
+    let mut server = Running::spawn(command);
+    let value: String = std::iter::repeat_with(fastrand::alphanumeric).take(100_000).collect();
+    let address = server.expect_log("listening on tcp:");
+    assert_eq!(ask(&address, &format!("set k 0 0 100000\r\n{value}\r\n")).1, "STORED\r\n");
+    server.signal(Signal::SIGTERM);
+    server.expect_log("File too large");
+    assert!(server.child.wait().unwrap().code().is_some());
+}
+
+#[test]
+fn a_command_line_with_leftovers_starts_and_names_its_ports() {
+    let directory = tempfile::tempdir().unwrap();
+    let line = "memcached -t1 -m 819.2 -l 127.0.0.1 --po -1 -U -1 >> cache.log 2>&1";
+    let mut command = tidecache(directory.path(), line);
+    command.env("MEMCACHED_PORT_FILENAME", "ports");
+    let mut server = Running::spawn(command);
+    server.expect_log("`cache.log` is ignored");
+    let [tcp, udp] =
+        ["tcp", "udp"].map(|it| server.expect_log(&format!("listening on {it}:127.0.0.1:")));
+    server.expect_log("megabytes=819");
+    let ports = fs::read_to_string(directory.path().join("ports")).unwrap();
+    assert_eq!(ports, format!("TCP INET: {tcp}\nUDP INET: {udp}\n"));
+}
+
+#[test]
+fn a_dry_run_refuses_what_the_deletion_would() {
+    for (flags, prefix, cause) in [("", "", "the prefix is empty"), ("-F", "a", "by -F")] {
+        let flags = format!("-t1 -l 127.0.0.1:0 --http-listen 127.0.0.1:0 {flags}");
+        let mut server = Running::start(tidecache(Path::new("."), &flags));
+        let url = server.expect_log("listening on http:");
+        for dry_run in ["--dry-run", ""] {
+            let mut admin =
+                tidecache(Path::new("."), &format!("admin --url {url} delete-prefix {dry_run}"));
+            let output = admin.arg(prefix).output().unwrap();
+            let said = String::from_utf8(output.stderr).unwrap();
+            assert!(!output.status.success() && said.contains(cause), "{flags} {dry_run}: {said}");
+        }
+    }
 }

@@ -34,7 +34,7 @@ fn reading(key: &str, text: &str, number: i64) -> Option<String> {
         | ("listen_backlog", 0..) => number,
         // The kernel takes a negative backlog for the longest that it allows.
         ("listen_backlog", _) => MOST,
-        ("idle_timeout", _) if !text.is_empty() => number.max(0),
+        ("idle_timeout", _) => number.max(0),
         ("verbose", _) => 1,
         _ => return None,
     };

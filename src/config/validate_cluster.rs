@@ -107,7 +107,9 @@ fn dialable(key: &'static str, address: &str) -> Result<(), ConfigError> {
                 && host.bytes().all(plain)
         }
     };
-    if matches!(listen::host_and_port(address), Ok((host, Some(1..))) if is_host(host)) {
+    if matches!(listen::host_and_port(address), Ok((host, Some(1..))) if is_host(host))
+        && !address.contains(char::is_whitespace)
+    {
         return Ok(());
     }
     let fix = "write HOST:PORT, like cache1:11311 or [fd00::5]:11311";

@@ -85,6 +85,7 @@ fn of_theirs(fault: &CertificateError) -> String {
             return format!("is not valid before {}; check the clocks", date(*not_before));
         }
         NotValidForNameContext { expected, presented } => return wrong_name(expected, presented),
+        Expired => "expired before it began; renew it",
         UnknownIssuer | BadSignature => {
             "does not come from a trusted authority; name the one that signed it \
              (ssl_ca_cert, --etcd-ca or admin's --ca), and have it send its whole chain"

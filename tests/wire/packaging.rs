@@ -19,6 +19,11 @@ fn the_debian_package_holds_a_working_program_and_its_manual() {
     assert!(shell("usr/bin/tidecache --version").contains(env!("CARGO_PKG_VERSION")));
     assert!(shell("zcat usr/share/man/man1/tidecache.1.gz").contains("memory\\-limit"));
     assert!(shell("zcat usr/share/man/man1/tidecache-admin.1.gz").contains("rebalance"));
+    // The unit's reload must work with nothing but a shell, since procps may be missing.
+    let unit = shell("cat lib/systemd/system/tidecache.service");
+    let reload = unit.lines().find_map(|line| line.strip_prefix("ExecReload=")).unwrap();
+    assert_eq!(shell(&format!("trap 'echo hup' HUP; MAINPID=$$ PATH= {reload}; :")), "hup\n");
+    assert!(reload.starts_with("/bin/sh "), "{reload}");
     let completed = shell(
         ". usr/share/bash-completion/completions/tidecache; COMP_WORDS=(tidecache admin reb); \
          COMP_CWORD=2; _tidecache tidecache reb admin; echo $COMPREPLY",

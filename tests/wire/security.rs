@@ -1,5 +1,9 @@
 //! Logins and TLS, on every listener.
 
+mod certificates;
+mod openssl;
+mod reload;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
