@@ -40,6 +40,9 @@ struct File {
     last_read: Mutex<Option<Stamp>>,
 }
 
+// The stamp is only ever replaced whole.
+impl std::panic::RefUnwindSafe for File {}
+
 /// A file's inode, size, and time of change in seconds and nanoseconds.
 type Stamp = (u64, u64, i64, i64);
 

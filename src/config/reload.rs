@@ -1,6 +1,7 @@
 //! Values that are read again from their files while the server runs.
 
 use std::fmt::Display;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -56,6 +57,10 @@ impl<T> Clone for Reloadable<T> {
         Self(Arc::clone(&self.0))
     }
 }
+
+// Public settings hold these. A reload swaps the whole value, so a panic cannot leave half of one.
+impl<T> UnwindSafe for Reloadable<T> {}
+impl<T> RefUnwindSafe for Reloadable<T> {}
 
 /// A daemon leaves its directory, and must still find the file.
 pub(super) fn absolute(path: PathBuf) -> PathBuf {
