@@ -32,7 +32,7 @@ pub struct LineChart {
     pub x_label: String,
     pub y_label: String,
     pub log_x: bool,
-    /// Names and points. Points that the axes cannot show are left out.
+    /// Names and points, with the first drawn on top. Points that the axes cannot show are left out.
     pub series: Vec<(String, Vec<(f64, f64)>)>,
     /// Labelled vertical lines.
     pub markers: Vec<(String, f64)>,
@@ -108,11 +108,15 @@ impl LineChart {
             let label = Text::new(label.clone(), offset, text(14, HPos::Left, VPos::Top));
             plot.draw(&(EmptyElement::at((x, ys.end)) + label))?;
         }
-        for (curve, colour) in curves.iter().zip(PALETTE.iter().cycle()) {
-            plot.draw(&PathElement::new(curve.clone(), colour.stroke_width(2)))?;
+        // Each curve lies under the earlier ones, and is wider than any that would cover it.
+        for (nth, curve) in curves.iter().enumerate().rev() {
+            let colour = PALETTE[nth % PALETTE.len()];
+            let covers = |other: &&Vec<_>| coincide(curve, other, (ys.end - ys.start) / 200.0);
+            let extra = 2 * curves[..nth].iter().filter(covers).count() as u32;
+            plot.draw(&PathElement::new(curve.clone(), colour.stroke_width(2 + 2 * extra)))?;
             if curve.len() <= 32 {
                 for &point in curve {
-                    plot.draw(&Circle::new(point, 3, colour.filled()))?;
+                    plot.draw(&Circle::new(point, 3 + extra, colour.filled()))?;
                 }
             }
         }
@@ -186,7 +190,13 @@ fn render(title: &str, names: &[&str], plot: impl FnOnce(&Area) -> Drawn) -> Str
     let mut svg = String::new();
     draw(SVGBackend::with_string(&mut svg, SIZE).into_drawing_area())
         .expect("drawing into a string has no I/O to fail");
-    svg
+    // Markup in the text is escaped by now, but XML has no way at all to write these.
+    let is_illegal = |c: char| c.is_control() && c != '\n' || matches!(c, '\u{fffe}' | '\u{ffff}');
+    svg.replace(is_illegal, "\u{fffd}")
+}
+
+fn coincide(a: &[(f64, f64)], b: &[(f64, f64)], tolerance: f64) -> bool {
+    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && (a.1 - b.1).abs() <= tolerance)
 }
 
 fn frame<'a, 'b>(area: &'a Area<'b>) -> ChartBuilder<'a, 'static, SVGBackend<'b>> {
@@ -277,6 +287,38 @@ mod tests {
             assert!(svg.contains(expected), "{expected}");
         }
         assert!(!svg.contains("NaN"));
+    }
+
+    #[test]
+    fn no_text_puts_a_character_in_the_svg_that_xml_forbids() {
+        let text: String = ('\0'..'\u{a0}').chain(['\u{fffe}', '\u{ffff}']).collect();
+        let [title, x_label, y_label] = [(); 3].map(|()| text.clone());
+        let (series, markers) = (vec![(text.clone(), vec![(1.0, 1.0)])], vec![(text.clone(), 1.0)]);
+        let lines = LineChart { title, x_label, y_label, log_x: false, series, markers };
+        let bars = BarChart {
+            title: text.clone(),
+            y_label: text.clone(),
+            groups: vec![text.clone()],
+            series: vec![(text.clone(), vec![1.0])],
+            reference: Some((text, 1.0)),
+        };
+        for svg in [lines.svg(), bars.svg()] {
+            assert!(svg.chars().all(|c| matches!(c, '\n' | ' '..='\u{fffd}')));
+            assert_eq!(svg.matches(";&lt;=&gt;?@ABC").count(), 5);
+        }
+    }
+
+    #[test]
+    fn curves_that_coincide_all_show_with_the_first_on_top() {
+        let curve = |name: &str, y| (name.to_owned(), vec![(1.0, y), (2.0, 0.1)]);
+        let series = vec![curve("a", 0.5), curve("b", 0.5), curve("c", 0.9), curve("d", 0.501)];
+        let svg = LineChart { series, ..LineChart::default() }.svg();
+        let drawn = svg.lines().filter_map(|line| {
+            let hex = |it: &RGBColor| format!("stroke=\"#{:02X}{:02X}{:02X}", it.0, it.1, it.2);
+            let nth = PALETTE[..4].iter().position(|it| line.contains(&hex(it)))?;
+            Some((nth, line.split_once("stroke-width=\"")?.1.split_once('"')?.0))
+        });
+        assert_eq!(drawn.collect::<Vec<_>>(), [(3, "10"), (2, "2"), (1, "6"), (0, "2")]);
     }
 
     #[test]
