@@ -11,6 +11,9 @@ use crate::policy;
 /// The name under which the bound is listed among policies.
 pub(crate) const BELADY: &str = "belady";
 
+/// The server's default, to which `samplex` leaves all keys but chunks.
+pub(super) const DEFAULT_POLICY: &str = "our";
+
 /// The default capacities, in percent of the workload's keys.
 const SWEEP_PERCENT: [u64; 6] = [1, 2, 5, 10, 20, 50];
 /// Beyond this many keys, their number is estimated from a sample.
@@ -33,7 +36,8 @@ pub(crate) struct Plan {
 pub(crate) fn run(workload: &Workload, plan: &Plan) -> Result<Vec<Row>, Error> {
     let needs_bound = plan.policies.iter().any(|name| name == BELADY);
     let policies = match &plan.policies[..] {
-        [] => policy_names().collect(),
+        // Only `--coded` has the chunks on which SampleX runs. Here it would repeat `our`.
+        [] => policy_names().filter(|&name| name != policy::SAMPLEX).collect(),
         named => distinct(named.iter().map(String::as_str)),
     };
     let capacities = match &plan.capacities[..] {
@@ -74,6 +78,7 @@ pub(crate) fn run(workload: &Workload, plan: &Plan) -> Result<Vec<Row>, Error> {
             Some(Row {
                 capacity_items: (plan.unit == Unit::Items).then_some(capacity),
                 capacity_bytes: (plan.unit == Unit::Bytes).then_some(capacity),
+                ran_as: (*name == policy::SAMPLEX).then_some(DEFAULT_POLICY),
                 belady_miss_ratio: bound.map(|misses| misses as f64 / reads as f64),
                 ..Row::new(name, reads, misses)
             })

@@ -3,13 +3,16 @@
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use super::replay::BELADY;
+use super::replay::{BELADY, DEFAULT_POLICY};
 use crate::chart::LineChart;
 
 /// The result for one policy at one capacity, or for one server.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub(crate) struct Row {
     pub policy: String,
+    /// The policy that ran, if the one that was asked for left the work to another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ran_as: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capacity_items: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -43,6 +46,10 @@ impl Row {
         Self { policy: policy.to_owned(), requests, misses, miss_ratio, ..Self::default() }
     }
 
+    fn label(&self) -> String {
+        self.ran_as.map_or_else(|| self.policy.clone(), |other| format!("{}={other}", self.policy))
+    }
+
     fn capacity(&self) -> Option<u64> {
         self.capacity_items.or(self.capacity_bytes)
     }
@@ -58,13 +65,13 @@ impl Row {
 }
 
 /// Each policy's name and miss ratio, among the rows of one capacity, and then the bound's.
-fn ratios(rows: &[Row]) -> impl Iterator<Item = (&str, f64)> {
+fn ratios(rows: &[Row]) -> impl Iterator<Item = (String, f64)> {
     let policies = rows.iter().filter(|row| row.policy != BELADY);
     let bound = rows.first().and_then(|row| {
         let name = if row.capacity_bytes.is_some() { "lower bound" } else { BELADY };
-        Some((name, row.belady_miss_ratio?))
+        Some((name.to_owned(), row.belady_miss_ratio?))
     });
-    policies.map(|row| (row.policy.as_str(), row.miss_ratio)).chain(bound)
+    policies.map(|row| (row.label(), row.miss_ratio)).chain(bound)
 }
 
 fn by_capacity(rows: &[Row]) -> impl Iterator<Item = &[Row]> {
@@ -86,7 +93,7 @@ pub(crate) fn table(rows: &[Row]) -> String {
     for (nth, rows) in by_capacity(rows).enumerate() {
         let (heading, subject) = rows[0].subject();
         if nth == 0 {
-            line(heading, ratios(rows).map(|(name, _)| name.to_owned()).collect());
+            line(heading, ratios(rows).map(|(name, _)| name).collect());
         }
         line(&subject, ratios(rows).map(|(_, ratio)| format!("{ratio:.4}")).collect());
     }
@@ -100,9 +107,11 @@ pub(crate) fn chart(title: &str, rows: &[Row]) -> String {
     groups.sort_by_key(|rows| rows[0].capacity());
     let points = groups.into_iter().flat_map(|rows| {
         let capacity = rows[0].capacity().unwrap_or(0) as f64;
-        ratios(rows).map(move |(name, ratio)| (name.to_owned(), (capacity, ratio)))
+        ratios(rows).map(move |(name, ratio)| (name, (capacity, ratio)))
     });
-    let series = LineChart::curves(points);
+    let mut series = LineChart::curves(points);
+    // The first curve is drawn over the others.
+    series.sort_by_key(|(name, _)| name != DEFAULT_POLICY);
     let unit = rows.first().map_or("items", |row| row.subject().0);
     let (x_label, y_label) = (format!("Capacity in {unit}"), "Miss ratio".to_owned());
     LineChart { title: title.to_owned(), x_label, y_label, log_x: true, series, markers: vec![] }

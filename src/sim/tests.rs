@@ -15,7 +15,7 @@ fn zipf(shape: Shape) -> Zipf {
 
 fn replayed(shape: Shape, seed: u64, unit: Unit, capacities: &[u64]) -> Vec<report::Row> {
     let source = Source::Generated(zipf(shape));
-    let workload = Workload { source, overrides: Overrides::default(), seed };
+    let workload = Workload::new(source, Overrides::default(), seed);
     let capacities = capacities.to_vec();
     let plan = Plan { policies: Vec::new(), unit, capacities, belady_memory: u64::MAX };
     replay::run(&workload, &plan).unwrap()

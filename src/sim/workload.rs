@@ -1,9 +1,10 @@
 //! Where requests come from, and the changes made to them on the way.
 
 use std::fs::File;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::time::Duration;
+use std::{io, iter, mem};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -25,12 +26,22 @@ pub(crate) struct Overrides {
 }
 
 pub(crate) struct Workload {
-    pub source: Source,
-    pub overrides: Overrides,
+    source: Source,
+    overrides: Overrides,
     pub seed: u64,
+    notes: OnceLock<trace::Notes>,
 }
 
 impl Workload {
+    pub(crate) fn new(source: Source, overrides: Overrides, seed: u64) -> Self {
+        Self { source, overrides, seed, notes: OnceLock::new() }
+    }
+
+    /// How the trace was read, once a pass has reached its end.
+    pub(crate) fn notes(&self) -> Option<&trace::Notes> {
+        self.notes.get()
+    }
+
     pub(crate) fn name(&self) -> String {
         match &self.source {
             Source::Trace(path, _) if is_stdin(path) => "standard input".to_owned(),
@@ -49,7 +60,14 @@ impl Workload {
         let requests: Requests = match &self.source {
             Source::Trace(path, options) => {
                 let named = |cause| Error::Trace { name: self.name(), cause };
-                Box::new(open(path, options, task).map_err(named)?.map(move |r| r.map_err(named)))
+                let mut trace = open(path, options, task).map_err(named)?;
+                Box::new(iter::from_fn(move || {
+                    let request = trace.next();
+                    if request.is_none() {
+                        self.notes.get_or_init(|| mem::take(&mut trace.notes));
+                    }
+                    Some(request?.map_err(named))
+                }))
             }
             Source::Generated(zipf) => {
                 let bar = progress(task, Some(zipf.requests));

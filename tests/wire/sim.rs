@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -48,7 +49,75 @@ fn json_has_exactly_the_policies_and_capacities_asked_for() {
 
     let mut piped = sim("- --policy belady --capacity-items 2");
     let output = piped.stdin(std::fs::File::open(trace).unwrap()).output().unwrap();
-    assert!(output.stdout.ends_with(b" 0.5000\n") && output.stderr.is_empty(), "{output:?}");
+    assert!(output.stdout.ends_with(b" 0.5000\n"), "{output:?}");
+    let note = "note: standard input: read as keys: each line is one key \
+                (reads 4, writes 0, deletes 0)\n";
+    assert_eq!(String::from_utf8_lossy(&output.stderr), note);
+}
+
+#[test]
+fn standard_error_tells_how_a_trace_was_read_in_every_kind_of_run() {
+    let directory = tempfile::tempdir().unwrap();
+    let text = "ts,id,item_key,op,ttl\n1700000000000,1,a,set,60\n1700000001000,2,a,get,0\n";
+    let trace = file(&directory, "t.txt", text);
+    let note = format!(
+        "note: {trace}: read as csv, comma-separated: key `item_key`, operation `op`, time `ts` in \
+         milliseconds, TTL `ttl` in seconds (reads 1, writes 1, deletes 0)\n"
+    );
+    for flags in ["", "--coded --scheme lru", "--copies", "--cooperative --warm-up-requests 0"] {
+        let output = sim(&format!("{trace} --json {flags}")).output().unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stderr), note, "{flags}");
+        serde_json::from_slice::<Vec<Value>>(&output.stdout).unwrap();
+    }
+    assert_eq!(rows(&format!("{trace} --policy lru"))[0]["misses"], 0);
+
+    let output = sim(&file(&directory, "unique.txt", "1\n2\n3\n")).output().unwrap();
+    let told = String::from_utf8_lossy(&output.stderr);
+    assert!(told.contains("\nwarning: ") && told.contains("repeat a key"), "{told}");
+}
+
+#[test]
+fn samplex_is_not_credited_with_what_our_did() {
+    let flags = "--workload zipf --keys 100 --requests 500 --capacity-items 9";
+    assert!(rows(flags).iter().all(|row| row["policy"] != "samplex"));
+    let flags = format!("{flags} --policy our,samplex");
+    let named = rows(&flags);
+    assert!(named[0]["ran_as"].is_null() && named[1]["ran_as"] == "our", "{named:?}");
+    assert!(output_of(&mut sim(&flags)).contains(" samplex=our "));
+}
+
+#[test]
+fn the_default_policy_is_drawn_last_and_any_file_name_fits_the_title() {
+    let directory = tempfile::tempdir().unwrap();
+    let (trace, chart) = (file(&directory, "<a\x1b&.txt", "a\na\n"), file(&directory, "c.svg", ""));
+    output_of(&mut sim(&format!("{trace} --policy lru,our --capacity-items 1,2 --chart {chart}")));
+    let svg = std::fs::read_to_string(chart).unwrap();
+    assert!(svg.contains("&lt;a\u{fffd}&amp;.txt"), "{svg}");
+    let colour = |line: &str| line.split_once("fill=\"").unwrap().1[..7].to_owned();
+    let last_line = |text: &str, tag| colour(text.lines().rfind(|it| it.starts_with(tag)).unwrap());
+    let up_to_our = svg.split_once("\nour\n").unwrap().0;
+    assert_eq!(last_line(&svg, "<circle"), last_line(up_to_our, "<rect"));
+}
+
+#[test]
+fn memcacheds_watch_log_gives_the_requests_that_were_made() {
+    let memcached = Memcached::start("");
+    let connect = || {
+        let stream = TcpStream::connect(memcached.address).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+        (BufReader::new(stream.try_clone().unwrap()).lines().map(Result::unwrap), stream)
+    };
+    let ((mut entries, mut watcher), (_replies, mut client)) = (connect(), connect());
+    watcher.write_all(b"watch fetchers mutations\r\n").unwrap();
+    assert_eq!(entries.next().unwrap(), "OK");
+    let requests = "get a\r\nset a 0 0 1\r\nv\r\nget a\r\nset b 0 0 1\r\nv\r\nget b\r\nget end\r\n";
+    client.write_all(requests.as_bytes()).unwrap();
+    let log: String =
+        entries.take_while(|it| !it.contains("key=end")).map(|it| it + "\n").collect();
+
+    let directory = tempfile::tempdir().unwrap();
+    let row = &rows(&format!("{} --capacity-items 9", file(&directory, "watch.log", &log)))[0];
+    assert!(row["requests"] == 3 && row["misses"] == 1, "{row}: {log}");
 }
 
 #[test]
@@ -112,17 +181,17 @@ fn memcached_replays_like_the_simulator() {
 }
 
 /// Replays two reads of one key against a server that `serve` plays.
-fn fails_against(serve: fn(TcpStream), cause: &str) {
+fn fails_against(serve: fn(TcpStream), timeout_seconds: u32, cause: &str) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     std::thread::spawn(move || serve(listener.accept().unwrap().0));
-    let flags = "--workload zipf --keys 1 --requests 2 --value-bytes 3 --timeout 1";
-    fails(&format!("{flags} --server {address}"), cause);
+    let flags = "--workload zipf --keys 1 --requests 2 --value-bytes 3";
+    fails(&format!("{flags} --timeout {timeout_seconds} --server {address}"), cause);
 }
 
 #[test]
 fn a_silent_server_is_given_up_on() {
-    fails_against(|stream| _ = std::io::copy(&mut &stream, &mut std::io::sink()), "no reply");
+    fails_against(|stream| _ = std::io::copy(&mut &stream, &mut std::io::sink()), 1, "no reply");
 }
 
 #[test]
@@ -134,7 +203,7 @@ fn a_wrong_value_is_caught() {
         write!(&stream, "END\r\nSTORED\r\nVALUE {key} 0 3\r\nbad\r\nEND\r\n").unwrap();
         _ = std::io::copy(&mut &stream, &mut std::io::sink());
     };
-    fails_against(serve, "other than the last one written");
+    fails_against(serve, 120, "other than the last one written");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod coded;
 mod sharing;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -14,7 +15,7 @@ use super::{Failure, print};
 use crate::config::value;
 use crate::sim::coded::report as coded_report;
 use crate::sim::generate::{SHAPES, Shape, Sizes, Zipf};
-use crate::sim::trace::{self, ColumnNames, Format};
+use crate::sim::trace::{self, Format, TableFlags};
 use crate::sim::{Overrides, Source, Unit, Workload, replay, report, wire};
 
 pub(super) const NAME: &str = "sim";
@@ -31,7 +32,7 @@ struct Flags {
     /// The trace's format [default: found from its name and content]
     #[arg(long, conflicts_with = "workload")]
     format: Option<Format>,
-    /// Policies to compare [default: all]
+    /// Policies to compare [default: all but samplex, which needs --coded]
     #[arg(long, value_name = "A,B", value_delimiter = ',', action = clap::ArgAction::Set)]
     #[arg(value_parser = PossibleValuesParser::new(replay::policy_names()))]
     policy: Vec<String>,
@@ -118,7 +119,7 @@ struct Flags {
     #[command(flatten)]
     sharing: sharing::Flags,
     #[command(flatten)]
-    columns: ColumnNames,
+    table: TableFlags,
 }
 
 fn shapes() -> impl TypedValueParser<Value = Shape> {
@@ -150,7 +151,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     if flags.chunks.coded {
         let rows = flags.chunks.run(&workload, flags.target())?;
         let text = if flags.json { report::json(&rows) } else { coded_report::table(&rows) };
-        return flags.show(&text, || coded_report::chart(&workload.name(), &rows));
+        return flags.show(&workload, &text, || coded_report::chart(&workload.name(), &rows));
     }
     let rows = match flags.target() {
         Some(target) => vec![wire::run(&workload, &target)?],
@@ -158,14 +159,37 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     };
     let lacks_bound = |row: &report::Row| row.wire.is_none() && row.belady_miss_ratio.is_none();
     if flags.belady_memory > 0 && rows.iter().any(lacks_bound) {
-        let _ = writeln!(io::stderr(), "warning: {}", crate::sim::Error::NoBound);
+        tell("warning", crate::sim::Error::NoBound);
+    }
+    if rows.iter().any(|row| row.ran_as.is_some()) {
+        tell("warning", "samplex weighs only chunks, so `our` ran in its place; see --coded");
     }
     let text = if flags.json { report::json(&rows) } else { report::table(&rows) };
-    flags.show(&text, || report::chart(&workload.name(), &rows))
+    flags.show(&workload, &text, || report::chart(&workload.name(), &rows))
+}
+
+/// Standard output holds only results, which programs read.
+fn tell(kind: &str, message: impl Display) {
+    let _ = writeln!(io::stderr(), "{kind}: {message}");
 }
 
 impl Flags {
-    fn show(&self, text: &str, chart: impl FnOnce() -> String) -> Result<ExitCode, Failure> {
+    fn show(
+        &self,
+        workload: &Workload,
+        text: &str,
+        chart: impl FnOnce() -> String,
+    ) -> Result<ExitCode, Failure> {
+        if let Some(notes) = workload.notes() {
+            let name = workload.name();
+            let name = name.escape_debug();
+            tell("note", format_args!("{name}: {}", notes.summary()));
+            let weighs = !self.capacity_bytes.is_empty() || self.server.is_some();
+            let uses_sizes = weighs && self.value_bytes.is_none() && !self.chunks.coded;
+            for warning in notes.warnings(uses_sizes) {
+                tell("warning", format_args!("{name}: {warning}"));
+            }
+        }
         let printed = print(text);
         if let Some(path) = &self.chart {
             std::fs::write(path, chart())
@@ -190,12 +214,13 @@ impl Flags {
                 Source::Generated(Zipf { shape, keys, requests, rate })
             }
             None => {
-                let options = trace::Options { format: self.format, columns: self.columns.clone() };
+                let options =
+                    trace::Options { format: self.format, table: self.table.clone(), no_ttl };
                 Source::Trace(self.trace.clone().unwrap_or_default(), options)
             }
         };
         let overrides = Overrides { key_bytes, value_bytes, all_reads, no_ttl };
-        Workload { source, overrides, seed: self.seed }
+        Workload::new(source, overrides, self.seed)
     }
 
     fn plan(&self) -> replay::Plan {

@@ -69,9 +69,10 @@ impl super::Flags {
         let objects = (self.trace.is_none() && self.workload.is_none()).then_some(objects);
         let (holders, capacities) =
             (self.sharing.peers.unwrap_or(20), self.capacities_or(&[20, 50, 100, 200]));
-        let rows = copies::run(&self.workload(), objects, holders as usize, &capacities)?;
+        let workload = self.workload();
+        let rows = copies::run(&workload, objects, holders as usize, &capacities)?;
         let text = if self.json { report::json(&rows) } else { copies::table(&rows) };
-        self.show(&text, || copies::chart(&rows))
+        self.show(&workload, &text, || copies::chart(&rows))
     }
 
     pub(super) fn run_peers(&self) -> Result<ExitCode, Failure> {
@@ -87,6 +88,6 @@ impl super::Flags {
         let workload = self.workload();
         let rows = peers::run(&workload, plan, &self.capacities_or(&[1024, 2048, 3072, 4096]))?;
         let text = if self.json { report::json(&rows) } else { peers::table(&rows) };
-        self.show(&text, || peers::chart(&workload.name(), &rows))
+        self.show(&workload, &text, || peers::chart(&workload.name(), &rows))
     }
 }

@@ -8,7 +8,6 @@ use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
-use tokio::time::Instant;
 
 use crate::copies::{Loan, Read, Rules, Table};
 use crate::op::{Expiry, Found, Marks, Meta};
@@ -109,10 +108,10 @@ impl Run {
         object.lent_to.drain(..).for_each(|holder| self.holders[holder].recall(&id.to_le_bytes()));
     }
 
-    fn read(&mut self, id: u64, holder: usize, instant: Instant) {
+    fn read(&mut self, id: u64, holder: usize) {
         let (key, table) = (id.to_le_bytes(), &mut self.holders[holder]);
         self.row.reads += 1;
-        let Read::Ask(ticket) = table.read(&key, 0, instant) else { return self.hits += 1 };
+        let Read::Ask(ticket) = table.read_untimed(&key, 0) else { return self.hits += 1 };
         let object = self.objects.entry(id).or_default();
         if ticket.borrow.lease_to.is_some() && !object.lent_to.contains(&holder) {
             object.lent_to.push(holder);
@@ -158,12 +157,12 @@ pub(crate) fn run(
     let mut runs: Vec<_> = capacities.iter().flat_map(each).collect();
     let requests = objects
         .map_or_else(|| workload.requests("Simulating"), |it| Ok(it.generate(workload.seed)))?;
-    let (mut rng, instant) = (fastrand::Rng::with_seed(workload.seed), Instant::now());
+    let mut rng = fastrand::Rng::with_seed(workload.seed);
     for request in requests {
         let (Request { action, key, .. }, holder) = (request?, rng.usize(..holders));
         for run in &mut runs {
             match action {
-                Action::Read => run.read(key, holder, instant),
+                Action::Read => run.read(key, holder),
                 Action::Write | Action::Delete => run.update(key),
             }
         }
@@ -215,8 +214,7 @@ mod tests {
             update_ratio,
         };
         let source = Source::Trace("unused".into(), Default::default());
-        run(&Workload { source, overrides: Overrides::default(), seed: 1 }, Some(objects), 4, &[40])
-            .unwrap()
+        run(&Workload::new(source, Overrides::default(), 1), Some(objects), 4, &[40]).unwrap()
     }
 
     #[test]

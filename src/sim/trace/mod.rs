@@ -1,43 +1,39 @@
 //! Reads traces from any stream of bytes: undoes compression, finds the format, yields requests.
+//!
+//! A misread trace still gives plausible miss ratios, so nothing is guessed in silence. What the
+//! start of a file makes plain is read, and [`Notes`] says how. What has a likely reading and
+//! another gets a warning there. Anything else is a [`Fault`] that names the flag which settles it.
 
 mod columns;
+mod detect;
+mod layout;
 mod lines;
+mod notes;
+mod numbers;
+mod operations;
+mod options;
 mod oracle;
+mod published;
 mod rows;
+mod sample;
 pub(super) mod table;
 #[cfg(test)]
 mod tests;
+mod times;
+mod unpack;
+mod watch;
 
-use std::io::{self, BufReader, Cursor, Read};
-use std::iter;
+use std::io::{self, BufReader, Read};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub(crate) use self::columns::ColumnNames;
-use self::columns::Layout;
+use self::detect::Text;
 use self::lines::Lines;
+pub(crate) use self::notes::Notes;
+pub(crate) use self::options::{Format, Options, TableFlags};
 use self::rows::Rows;
 use super::Request;
 use crate::text_file;
-
-/// How much of a trace is looked at to find its format.
-const HEAD_BYTES: u64 = 64 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum Format {
-    Keys,
-    Csv,
-    Twitter,
-    Msr,
-    #[value(alias = "oracleGeneral")]
-    OracleGeneral,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Options {
-    pub format: Option<Format>,
-    pub columns: ColumnNames,
-}
 
 /// What is wrong with a trace.
 #[derive(Debug, thiserror::Error)]
@@ -48,10 +44,14 @@ pub(crate) enum Fault {
     Record(u64, &'static str),
     #[error("it holds no requests")]
     Empty,
-    #[error("it is truncated: the compressed data stops part way")]
+    #[error("it is truncated: the compressed data stops part way; fetch or copy it again")]
     Truncated,
     #[error("it is packed with {0}; unpack it, or use gzip or zstd")]
     Packed(&'static str),
+    #[error("it is {0}; convert it to CSV, or give --format keys if each line is a key")]
+    Foreign(&'static str),
+    #[error("it is {0}, not text; convert it to CSV, or for 24-byte records check --format")]
+    Binary(&'static str),
     #[error(transparent)]
     Io(io::Error),
 }
@@ -62,8 +62,27 @@ impl From<io::Error> for Fault {
     }
 }
 
+type Next<'a> = Box<dyn FnMut(&mut Notes) -> Result<Option<Request>, Fault> + 'a>;
+
 /// Requests in order. Nothing follows a fault.
-pub(crate) type Trace<'a> = Box<dyn Iterator<Item = Result<Request, Fault>> + 'a>;
+pub(crate) struct Trace<'a> {
+    next: Option<Next<'a>>,
+    pub notes: Notes,
+}
+
+impl Iterator for Trace<'_> {
+    type Item = Result<Request, Fault>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let outcome = self.next.as_mut()?(&mut self.notes);
+        if let Ok(Some(request)) = outcome {
+            self.notes.count(&request);
+            return Some(Ok(request));
+        }
+        self.next = None;
+        outcome.transpose().or_else(|| (self.notes.requests() == 0).then_some(Err(Fault::Empty)))
+    }
+}
 
 /// `name` is the file's, and helps to tell the format.
 pub(crate) fn read<'a>(
@@ -71,68 +90,47 @@ pub(crate) fn read<'a>(
     name: &str,
     options: &Options,
 ) -> Result<Trace<'a>, Fault> {
-    let (head, source) = peek(decompress(source)?, HEAD_BYTES)?;
+    let (head, source) = unpack::open(source)?;
     let name = name.to_ascii_lowercase();
     let name = name.trim_end_matches(".gz").trim_end_matches(".zstd").trim_end_matches(".zst");
-    let is_table = name.ends_with(".csv") || name.ends_with(".tsv");
-    let format = options.format.or(match name {
-        _ if options.columns.any() => Some(Format::Csv),
-        _ if name.ends_with(".txt") => Some(Format::Keys),
-        _ if is_table => None,
-        _ if name.contains("oraclegeneral") || oracle::starts(&head) => Some(Format::OracleGeneral),
-        _ => None,
-    });
-    if format == Some(Format::OracleGeneral) {
+    let is_oracle = options.format.map_or_else(
+        || oracle::starts(&head) || (name.contains("oraclegeneral") && !detect::is_text(name)),
+        |format| format == Format::OracleGeneral,
+    );
+    let mut notes = Notes::default();
+    if is_oracle {
+        notes.describe_without_columns("oracle-general: 24-byte records, all reads", options);
         let mut records = oracle::Records::new(BufReader::new(source));
-        return Ok(until_fault(move || records.next()));
+        return Ok(Trace { next: Some(Box::new(move |_| records.next())), notes });
     }
 
+    let text = detect::text(&head, name, options, &mut notes)?;
     let mut lines = Lines::new(BufReader::new(text_file::decode(source)?));
-    Ok(match Layout::detect(&head, format, is_table, &options.columns)? {
-        None => until_fault(move || {
-            let key = lines.next()?.map(|line| xxh3_64(line.trim_ascii()));
-            Ok(key.map(|key| Request { key, ..Request::default() }))
-        }),
-        Some(layout) => {
+    let next: Next = match text {
+        Text::Keys => {
+            notes.describe_without_columns("keys: each line is one key", options);
+            Box::new(move |notes| {
+                let Some(line) = lines.next()? else { return Ok(None) };
+                let key = xxh3_64(line.trim_ascii());
+                notes.line_end(lines.number, lines.ended);
+                Ok(Some(Request { key, ..Request::default() }))
+            })
+        }
+        Text::Watch => {
+            notes.describe_without_columns(watch::DESCRIPTION, options);
+            let mut log = watch::Log::new(lines);
+            Box::new(move |notes| log.next(notes))
+        }
+        Text::Table(mut layout) => {
             let mut rows = Rows::new(lines, layout.separator);
-            until_fault(move || layout.next(&mut rows))
+            Box::new(move |notes| layout.next(&mut rows, notes))
         }
-    })
+    };
+    Ok(Trace { next: Some(next), notes })
 }
 
-fn until_fault<'a>(mut next: impl FnMut() -> Result<Option<Request>, Fault> + 'a) -> Trace<'a> {
-    let (mut started, mut failed) = (false, false);
-    Box::new(iter::from_fn(move || {
-        if failed {
-            return None;
-        }
-        let item = next().transpose().or_else(|| (!started).then_some(Err(Fault::Empty)));
-        (started, failed) = (true, matches!(item, Some(Err(_))));
-        item
-    }))
-}
-
-/// The first bytes of `source`, and all of it.
-fn peek<R: Read>(mut source: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
-    let mut head = Vec::new();
-    source.by_ref().take(bytes).read_to_end(&mut head)?;
-    Ok((head.clone(), Cursor::new(head).chain(source)))
-}
-
-fn decompress<'a>(source: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Fault> {
-    let (magic, source) = peek(source, 6)?;
-    Ok(match magic[..] {
-        [0x1f, 0x8b, 8, ..] => Box::new(flate2::read::MultiGzDecoder::new(source)),
-        // The second is a skippable frame, with which pzstd starts its files.
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50, 0x2a, 0x4d, 0x18, ..] => {
-            let mut decoder = zstd::Decoder::new(source)?;
-            // Large traces are often packed with `--long=31`.
-            decoder.window_log_max(31)?;
-            Box::new(decoder)
-        }
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => return Err(Fault::Packed("xz")),
-        [b'B', b'Z', b'h', _, b'1', b'A'] => return Err(Fault::Packed("bzip2")),
-        [b'P', b'K', 3, 4, ..] => return Err(Fault::Packed("zip")),
-        _ => Box::new(source),
-    })
+/// A user's text for a message: quoted, shortened and escaped.
+fn show(text: &[u8]) -> String {
+    let start: String = String::from_utf8_lossy(text).chars().take(40).collect();
+    format!("`{}`", start.escape_debug())
 }

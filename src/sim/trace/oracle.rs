@@ -40,7 +40,15 @@ impl<R: Read> Records<R> {
 
 /// Whether a file that begins with `head` is in this format. No text is, even in UTF-16.
 pub(super) fn starts(head: &[u8]) -> bool {
-    head.len() >= RECORD_BYTES && head.chunks_exact(RECORD_BYTES).all(|it| parse(it).is_some())
+    let records = || head.chunks_exact(RECORD_BYTES);
+    let Some(requests) = records().map(parse).collect::<Option<Vec<_>>>() else { return false };
+    // Any array of small numbers parses. But here times go forward, objects have sizes, and an
+    // object's next request lies ahead.
+    let back_in_time = requests.windows(2).filter(|pair| pair[1].time < pair[0].time).count();
+    let looks_back = |(nth, record): (i64, &[u8])| (0..nth).contains(&(&record[16..]).get_i64_le());
+    back_in_time * 4 <= requests.len()
+        && requests.iter().any(|request| request.value_bytes != Some(0))
+        && (0..).zip(records()).filter(|&it| looks_back(it)).count() * 4 <= requests.len()
 }
 
 fn parse(mut record: &[u8]) -> Option<Request> {

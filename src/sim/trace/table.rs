@@ -5,10 +5,11 @@ use std::fs::File;
 use std::io::{BufReader, Read};
 use std::path::Path;
 
-use super::columns::{HEADER_ROWS, SEPARATORS, position, show};
+use super::columns::Headings;
+use super::detect::HEADER_ROWS;
 use super::lines::Lines;
-use super::rows::{Row, Rows};
-use super::{Fault, HEAD_BYTES, decompress, peek};
+use super::rows::{Row, Rows, Separator};
+use super::{Fault, show, unpack};
 use crate::sim::Error;
 use crate::text_file;
 
@@ -16,7 +17,7 @@ use crate::text_file;
 #[derive(Clone, Copy)]
 pub(crate) struct Cell<'a> {
     pub text: &'a str,
-    separator: u8,
+    separator: Separator,
 }
 
 impl fmt::Display for Cell<'_> {
@@ -35,7 +36,8 @@ impl Cell<'_> {
     /// A number from 0 to `most`, with a decimal point or comma.
     pub(crate) fn number(self, what: &str, most: f64) -> Result<f64, String> {
         // Files with semicolons come from places where a point may group thousands.
-        let marks: &[char] = if self.separator == b';' { &[',', '.'] } else { &[','] };
+        let marks: &[char] =
+            if self.separator == Separator::Semicolon { &[',', '.'] } else { &[','] };
         if let Some((whole, rest)) = self.text.split_once(marks)
             && (1..=3).contains(&whole.len())
             && whole != "0"
@@ -63,7 +65,7 @@ pub(crate) fn read<const N: usize>(
     mut visit: impl FnMut([Cell; N]) -> Result<(), String>,
 ) -> Result<(), Error> {
     let mut read_rows = || {
-        let (head, source) = peek(decompress(File::open(path)?)?, HEAD_BYTES)?;
+        let (head, source) = unpack::open(File::open(path)?)?;
         let header = Header::find(&head, columns)?;
         let (mut rows, mut count) = (rows(source, header.separator)?, 0);
         while let Some(row) = rows.next()? {
@@ -89,12 +91,15 @@ pub(crate) fn read<const N: usize>(
     read_rows().map_err(|cause| Error::Trace { name: path.display().to_string(), cause })
 }
 
-fn rows<R: Read>(source: R, separator: u8) -> Result<Rows<BufReader<impl Read + use<R>>>, Fault> {
+fn rows<R: Read>(
+    source: R,
+    separator: Separator,
+) -> Result<Rows<BufReader<impl Read + use<R>>>, Fault> {
     Ok(Rows::new(Lines::new(BufReader::new(text_file::decode(source)?)), separator))
 }
 
 struct Header<const N: usize> {
-    separator: u8,
+    separator: Separator,
     line: u64,
     width: usize,
     fields: Vec<Vec<u8>>,
@@ -103,13 +108,14 @@ struct Header<const N: usize> {
 
 impl<const N: usize> Header<N> {
     fn find(head: &[u8], names: [&str; N]) -> Result<Self, Fault> {
-        for separator in SEPARATORS {
+        for separator in [Separator::Comma, Separator::Semicolon, Separator::Tab] {
             let mut rows = rows(head, separator)?;
             for _ in 0..HEADER_ROWS {
                 let Ok(Some(row)) = rows.next() else { break };
-                let found: Vec<_> = names.iter().filter_map(|it| position(&row, it)).collect();
+                let fields: Vec<_> = row.fields().map(<[u8]>::to_vec).collect();
+                let found: Vec<_> =
+                    names.iter().filter_map(|it| Headings(&fields).find(it)).collect();
                 if let Ok(columns) = found.try_into() {
-                    let fields = row.fields().map(<[u8]>::to_vec).collect();
                     return Ok(Self {
                         separator,
                         line: row.line,

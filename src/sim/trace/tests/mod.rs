@@ -1,5 +1,9 @@
+mod formats;
+mod values;
+
 use std::io::Write;
 
+use clap::Parser;
 use proptest::prelude::*;
 
 use super::*;
@@ -11,6 +15,46 @@ fn read_with(bytes: &[u8], name: &str, options: &Options) -> Result<Vec<Request>
     read(bytes, name, options).and_then(Iterator::collect).map_err(|fault| fault.to_string())
 }
 
+/// The requests and notes of a trace, read with `flags` as on the command line.
+fn with_flags(text: &str, name: &str, flags: &str) -> Result<(Vec<Request>, Notes), String> {
+    #[derive(Parser)]
+    struct Flags {
+        #[arg(long)]
+        format: Option<Format>,
+        #[arg(long)]
+        no_ttl: bool,
+        /// The flags for tables name this one.
+        #[arg(long)]
+        workload: bool,
+        #[command(flatten)]
+        table: TableFlags,
+    }
+    let Flags { format, no_ttl, table, .. } =
+        Flags::parse_from(["sim"].into_iter().chain(flags.split_whitespace()));
+    let read_all = || {
+        let mut trace = read(text.as_bytes(), name, &Options { format, table, no_ttl })?;
+        Ok((trace.by_ref().collect::<Result<_, Fault>>()?, trace.notes))
+    };
+    read_all().map_err(|fault: Fault| fault.to_string())
+}
+
+#[track_caller]
+fn flagged(text: &str, flags: &str) -> Vec<Request> {
+    with_flags(text, "", flags).unwrap().0
+}
+
+#[track_caller]
+fn refused(text: &str, name: &str, flags: &str, expected: &[&str]) {
+    let fault = with_flags(text, name, flags).unwrap_err();
+    assert!(expected.iter().all(|part| fault.contains(part)), "{text:?}: {fault}");
+}
+
+#[track_caller]
+fn warnings(text: &str, name: &str, flags: &str) -> String {
+    with_flags(text, name, flags).unwrap().1.warnings(true).join("\n")
+}
+
+#[track_caller]
 fn requests(bytes: impl AsRef<[u8]>, name: &str) -> Vec<Request> {
     read_with(bytes.as_ref(), name, &Options::default()).unwrap()
 }
@@ -31,7 +75,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn a_txt_file_has_one_key_a_line_whatever_the_lines_hold() {
+fn a_list_has_one_key_a_line_though_a_few_hold_separators() {
     let keys: Vec<_> =
         requests("key\n\n a,b \r\nkey", "t.TXT.gz").iter().map(|it| it.key).collect();
     assert_eq!(keys, [&b"key"[..], b"a,b", b"key"].map(xxh3_64));
@@ -50,6 +94,12 @@ fn csv_reads_alike_however_it_was_saved() {
         CSV.replace(',', ";"),
         CSV.replace(',', "\t"),
         CSV.replace(',', " , "),
+        CSV.replace(',', " | ").replacen('\n', "\n---+----+---\n", 1),
+        CSV.replace(",,", ",0,").replace(",\n", ",0\n").replace(',', "  \t "),
+        format!("# {}", CSV.replace(",,", ",0,").replace(",\n", ",0\n").replace(',', " ")),
+        CSV.replace(",op,", ",kind,"),
+        CSV.replace("\n2", "\n# the second hour\n2"),
+        format!("Key\nBy key, then by day\n{CSV}"),
         CSV.replace('\n', "\r"),
         CSV.replace('\n', "\r\n\r\n,,,,\r\n"),
         CSV.replace(",a,", ",\"a\",").replace("size,key", "Value Size,Cache_Key"),
@@ -58,8 +108,10 @@ fn csv_reads_alike_however_it_was_saved() {
     for text in texts {
         let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let zstd = zstd::encode_all(text.as_bytes(), 1).unwrap();
-        for bytes in [utf16, zstd, gzip(text.as_bytes()), text.clone().into_bytes()] {
-            assert_eq!(requests(bytes, ""), expected, "{text:?}");
+        for bytes in [utf16, gzip(&zstd), zstd, gzip(text.as_bytes()), text.clone().into_bytes()] {
+            for name in ["", "t.txt", "t.csv", "t.log"] {
+                assert_eq!(requests(&bytes, name), expected, "{name}: {text:?}");
+            }
         }
     }
 }
@@ -68,12 +120,14 @@ fn csv_reads_alike_however_it_was_saved() {
 fn columns_can_be_named_or_numbered() {
     let read = |text: &str, key: &str, size: &str| {
         let [key_column, size_column] = [key, size].map(|name| Some(name.to_owned()));
-        let columns = ColumnNames { key_column, size_column, ..ColumnNames::default() };
-        read_with(text.as_bytes(), "", &Options { format: None, columns })
+        let table = TableFlags { key_column, size_column, ..TableFlags::default() };
+        read_with(text.as_bytes(), "", &Options { table, ..Options::default() })
     };
     let expected = Ok(vec![request(Read, "a", 7, 0, 0)]);
     assert_eq!(read("n,page name\n7,a\n", "Page name", "n"), expected);
-    assert_eq!(read("7,a\n", "2", "1"), expected);
+    for text in ["7,a\n", "7 a\n", "how big,who\n7,a\n", "Monday\n7;a\n"] {
+        assert_eq!(read(text, "2", "1"), expected, "{text:?}");
+    }
     assert_eq!(read("n,k\n7,a\n", "k", "m"), Err("line 1: there is no column `m`".to_owned()));
 }
 
@@ -124,6 +178,55 @@ fn faults_name_their_line() {
 }
 
 #[test]
+fn what_is_not_a_trace_is_named() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let no_zeros: Vec<_> = (0..4000).map(|_| rng.u8(1..)).collect();
+    let ids = || (0..600u32).map(|nth| nth * 7919 % 1000);
+    let tar = [&[b'a'; 257][..], b"ustar\0"].concat();
+    let cases: [(&[u8], _); 9] = [
+        (&no_zeros, "it is binary"),
+        (&[0; 4800], "it is binary"),
+        (&ids().flat_map(u32::to_le_bytes).collect::<Vec<_>>(), "not text"),
+        (&ids().flat_map(|id| u64::from(id).to_le_bytes()).collect::<Vec<_>>(), "not text"),
+        (&gzip(&tar), "packed with tar"),
+        (b"\x04\x22\x4d\x18abc", "packed with lz4"),
+        (b"PAR1\x15\x04", "Parquet"),
+        (b"{\"key\":\"a\"}\n{\"key\":\"b\"}\n", "it is JSON"),
+        (b"<!DOCTYPE html>\n<p>\nGone\n", "a web page"),
+    ];
+    for (bytes, expected) in cases {
+        for name in ["", "t.txt"] {
+            assert!(fault(bytes, name).contains(expected), "{expected}: {}", fault(bytes, name));
+        }
+    }
+}
+
+#[test]
+fn what_may_be_misread_is_warned_of() {
+    let cases = [
+        ("key,size\na,100\na,1", "line 3: the last line has no line end"),
+        ("key,ttl,time\na,1,1\na,1,2\n", "seconds are a guess; give --time-unit"),
+        ("key,ttl\na,1\na,1\n", "TTLs but no times"),
+        ("key,note\na,x\na,x\nTotal\n", "line 4: the row is short"),
+        ("key,count\na,5\na,2\n", "`count` was not read; if it holds counts of requests"),
+        ("key,expires_in\na,5\na,2\n", "give --ttl-column"),
+        ("key,size\na,0\na,2\n", "the size is 0 in 1 of the reads"),
+        ("time,key\n9,a\n8,a\n7,b\n6,a\n5,a\n", "sort it oldest first"),
+        ("device,offset\n1,0\n2,0\n", "`device` may be the key or a part of it"),
+        ("a\nb\nc\n", "0 of the first 3 requests repeat a key"),
+        ("key\na\na\n", "line 1: `key` was read as a key"),
+        ("Keys of Monday\na\na\nb\n", "line 1: all of `Keys of Monday` was read as one key"),
+    ];
+    for (text, expected) in cases {
+        let all = warnings(text, "", "");
+        assert!(all.contains(expected) && all.lines().count() == 1, "{text:?}: {all}");
+    }
+    for text in ["a\nb\na\n", "key,country,account\na,x,1\na,y,2\n"] {
+        assert_eq!(warnings(text, "", ""), "");
+    }
+}
+
+#[test]
 fn cut_archives_are_called_truncated() {
     let text: String = (0..100_000).map(|key| format!("{key}\n")).collect();
     for packed in [gzip(text.as_bytes()), zstd::encode_all(text.as_bytes(), 1).unwrap()] {
@@ -136,7 +239,7 @@ fn cut_archives_are_called_truncated() {
 proptest! {
     #[test]
     fn a_damaged_trace_ends_at_its_first_fault(
-        edits in prop::collection::vec((0..CSV.len(), prop::sample::select(&b",;\"\n\r\0\xff1"[..])), 0..12),
+        edits in prop::collection::vec((0..CSV.len(), prop::sample::select(&b",; #|.\"\n\r\0\xff1"[..])), 0..12),
     ) {
         let mut bytes = CSV.as_bytes().to_vec();
         edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
