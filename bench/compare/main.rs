@@ -14,6 +14,7 @@ use clap::Parser;
 use crate::options::Options;
 use crate::parts::PARTS;
 use crate::support::Bench;
+use crate::support::steal::Ticks;
 
 fn main() -> Result<ExitCode> {
     let bench = Bench::new(Options::parse())?;
@@ -26,9 +27,11 @@ fn main() -> Result<ExitCode> {
         PARTS.iter().filter(|it| chosen.is_empty() || chosen.iter().any(|n| it.answers_to(n)))
     {
         eprintln!("{}: {}", part.name, part.about);
-        let folder = bench.out_folder();
-        match (part.run)(&bench).and_then(|it| it.save(&folder, part.name, &setup)) {
-            Ok(table) => println!("{table}"),
+        let (folder, before) = (bench.out_folder(), Ticks::now()?);
+        let report = (part.run)(&bench);
+        let steal = bench.steal.summary(Ticks::now()?.percent_stolen_since(&before));
+        match report.and_then(|it| it.save(&folder, part.name, &format!("{setup}{steal}"))) {
+            Ok(table) => println!("{table}\n{steal}"),
             Err(error) => {
                 eprintln!("{} failed: {error:#}", part.name);
                 code = ExitCode::FAILURE;

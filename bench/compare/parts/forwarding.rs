@@ -53,7 +53,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let mut rounds = [Vec::new(), Vec::new()];
     for round in 0..count as usize {
         for side in [round % 2, 1 - round % 2] {
-            rounds[side].push(routes[side].round(bench, keys)?);
+            rounds[side].push(bench.steal.round(|| routes[side].round(bench, keys))?);
         }
     }
 

@@ -21,8 +21,10 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let bytes = bench.scale(512, 16) * MIB;
     let (mut moved, mut copied) = (Vec::new(), Vec::new());
     for _ in 0..rounds {
-        moved.push(migrate(bench, bytes)?);
-        copied.push(copy(bytes / 2)?);
+        // The copy alone is over in too few ticks to be judged.
+        let rates = bench.steal.round(|| Ok([migrate(bench, bytes)?, copy(bytes / 2)?]))?;
+        moved.push(rates[0]);
+        copied.push(rates[1]);
     }
     let ratio = Spread::of(moved.iter().zip(&copied).map(|(moved, copied)| moved / copied));
     let [moved, copied] = [moved, copied].map(|rates| median(rates.into_iter()));

@@ -144,7 +144,8 @@ impl<'a> Pair<'a> {
             for side in [round % 2, 1 - round % 2] {
                 let server = &self.servers[side];
                 let context = || format!("{} under {}", server.program.name(), load.flags());
-                results[side].push(self.round(server, load).with_context(context)?);
+                let quiet = self.bench.steal.round(|| self.round(server, load));
+                results[side].push(quiet.with_context(context)?);
             }
         }
         Ok(Rounds(results))

@@ -9,6 +9,7 @@ pub mod procfs;
 pub mod report;
 pub mod server;
 pub mod sim;
+pub mod steal;
 pub mod summary;
 
 use std::fmt::Write;
@@ -18,6 +19,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use self::process::{Cores, output_of};
+use self::steal::StealFilter;
 use crate::options::Options;
 
 pub const MIB: usize = 1 << 20;
@@ -29,12 +31,14 @@ pub struct Bench {
     pub options: Options,
     pub tidecache: PathBuf,
     pub cores: Cores,
+    pub steal: StealFilter,
 }
 
 impl Bench {
     pub fn new(options: Options) -> Result<Self> {
         let tidecache = options.tidecache.clone().map_or_else(build_release, Ok)?;
-        Ok(Self { options, tidecache, cores: Cores::available()? })
+        let steal = StealFilter::new(if options.quick { 100.0 } else { options.max_steal.into() });
+        Ok(Self { options, tidecache, cores: Cores::available()?, steal })
     }
 
     /// Picks a size for a real run or for `--quick`.

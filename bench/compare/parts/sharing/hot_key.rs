@@ -93,9 +93,11 @@ pub fn writes(bench: &Bench) -> Result<Report> {
     let (mut rounds, time) = ([const { Vec::new() }; SCHEMES.len()], Duration::from_millis(300));
     for turn in 0..count * SCHEMES.len() {
         let side = (turn + turn / SCHEMES.len()) % SCHEMES.len();
-        let pairs = repeat(&clusters[side], time, |client| {
-            client.fill(HOT..HOT + 1, VALUE_BYTES, 0)?;
-            client.get([HOT].into_iter(), VALUE_BYTES).map(drop)
+        let pairs = bench.steal.round(|| {
+            repeat(&clusters[side], time, |client| {
+                client.fill(HOT..HOT + 1, VALUE_BYTES, 0)?;
+                client.get([HOT].into_iter(), VALUE_BYTES).map(drop)
+            })
         })?;
         rounds[side].push(2.0 * pairs as f64 / time.as_secs_f64());
     }
