@@ -90,14 +90,14 @@ fn a_members_snapshot_is_kept_when_it_returns_to_its_cluster() {
 
 #[test]
 fn a_node_takes_over_a_released_cluster_and_writes_what_the_release_reads() {
-    for (dump, members) in [("etcd-idle.txt", 1), ("etcd-moving.txt", 2)] {
+    for dump in ["etcd-idle.txt", "etcd-moving.txt"] {
         let (etcd, ports) = (Etcd::start(), [ClosedPort::new(), ClosedPort::new()]);
         let old = restore(&etcd, dump, &ports.each_ref().map(ClosedPort::address));
         let server = Server::start(&format!(
             "--node-name new --cluster-listen 127.0.0.1:0 --http-listen 127.0.0.1:0 --etcd {}",
             etcd.url()
         ));
-        let (id, mut client) = (members + 1, server.client());
+        let (id, mut client) = (old["last_id"].as_u64().unwrap() + 1, server.client());
         eventually("it owns everything", || client.stat("cluster_partitions_owned") == 8);
         eventually("it serves", || client.store("set k 0 0", "v") == "STORED");
         let cas = client.retrieve("gets k").first().and_then(|item| item.cas);
