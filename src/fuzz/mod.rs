@@ -3,11 +3,14 @@
 //! Each gives its input to the code that serves real traffic, with a new store behind it, and a
 //! finding is a panic, a hang or unbounded memory.
 
+mod seeds;
+
 use std::io::Cursor;
 use std::sync::Arc;
 
 use tokio::io::AsyncReadExt;
 
+use self::seeds::{META, TEXT, lines, packets, peer_frames};
 use crate::clock::Clock;
 use crate::cluster::peer::Stream;
 use crate::config::{Config, Logins, Protocol};
@@ -33,40 +36,10 @@ pub const TARGETS: [Target; 6] = [
     Target { name: "text", run: |it| client(Protocol::Ascii, it), seeds: || lines(TEXT) },
     Target { name: "meta", run: |it| client(Protocol::Ascii, it), seeds: || lines(META) },
     Target { name: "binary", run: |it| client(Protocol::Binary, it), seeds: packets },
-    Target { name: "peer", run: peer, seeds: cluster::fuzz::seeds },
+    Target { name: "peer", run: peer, seeds: peer_frames },
     Target { name: "snapshot", run: load_snapshot, seeds: snapshots },
     Target { name: "traces", run: read_trace, seeds: traces },
 ];
-
-const TEXT: &str = "set k 1 0 1|5|get k j|gets k|gat 9 k|gats 9 k|touch k 1|delete k noreply;\
-    add k 0 0 1|1|incr k 7|decr k 9|append k 0 0 1|2|prepend k 0 -1 1|3|cas k 0 0 1 4|x;\
-    replace k 0 0 1|1|stats|stats items|stats slabs|stats settings|stats sizes|stats conns;\
-    stats detail on|get a:b|stats detail dump|stats cachedump 1 0|stats reset|version|quit;\
-    set a#0/2@x 0 0 1|c|get a#0/2@x a#1/2@y|lru_crawler metadump all|flush_all 1|verbosity 1;\
-    set login 0 0 3|u p|cache_memlimit 9|config get cluster|refresh_certs|shutdown";
-const META: &str = "ms k 1 T9 F2 c E7 Oo k q|1|mg k v f c t s h l k u R30 T5|mn|me k;\
-    ma k N9 J5 D2 MD v t c C1|ma k MI T3|md k I T4 C2 q|mg k N3 v|md k x E9;\
-    ms aw== 2 b MA N5 s|ab|ms k 1 I C1 MR|x|mg aw== b k v Pa Lb|ms k 0 ME|";
-
-/// One input for each part of `script`, in which `|` ends a line.
-fn lines(script: &str) -> Vec<Vec<u8>> {
-    let input = |part: &str| format!("\x02{}\r\n", part.replace('|', "\r\n")).into_bytes();
-    let large = format!("set l 0 0 20000|{}|append l 0 0 1|x|mg l v", "v".repeat(20_000));
-    let link = "tidecache_link 1|\x01\0\0\0\x06\x09\0\0\0\x02\0\0\x01k\0\0\0\0";
-    script.split(';').chain([&*large, link]).map(input).collect()
-}
-
-/// One input for each opcode, with each length of extras that some opcode takes.
-fn packets() -> Vec<Vec<u8>> {
-    let packet = |opcode: u8, extras: u8, value: &[u8]| {
-        let body = extras + 1 + value.len() as u8;
-        let header = [0x80, opcode, 0, 1, extras, 0, 0, 0, 0, 0, 0, body];
-        [&header[..], &[0; 12], &vec![0; extras.into()], b"k", value].concat()
-    };
-    let shapes = [(0, &b""[..]), (0, b"1"), (4, b""), (8, b"1"), (20, b"")];
-    let each = |opcode| shapes.map(|(extras, value)| packet(opcode, extras, value)).into_iter();
-    (0..0x25).flat_map(each).map(|it| [&[2], &packet(1, 8, b"1")[..], &it].concat()).collect()
-}
 
 /// Serves a stream that holds `input`, split at `cut`, and discards the replies.
 fn serve<F: Future>(input: &[u8], cut: usize, with: impl FnOnce(Box<dyn Stream>) -> F) {
@@ -86,7 +59,12 @@ fn serve<F: Future>(input: &[u8], cut: usize, with: impl FnOnce(Box<dyn Stream>)
 /// The first byte chooses the server's settings, and where the first read ends.
 fn client(protocol: Protocol, input: &[u8]) {
     let Some((&choice, input)) = input.split_first() else { return };
-    let config = Config {
+    let cut = input.len() * usize::from(choice) / 255;
+    serve(input, cut, |stream| server::serve_stream(config(protocol, choice), stream));
+}
+
+fn config(protocol: Protocol, choice: u8) -> Config {
+    Config {
         protocol,
         threads: 1,
         memory_bytes: 1 << 20,
@@ -95,9 +73,7 @@ fn client(protocol: Protocol, input: &[u8]) {
         logins: (choice % 8 == 0).then(|| Logins::parse("u:p").expect("it is a login")),
         cas: choice % 8 != 3,
         ..Config::default()
-    };
-    let cut = input.len() * usize::from(choice) / 255;
-    serve(input, cut, |stream| server::serve_stream(config, stream));
+    }
 }
 
 fn store() -> Store {
@@ -134,7 +110,12 @@ fn snapshots() -> Vec<Vec<u8>> {
         store.batch(NOW).apply(store.hash(key), key, &Op::Put(put));
     }
     snapshot::write(&store, None, &mut file, NOW).expect("a vector takes anything");
-    vec![file[8..].to_vec(), file[24..file.len() - 12].to_vec()]
+    let released: [&[u8]; 2] = [
+        include_bytes!("../../tests/fixtures/v1/snapshot-lone"),
+        include_bytes!("../../tests/fixtures/v1/snapshot-member"),
+    ];
+    let both = |file: &[u8]| [file[8..].to_vec(), file[24..file.len() - 12].to_vec()];
+    released.into_iter().chain([&file[..]]).flat_map(both).collect()
 }
 
 /// The first byte chooses the format, or has it detected.
@@ -161,7 +142,53 @@ fn traces() -> Vec<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::AsyncWriteExt;
+
     use super::*;
+
+    /// Sends one input to a server as `client` does, and returns the replies.
+    async fn replies(protocol: Protocol, input: &[u8]) -> Vec<u8> {
+        let (mut ours, theirs) = tokio::io::duplex(1 << 20);
+        ours.write_all(&input[1..]).await.unwrap();
+        ours.shutdown().await.unwrap();
+        server::serve_stream(config(protocol, input[0]), Box::new(theirs)).await;
+        let mut replies = Vec::new();
+        ours.read_to_end(&mut replies).await.unwrap();
+        replies
+    }
+
+    #[tokio::test]
+    async fn the_server_understands_every_clients_seed() {
+        for input in [lines(TEXT), lines(META)].concat() {
+            let said = replies(Protocol::Ascii, &input).await.escape_ascii().to_string();
+            // These are well formed, but this server has no cluster or TLS, and may not be stopped.
+            let input = input.escape_ascii().to_string();
+            let is_off =
+                ["config", "refresh_certs", "shutdown"].iter().any(|it| input.contains(it));
+            assert!(is_off || !said.is_empty() && !said.contains("ERROR"), "{input}: {said}");
+            assert!(!input.contains("tidecache_link") || said.len() > 20, "{input}: {said}");
+        }
+        for input in packets() {
+            let said = replies(Protocol::Binary, &input).await;
+            let mut rest = &said[..];
+            while let Some(header) = rest.first_chunk::<24>() {
+                const INVALID: u8 = 4;
+                assert_ne!(header[7], INVALID, "{input:x?}");
+                rest = &rest[24 + usize::from(u16::from_be_bytes([header[10], header[11]]))..];
+            }
+            assert_eq!(said.get(6..8), Some(&[0, 0][..]), "{input:x?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_node_finds_no_peers_seed_malformed() {
+        for input in seeds::released_frames() {
+            let stream = tokio::io::join(Cursor::new(input.clone()), tokio::io::sink());
+            let ended = cluster::fuzz::serve(Arc::new(store()), Clock::system(), stream).await;
+            let kind = ended.map_err(|error| error.kind());
+            assert_eq!(kind, Err(std::io::ErrorKind::UnexpectedEof), "{}", input.escape_ascii());
+        }
+    }
 
     /// A little of what `scripts/fuzz` does, without its guidance.
     #[test]
