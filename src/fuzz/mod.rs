@@ -70,7 +70,7 @@ fn config(protocol: Protocol, choice: u8) -> Config {
         memory_bytes: 1 << 20,
         max_item_bytes: 64 << 10,
         policy: if choice % 8 == 1 { "samplex" } else { "our" }.to_owned(),
-        logins: (choice % 8 == 0).then(|| Logins::parse("u:p").expect("it is a login")),
+        logins: choice.is_multiple_of(8).then(|| Logins::parse("u:p").expect("it is a login")),
         cas: choice % 8 != 3,
         ..Config::default()
     }
