@@ -239,7 +239,10 @@ pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
     Some(match group {
         b"" => general(node),
         b"settings" => settings(node),
-        b"items" => items(&since_reset(node).into_iter().collect()),
+        b"items" => {
+            let age = ("age", node.store.stats(node.clock.now()).oldest_idle_seconds);
+            items(&since_reset(node).into_iter().chain([age]).collect())
+        }
         b"slabs" => slabs(&since_reset(node).into_iter().collect()),
         b"conns" => connections(node),
         b"origins" => {
@@ -330,11 +333,15 @@ fn items(figures: &HashMap<&str, u64>) -> Rows {
         ("evicted", "evictions"),
         ("outofmemory", "store_no_memory"),
     ];
-    let same =
-        ["evicted_nonzero", "evicted_time", "evicted_unfetched", "reclaimed", "expired_unfetched"];
-    // With no list in order of use, the last victim is the best witness of how long items stay.
-    let rows =
-        renamed.into_iter().chain([("age", "evicted_time")]).chain(same.map(|name| (name, name)));
+    let same = [
+        "age",
+        "evicted_nonzero",
+        "evicted_time",
+        "evicted_unfetched",
+        "reclaimed",
+        "expired_unfetched",
+    ];
+    let rows = renamed.into_iter().chain(same.map(|name| (name, name)));
     rows.map(|(name, source)| (format!("items:{CLASS}:{name}"), figures[source].to_string()))
         .collect()
 }

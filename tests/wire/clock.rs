@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::support::server::{command, output_of};
@@ -111,5 +112,19 @@ fn nodes_whose_clocks_differed_agree_on_lifetimes() {
         for key in (0..20).flat_map(|n| [format!("moved{n}"), format!("dated{n}")]) {
             expect_lifetime(client, &key, 1000);
         }
+    }
+}
+
+#[test]
+fn a_snapshot_made_after_a_correction_keeps_lifetimes() {
+    for error in [HOUR, -HOUR] {
+        let host = Host::with_clock_ahead_by(error);
+        let flags = format!("-e {}", host.path("snapshot").display());
+        let mut server = host.serve(&flags);
+        server.client().store("set k 0 1000", "x");
+        host.move_clocks(0, 0);
+        server.process.signal(Signal::SIGTERM);
+        assert!(server.process.wait().success());
+        expect_lifetime(&mut host.serve(&flags).client(), "k", 1000);
     }
 }

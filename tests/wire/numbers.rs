@@ -1,6 +1,7 @@
 //! Odd numbers, and what a failed write leaves behind. The expected replies are memcached 1.6.45's.
 
 use crate::support::Server;
+use crate::support::packet::{Packet, status};
 
 const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 
@@ -49,5 +50,54 @@ fn other_numbers_are_read_strictly() {
         ("set k 0 0 -0\r\n", "STORED"),
     ] {
         assert_eq!(client.ask(command), reply, "{command}");
+    }
+}
+
+#[test]
+fn a_stored_counter_is_read_as_c_reads_it() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let refusal = "CLIENT_ERROR cannot increment or decrement non-numeric value";
+    for (value, reply) in [("-0", "1"), ("\x0b+4\x0bx", "5"), ("-1", refusal), ("4x", refusal)] {
+        client.set("k", value);
+        assert_eq!(client.ask("incr k 1"), reply, "{value}");
+    }
+}
+
+#[test]
+fn a_write_that_fails_removes_the_old_value_where_memcached_does() {
+    let server = Server::start("-M -m 8 -I 1m");
+    let (mut client, mut binary) = (server.client(), server.client());
+    // Each is tried with a value that is too large, and with one that finds no memory.
+    let writes = [
+        ("set K 0 0 LEN", false),
+        ("replace K 0 0 LEN", true),
+        ("append K 0 0 LEN", true),
+        ("cas K 0 0 LEN CAS", true),
+        ("ms K LEN", false),
+        ("ms K LEN MR", false),
+        ("ms K LEN MA", false),
+        ("ms K LEN MP", false),
+        ("ms K LEN CCAS", false),
+        ("binary", false),
+    ];
+    client.set_many("k", 0..2 * writes.len(), 0, 1);
+    let mut fillers = (0..).map(|n| format!("set filler{n} 0 0"));
+    for (number, (write, stays)) in writes.iter().flat_map(|it| [it, it]).enumerate() {
+        while client.store(&fillers.next().unwrap(), [0; 4000]) == "STORED" {}
+        let (key, value) = (format!("k{number}"), "v".repeat([2 << 20, 15_000][number % 2]));
+        let cas = client.retrieve(&format!("gets {key}"))[0].cas.unwrap();
+        if *write == "binary" {
+            let packet = Packet { cas, ..Packet::set(&key, value) };
+            assert_ne!(binary.call(&packet).status, status::OK);
+        } else {
+            let line = write.replace('K', &key).replace("LEN", &value.len().to_string());
+            let line = line.replace("CAS", &cas.to_string());
+            assert!(
+                client.ask(&format!("{line}\r\n{value}")).starts_with("SERVER_ERROR"),
+                "{line}"
+            );
+        }
+        assert_eq!(client.get(&key).is_some(), *stays, "{write}, case {number}");
     }
 }

@@ -94,6 +94,7 @@ fn items_and_slabs_report_one_class() {
     }
     assert!(slabs.0.keys().eq(server.client().binary_stats("slabs").0.keys()));
 
+    eventually("the items age", || client.stats("items").number("items:1:age") >= 2);
     client.set("large", vec![0; MIB]);
     client.stats("items").expect("items:1:number=3");
 }
