@@ -9,7 +9,6 @@ use super::Cluster;
 use super::balance::{Layout, Scheme, Usage};
 use super::control::{Action, Change, Refusal, Survey, plan};
 use super::map::{Member, Role};
-use crate::lasting_fault::LastingFault;
 
 /// The cluster's network utilisation above which a standby is activated.
 const HIGH: f64 = 0.7;
@@ -68,6 +67,25 @@ impl Reading {
             None
         }
     }
+
+    fn log_decision(&self, action: &Action) {
+        let percent = |part: f64| (100.0 * part).round() as u64;
+        tracing::info!(
+            network_percent = percent(self.used.bytes_per_second / self.limits.network),
+            memory_percent = percent(self.used.bytes as f64 / self.limits.memory),
+            busiest_percent_of_share = percent(self.busiest.0),
+            "the automatic mode has decided to {}",
+            in_words(action)
+        );
+    }
+}
+
+fn in_words(action: &Action) -> String {
+    match action {
+        Action::Add(nodes) => format!("activate {}", nodes.join(", ")),
+        Action::Remove(nodes) => format!("drain {}", nodes.join(", ")),
+        Action::Rebalance(_) => "rebalance".to_owned(),
+    }
 }
 
 #[derive(Default)]
@@ -99,8 +117,9 @@ impl Scaler {
 impl Cluster {
     /// Checks the load for ever, and acts on it whenever this node is the coordinator.
     pub(crate) async fn auto_scale(&self, interval: Duration) {
-        let (mut scaler, fault) = (Scaler::default(), LastingFault::default());
-        let mut last_plan = None;
+        let (mut scaler, mut last_plan) = (Scaler::default(), None);
+        // An action that was refused, and why. That is a fault for as long as the load calls for it.
+        let mut refused = None::<(Action, String)>;
         loop {
             tokio::time::sleep(interval).await;
             let Some(view) = self.view() else { continue };
@@ -108,17 +127,33 @@ impl Cluster {
             let latest = view.map.plan.as_ref().map(|plan| plan.id);
             let calm =
                 std::mem::replace(&mut last_plan, latest) == latest && view.map.moves().is_empty();
-            let mut reading = None;
-            if calm && view.me.is_some() && view.me == self.coordinator() {
-                reading = fault.note("scale automatically", self.read_load().await);
-            }
-            if let Some(action) = scaler.decide(reading.as_ref()) {
-                let change = Change { action, dry_run: false, force: false, automatic: true };
-                if let Err(refusal) = self.change(&change).await {
-                    tracing::warn!(action = ?change.action, "did not scale: {refusal}");
+            let acts = calm && view.me.is_some() && view.me == self.coordinator();
+            let read = if acts { self.read_load().await.map(Some) } else { Ok(None) };
+            let reading = read.as_ref().ok().and_then(Option::as_ref);
+            let need = reading.and_then(Reading::need).map(|(action, _)| action);
+            refused.take_if(|(action, _)| need.as_ref() != Some(action));
+            if let Some((action, reading)) = scaler.decide(reading).zip(reading) {
+                if refused.is_none() {
+                    reading.log_decision(&action);
                 }
+                refused = self.act(&action).await.err().map(|why| (action, why));
             }
+            let cause = read.err().map(|it| it.to_string());
+            let cause = cause.or_else(|| refused.as_ref().map(|(_, why)| why.clone()));
+            self.faults.auto_scale.note("scale automatically", cause.map_or(Ok(()), Err));
         }
+    }
+
+    /// The reason for a refusal has no figures, so that it stays the same from one try to the next.
+    async fn act(&self, action: &Action) -> Result<(), String> {
+        let change =
+            Change { action: action.clone(), dry_run: false, force: false, automatic: true };
+        self.change(&change).await.map(drop).map_err(|refusal| match refusal {
+            Refusal::WouldEvict { .. } | Refusal::NoRoom { .. } => {
+                format!("the items would not fit in memory if it were to {}", in_words(action))
+            }
+            refusal => format!("it failed to {}: {refusal}", in_words(action)),
+        })
     }
 
     async fn read_load(&self) -> Result<Reading, Refusal> {

@@ -25,13 +25,33 @@ pub(crate) struct Report {
     /// Traffic of all its partitions in the last half second.
     pub recent_bytes_per_second: f64,
     pub partitions: Vec<PartitionLoad>,
+    /// `None` from a node of the first release.
+    #[serde(default)]
+    pub room: Option<Room>,
+}
+
+/// What a node can take in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Room {
+    /// Below zero while the node is over its limit.
+    pub free_bytes: i64,
+    /// The unused ends of pages, which each shard has once it holds items of many sizes.
+    pub slack_bytes: u64,
+    pub shards: u64,
+    /// How far it may go over its limit to exchange partitions.
+    pub max_overdraft_bytes: u64,
+    /// False under `-M`.
+    pub evicts: bool,
+    pub max_item_bytes: usize,
+    /// Sizes, each with the number of items that are up to a sixteenth smaller.
+    pub item_sizes: Vec<(usize, u64)>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct PartitionLoad {
     pub partition: Partition,
     pub items: u64,
-    /// With the items' share of the index.
+    /// With the items' rounding, and their share of the index and the history.
     pub bytes: u64,
     /// A moving average of requests' keys, values and overhead.
     pub bytes_per_second: f64,
@@ -84,7 +104,17 @@ impl Cluster {
 
     /// The measurements of the partitions that this node serves.
     pub(crate) fn report(&self) -> Report {
-        let (tallies, view) = (self.store.tallies(self.clock.now()), self.view());
+        let (store, now) = (&self.store, self.clock.now());
+        let (tallies, footprint, view) = (store.tallies(now), store.footprint(now), self.view());
+        let room = Room {
+            free_bytes: footprint.free_bytes,
+            slack_bytes: footprint.slack_bytes,
+            shards: store.shard_count() as u64,
+            max_overdraft_bytes: store.max_overdraft_bytes() as u64,
+            evicts: store.evicts(),
+            max_item_bytes: store.item_limit().bytes,
+            item_sizes: store.stats(now).census.sizes().collect(),
+        };
         let node = view.as_ref().and_then(|view| view.me);
         let routes = view.as_ref().map_or(&[][..], |view| &view.routes);
         let meter = self.meter.lock();
@@ -92,7 +122,7 @@ impl Cluster {
         let partitions = ours.map(|((partition, tally), _)| PartitionLoad {
             partition,
             items: tally.items,
-            bytes: tally.bytes,
+            bytes: tally.bytes + (tally.items as f64 * footprint.item_overhead_bytes) as u64,
             bytes_per_second: meter.rate(partition),
         });
         Report {
@@ -102,6 +132,7 @@ impl Cluster {
             memory_limit_bytes: self.store.limit_bytes() as u64,
             recent_bytes_per_second: meter.recent_bytes_per_second,
             partitions: partitions.collect(),
+            room: Some(room),
         }
     }
 

@@ -10,12 +10,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 #[derive(Debug)]
 pub(crate) struct Budget {
     limit: AtomicUsize,
+    /// What may be used beyond the limit, so that full nodes can exchange partitions.
+    overdraft: AtomicUsize,
     used: AtomicUsize,
 }
 
 impl Budget {
     pub(crate) fn new(limit_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { limit: AtomicUsize::new(limit_bytes), used: AtomicUsize::new(0) })
+        Arc::new(Self { limit: limit_bytes.into(), overdraft: 0.into(), used: 0.into() })
     }
 
     pub(crate) fn limit(&self) -> usize {
@@ -26,13 +28,21 @@ impl Budget {
         self.limit.store(bytes, Relaxed);
     }
 
+    pub(crate) fn overdraft(&self) -> usize {
+        self.overdraft.load(Relaxed)
+    }
+
+    pub(crate) fn set_overdraft(&self, bytes: usize) {
+        self.overdraft.store(bytes, Relaxed);
+    }
+
     pub(crate) fn used(&self) -> usize {
         self.used.load(Relaxed)
     }
 
     #[inline]
     pub(crate) fn has_room(&self, bytes: usize) -> bool {
-        self.used() + bytes <= self.limit()
+        self.used() + bytes <= self.limit() + self.overdraft()
     }
 }
 

@@ -189,6 +189,11 @@ impl Catalog {
         self.history.remember(hash, memo);
     }
 
+    /// See [`Index::trim`].
+    pub(super) fn trim(&mut self, hash: KeyHash, keys: &impl Keys) {
+        self.index.trim(hash, keys);
+    }
+
     fn wanted_history(&self) -> usize {
         (((self.index.len() + 1) as f32 * self.history_ratio) as usize)
             .min(self.max_history_entries)

@@ -210,6 +210,11 @@ impl Index {
         self.install(self.tables.len(), high, build(&upper, share(upper.len())));
     }
 
+    /// Makes the table that holds `hash` no larger than its entries need.
+    pub(super) fn trim(&mut self, hash: KeyHash, keys: &impl Keys) {
+        self.shrink(self.table_of(hash), keys);
+    }
+
     fn shrink(&mut self, number: usize, keys: &impl Keys) {
         let (table, range) = (&self.tables[number], self.ranges[number]);
         let fitting = |len: usize| (len * 100).div_ceil(PAGE_SLOTS * REBUILT_PERCENT).max(1);

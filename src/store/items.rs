@@ -47,6 +47,11 @@ impl Items {
         self.slots.bytes()
     }
 
+    /// See [`Slots::gaps`].
+    pub(super) fn gaps(&self) -> (usize, usize) {
+        self.slots.gaps()
+    }
+
     pub(super) fn blob_bytes(&self) -> usize {
         self.blob_bytes
     }

@@ -1,16 +1,18 @@
 //! The store's part in a cluster: gates that say which partitions may be served, tallies of each
 //! partition, and the listing, export and import of their items.
 
+mod room;
+
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::catalog::Arrival;
 use super::hash::KeyHash;
-use super::shard::{Shard, Target};
+use super::shard::Target;
 use super::{Batch, ScanCursor, Store};
 use crate::chunk_key::ChunkKey;
 use crate::clock::Seconds;
-use crate::op::{Expiry, Item, Marks, Meta};
+use crate::op::{Expiry, Item, Marks, Meta, Refusal};
 use crate::policy::{Departure, Memo};
 
 pub(crate) type Partition = u16;
@@ -172,6 +174,13 @@ impl Store {
         keys.iter().for_each(|(hash, key)| batch.forget(*hash, key));
     }
 
+    /// Gives back the index's room for keys that lay beside `hash` and have been forgotten.
+    pub(crate) fn trim_index(&self, hash: KeyHash, now: Seconds) {
+        let shard = &mut *self.lock(self.shard_of(hash), now);
+        shard.catalog.trim(hash, &shard.items);
+        shard.settle();
+    }
+
     pub(crate) fn last_cas(&self) -> u64 {
         self.shared.last_cas.load(Relaxed)
     }
@@ -215,16 +224,30 @@ impl Batch<'_> {
         value: &[u8],
         popularity: Option<Memo>,
     ) {
+        let _ = self.try_import(hash, key, meta, value, popularity);
+    }
+
+    fn try_import(
+        &mut self,
+        hash: KeyHash,
+        key: &[u8],
+        meta: Meta,
+        value: &[u8],
+        popularity: Option<Memo>,
+    ) -> Result<(), Refusal> {
         self.forget(hash, key);
         self.repay();
         self.wrote = true;
-        if meta.expiry > Expiry(self.now)
-            && self.store.shared.item_limit.allows(key.len(), meta.flags, value.len())
-        {
-            let (target, marks) =
-                (Target { key, hash, now: self.now }, Marks(meta.marks.0 & Marks::ALL.0));
-            self.shard(hash).adopt(target, &Meta { marks, ..meta }, value, popularity);
+        if meta.expiry <= Expiry(self.now) {
+            return Ok(());
         }
+        if !self.store.shared.item_limit.allows(key.len(), meta.flags, value.len()) {
+            return Err(Refusal::TooLarge);
+        }
+        let (target, marks) =
+            (Target { key, hash, now: self.now }, Marks(meta.marks.0 & Marks::ALL.0));
+        let (arrival, meta) = (Arrival::Adopted(popularity), Meta { marks, ..meta });
+        self.shard(hash).store_as(arrival, target, None, &meta, value.into())
     }
 
     /// Removes an item whatever its gate says.
@@ -242,12 +265,5 @@ impl Batch<'_> {
         let target = Target { key, hash, now: self.now };
         let shard = self.shard(hash);
         shard.find(target).map(|item| shard.remove(&item, hash, why)).is_some()
-    }
-}
-
-impl Shard {
-    fn adopt(&mut self, target: Target<'_>, meta: &Meta, value: &[u8], popularity: Option<Memo>) {
-        // Only a cache that may not evict refuses, and then the item is a miss like an evicted one.
-        let _ = self.store_as(Arrival::Adopted(popularity), target, None, meta, value.into());
     }
 }

@@ -78,7 +78,7 @@ impl Shard {
     }
 
     #[inline]
-    fn pack(&mut self) -> bool {
+    pub(super) fn pack(&mut self) -> bool {
         let packed = self.items.pack(|hash, from, to| self.catalog.moved(hash, from, to));
         if packed {
             self.settle();

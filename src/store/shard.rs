@@ -27,7 +27,7 @@ use crate::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
 use crate::policy::Departure;
 
 /// What an item costs in the index, which the policy counts as part of its size.
-const INDEX_BYTES_PER_ITEM: usize = 12;
+pub(super) const INDEX_BYTES_PER_ITEM: usize = 12;
 /// History takes at most this part of the memory. It only binds for items under about 120 bytes.
 pub(crate) const HISTORY_SHARE: usize = 16;
 /// The ledger remembers uncached items only while it takes less than this part of the memory.

@@ -121,6 +121,14 @@ impl Slots {
         self.held * PAGE_BYTES + self.pages.len() * TABLES
     }
 
+    /// The bytes of free slots: those that packing would give back, and those that it would not.
+    pub(super) fn gaps(&self) -> (usize, usize) {
+        self.classes.iter().fold((0, 0), |(packable, rest), class| {
+            let bytes = class.free_slots * PAGE_BYTES / class.slots_per_page;
+            (packable + bytes - bytes % PAGE_BYTES, rest + bytes % PAGE_BYTES)
+        })
+    }
+
     /// The bytes from a slot to the end of its page.
     #[inline]
     pub(super) fn get(&self, location: Location) -> &[u8] {

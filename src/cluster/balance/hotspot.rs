@@ -9,9 +9,11 @@
 //! - A product cannot tell 2 x 0.5 from 1 x 1. So a node above the cluster in either factor is a
 //!   donor, and a move must lower the squared distance of both factors from 1.
 //! - Partitions that take much of a node's traffic alone are placed first, and the rest around them.
-//! - A partition may be exchanged for the receiver's coldest, so that heat moves between full nodes.
+//! - A partition may be exchanged for the receiver's coldest, or for as many cold ones as make room
+//!   for it, so that heat moves between full nodes.
 //! - A partition's size includes its part of the free memory, which hashing will fill evenly.
-//! - No node is given more than fits, unless a draining node's partition fits nowhere.
+//! - No node is given more than fits, at the end or on the way, unless a draining node's partition
+//!   fits nowhere.
 
 use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 
@@ -33,6 +35,8 @@ const TRAFFIC_WEIGHTS: (f64, f64) = (0.05, 20.0);
 /// A round looks at each pair of a partition and a node at most once. This bounds the pairs.
 const WORK: usize = 1 << 25;
 const MAX_ROUNDS: usize = 64;
+/// How many of a receiver's coldest partitions are looked at for an exchange.
+const EXCHANGE_CHOICES: usize = 128;
 
 const MEMORY: usize = 0;
 const TRAFFIC: usize = 1;
@@ -62,6 +66,8 @@ struct Bin {
     /// Its utilisations, as multiples of the cluster's.
     factors: [f64; 2],
     free_bytes: f64,
+    /// See [`super::Node::leeway`].
+    leeway_bytes: f64,
     /// Indices into `Planner::pieces`, so the hottest is first.
     held: BTreeSet<usize>,
     coldest: Option<Piece>,
@@ -144,11 +150,13 @@ impl Planner {
         let mut partitions: Vec<_> = (0..layout.partitions.len()).collect();
         partitions.sort_by(|&a, &b| heat(b).total_cmp(&heat(a)));
 
+        let largest = layout.partitions.iter().map(|it| it.bytes).max().unwrap_or(0);
         let bins = layout.staying().map(|(node, it)| Bin {
             node,
             scale: [memory / it.memory_bytes, network / it.network_bytes_per_second],
             factors: [0.0, if idle { 1.0 } else { 0.0 }],
-            free_bytes: it.memory_bytes,
+            free_bytes: it.capacity(),
+            leeway_bytes: it.leeway(largest as f64),
             held: BTreeSet::new(),
             coldest: None,
         });
@@ -189,13 +197,30 @@ impl Planner {
         bin.coldest = bin.held.last().map(|&coldest| self.pieces[coldest]);
     }
 
-    /// Moves a piece, and with `exchange` brings the receiver's coldest back.
-    fn give(&mut self, piece: usize, from: usize, to: usize, exchange: bool) {
-        if let Some(&coldest) = self.bins[to].held.last().filter(|_| exchange) {
-            self.give(coldest, to, from, false);
-        }
+    /// Moves a piece, and brings others back `in_return`.
+    fn give(&mut self, piece: usize, from: usize, to: usize, in_return: &[usize]) {
+        in_return.iter().for_each(|&it| self.give(it, to, from, &[]));
         self.set(from, piece, false);
         self.set(to, piece, true);
+    }
+
+    /// The colder pieces that `to` would give for the piece `at`, such that both nodes stay within
+    /// their memory, and the difference that the exchange makes.
+    fn exchange(&self, at: usize, from: usize, to: usize) -> Option<(Vec<usize>, Piece)> {
+        let room = |bin: usize| self.bins[bin].free_bytes + self.bins[bin].leeway_bytes;
+        let (mut in_return, mut difference) = (Vec::new(), self.pieces[at]);
+        for &cold in self.bins[to].held.range(at + 1..).rev().take(EXCHANGE_CHOICES) {
+            let next = difference - self.pieces[cold];
+            let makes_room = next.bytes <= room(to);
+            if -next.bytes <= room(from) && (makes_room || next.bytes < difference.bytes) {
+                in_return.push(cold);
+                difference = next;
+                if makes_room {
+                    return Some((in_return, difference));
+                }
+            }
+        }
+        None
     }
 
     /// Places the partitions of draining nodes, hottest first.
@@ -228,7 +253,7 @@ impl Planner {
             let (held, room) = (&self.bins[from].held, self.bins[to].free_bytes);
             let fitting = held.iter().rev().find(|&&it| self.pieces[it].bytes <= room);
             if let Some(&piece) = fitting.or(held.last()).filter(|_| held.len() > 1) {
-                self.give(piece, from, to, false);
+                self.give(piece, from, to, &[]);
             }
         }
     }
@@ -248,22 +273,17 @@ impl Planner {
                 continue;
             }
             let with = |bin: usize| heat[bin] + added(bin);
-            let has_room = |&to: &usize| {
-                let to = &self.bins[to];
-                to.held.last() > Some(&at)
-                    && to.coldest.is_some_and(|it| fits(donor, to, piece - it))
-            };
             let better = (0..self.bins.len())
                 .filter(|&to| with(from) > HOT_LIMIT && with(to) < (1.0 - BALANCED) * with(from))
-                .filter(has_room)
-                .min_by(|&a, &b| with(a).total_cmp(&with(b)));
-            let bin = better.unwrap_or(from);
+                .filter_map(|to| Some((to, self.exchange(at, from, to)?.0)))
+                .min_by(|(a, _), (b, _)| with(*a).total_cmp(&with(*b)));
+            let bin = better.as_ref().map_or(from, |(to, _)| *to);
             heat[bin] += added(bin);
             if better.is_some() || added(bin) > HOT_LIMIT {
                 placed.push(at);
             }
-            if let Some(to) = better {
-                self.give(at, from, to, true);
+            if let Some((to, in_return)) = better {
+                self.give(at, from, to, &in_return);
             }
         }
         placed
@@ -295,9 +315,9 @@ impl Planner {
             let Some(piece) = next.filter(|_| memory.max(traffic) > 1.0) else { continue };
             if self.bins[from].held.contains(&piece)
                 && pinned.binary_search(&piece).is_err()
-                && let Some((to, exchange)) = self.best_receiver(from, self.pieces[piece])
+                && let Some((to, in_return)) = self.best_receiver(from, piece)
             {
-                self.give(piece, from, to, exchange);
+                self.give(piece, from, to, &in_return);
                 moved = true;
             }
             donors.push((load(&self.bins[from]), from));
@@ -305,36 +325,40 @@ impl Planner {
         moved
     }
 
-    /// Where a piece does most good, if anywhere, and whether in exchange for the coldest there.
-    fn best_receiver(&self, from: usize, piece: Piece) -> Option<(usize, bool)> {
-        let donor = &self.bins[from];
-        let gain = |to: &Bin, piece @ Piece { share, .. }: Piece| {
+    /// Where the piece `at` does most good, if anywhere, and which pieces come back for it.
+    fn best_receiver(&self, from: usize, at: usize) -> Option<(usize, Vec<usize>)> {
+        let (donor, piece) = (&self.bins[from], self.pieces[at]);
+        let gain = |to: &Bin, Piece { share, .. }: Piece| {
             let part = |it: usize| {
                 let gap = donor.factors[it] - to.factors[it];
                 let midway = gap - 0.5 * share[it] * (donor.scale[it] + to.scale[it]);
                 self.weights[it] * (share[it] * midway - LEVEL * share[it].abs())
             };
-            if fits(donor, to, piece) { part(MEMORY) + part(TRAFFIC) } else { 0.0 }
+            part(MEMORY) + part(TRAFFIC)
         };
         let (mut best, mut most) = (None, 0.0);
         for (to, bin) in self.bins.iter().enumerate() {
-            let given = if donor.held.len() > 1 { gain(bin, piece) } else { 0.0 };
+            let can_give = donor.held.len() > 1 && can_take(bin, piece);
+            let given = if can_give { gain(bin, piece) } else { 0.0 };
             if given > most {
-                (best, most) = (Some((to, false)), given);
+                (best, most) = (Some((to, Vec::new())), given);
             }
-            // An exchange is two moves, and is only for shedding heat.
-            let exchanged = bin
-                .coldest
-                .filter(|_| donor.factors[TRAFFIC] > 1.0 + LEVEL)
-                .map_or(0.0, |coldest| gain(bin, piece - coldest) / 2.0);
-            if exchanged > most {
-                (best, most) = (Some((to, true)), exchanged);
+            // An exchange is two moves or more, and is only for shedding heat. One for the coldest
+            // alone says cheaply whether it is worth a search.
+            if donor.factors[TRAFFIC] > 1.0 + LEVEL
+                && bin.coldest.is_some_and(|coldest| gain(bin, piece - coldest) / 2.0 > most)
+                && let Some((in_return, difference)) = self.exchange(at, from, to)
+            {
+                let exchanged = gain(bin, difference) / (1 + in_return.len()) as f64;
+                if exchanged > most {
+                    (best, most) = (Some((to, in_return)), exchanged);
+                }
             }
         }
         best
     }
 }
 
-fn fits(from: &Bin, to: &Bin, piece: Piece) -> bool {
-    piece.bytes <= to.free_bytes.max(0.0) && -piece.bytes <= from.free_bytes.max(0.0)
+fn can_take(to: &Bin, piece: Piece) -> bool {
+    piece.bytes <= (to.free_bytes + to.leeway_bytes.min(0.0)).max(0.0)
 }

@@ -1,5 +1,6 @@
 //! Which partitions should move where: pure functions from measurements to moves.
 
+mod eviction;
 mod hotspot;
 #[cfg(any(test, feature = "internals"))]
 pub(crate) mod model;
@@ -8,6 +9,8 @@ mod tests;
 mod weighted;
 
 use serde::{Deserialize, Serialize};
+
+pub(crate) use self::eviction::Eviction;
 
 /// Less traffic than this in the whole cluster, some ten small requests a second, says nothing.
 const IDLE_BYTES_PER_SECOND: f64 = 1024.0;
@@ -26,6 +29,11 @@ pub(crate) enum Scheme {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Node {
     pub memory_bytes: f64,
+    /// The part of its memory that partitions cannot have.
+    pub reserved_bytes: f64,
+    /// How far it may go over its memory while it exchanges partitions. With none, it is of the
+    /// first release, which also takes partitions in any order.
+    pub overdraft_bytes: f64,
     pub network_bytes_per_second: f64,
     /// Whether it must end with nothing.
     pub draining: bool,
@@ -66,13 +74,6 @@ pub(crate) struct Layout {
     pub owners: Vec<usize>,
 }
 
-/// What would not fit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Eviction {
-    pub bytes: u64,
-    pub items: u64,
-}
-
 impl Layout {
     /// The owner that each partition should have. Each one that differs from today's is a move.
     ///
@@ -101,19 +102,6 @@ impl Layout {
         let mut totals = vec![Usage::default(); self.nodes.len()];
         owners.iter().zip(&self.partitions).for_each(|(&owner, &it)| totals[owner] += it);
         totals
-    }
-
-    /// What nodes would be given beyond their memory.
-    pub(crate) fn eviction(&self, owners: &[usize]) -> Eviction {
-        let (before, after) = (self.usage(&self.owners), self.usage(owners));
-        let mut eviction = Eviction::default();
-        for ((node, before), after) in self.nodes.iter().zip(before).zip(after) {
-            let excess = after.bytes.saturating_sub(before.bytes.max(node.memory_bytes as u64));
-            let items = after.items as f64 * excess as f64 / after.bytes.max(1) as f64;
-            eviction.bytes = eviction.bytes.saturating_add(excess);
-            eviction.items = eviction.items.saturating_add(items.ceil() as u64);
-        }
-        eviction
     }
 
     /// The traffic of the busiest node under `owners`, as a multiple of its fair share.

@@ -19,6 +19,8 @@ impl Model<'_> {
     pub(crate) fn layout(&self) -> Layout {
         let node = |&(memory, network): &(f64, f64)| Node {
             memory_bytes: memory * GIB,
+            reserved_bytes: 0.0,
+            overdraft_bytes: memory * GIB / 16.0,
             network_bytes_per_second: network * GIB,
             draining: false,
         };

@@ -102,6 +102,20 @@ fn heat_moves_between_full_nodes_with_few_moves() {
 }
 
 #[test]
+fn hot_partitions_that_are_larger_than_any_cold_one_move_between_nodes_with_no_room() {
+    let mut layout = zipf(&[EQUAL; 4], (0.5, 0.0), 7);
+    for partition in &mut layout.partitions[..40] {
+        (partition.bytes, partition.bytes_per_second) = (partition.bytes * 3, 1e6);
+    }
+    for (at, usage) in layout.usage(&layout.owners).into_iter().enumerate() {
+        layout.nodes[at].memory_bytes = usage.bytes as f64;
+    }
+    let owners = layout.plan(Scheme::Hotspot);
+    assert!(layout.busiest(&layout.owners) > 3.9 && layout.busiest(&owners) < 1.15);
+    assert_eq!(layout.eviction(&owners), Eviction::default());
+}
+
+#[test]
 fn a_new_node_gets_its_share_with_few_other_moves() {
     let mut layout = zipf(&[EQUAL; 3], (0.95, 0.2), 1);
     grow(&mut layout, 1.0, 1.0);

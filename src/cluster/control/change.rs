@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{PlanStatus, Refusal, Survey, patiently};
 use crate::cluster::Cluster;
-use crate::cluster::balance::{Layout, Scheme, Usage};
+use crate::cluster::balance::{Eviction, Layout, Scheme, Usage};
 use crate::cluster::map::{Map, Member, Move, NodeId, Role};
 
 /// With more pairs of a node and a partition than this, planning would hold up the heartbeats.
@@ -94,8 +94,12 @@ impl Cluster {
                 count if count > map.owners.len() => {
                     return Err(Refusal::TooManyNodes(map.owners.len()));
                 }
-                _ => moves = outcome.describe(&layout, &members, &plan(&layout, scheme).await?),
+                _ => {}
             }
+            let owners = plan(&layout, scheme).await?;
+            moves = outcome.describe(&layout, &members, &owners);
+            let eviction = survey.eviction(&members, layout.evictions(&owners), &moves)?;
+            (outcome.evicted_bytes, outcome.evicted_items) = (eviction.bytes, eviction.items);
         }
         // An operator's `add` keeps a node that automatic scaling would have drained.
         let adopted = |&id: &NodeId| map.member(id).is_some_and(|it| it.automatic);
@@ -127,7 +131,9 @@ impl Cluster {
         });
         let started = started.await?;
         if !moves.is_empty() {
-            tracing::info!(purpose, moves = moves.len(), "started a plan");
+            let Outcome { total_moves: moves, total_bytes: bytes, evicted_items, .. } = outcome;
+            let plan = started.plan.as_ref().map(|it| it.id);
+            tracing::info!(plan, purpose, moves, bytes, evicted_items, "started a plan");
             outcome.plan = started.plan.as_ref().map(PlanStatus::from);
         }
         Ok(outcome)
@@ -179,6 +185,28 @@ impl Cluster {
     }
 }
 
+impl Survey {
+    /// All that `moves` cost, given each member's `overflow`. No force makes a `-M` node lose items.
+    fn eviction(
+        &self,
+        members: &[&Member],
+        overflow: Vec<Eviction>,
+        moves: &[Move],
+    ) -> Result<Eviction, Refusal> {
+        let cost = |(member, overflow): (&&Member, Eviction)| {
+            let lost: Eviction = [overflow, self.oversized(moves, member.id)].into_iter().sum();
+            if lost.bytes > 0 && self.room(member.id).is_some_and(|it| !it.evicts) {
+                return Err(Refusal::NoRoom {
+                    name: member.profile.name.clone(),
+                    bytes: lost.bytes,
+                });
+            }
+            Ok(lost)
+        };
+        members.iter().zip(overflow).map(cost).sum()
+    }
+}
+
 impl Outcome {
     /// Notes what giving the partitions to `owners` comes to, and returns the moves.
     fn describe(&mut self, layout: &Layout, members: &[&Member], owners: &[usize]) -> Vec<Move> {
@@ -200,9 +228,7 @@ impl Outcome {
             bytes_per_second: after.bytes_per_second as u64,
         };
         let usages = layout.usage(&layout.owners).into_iter().zip(layout.usage(owners));
-        let eviction = layout.eviction(owners);
         self.nodes = members.iter().zip(usages).map(forecast).collect();
-        (self.evicted_bytes, self.evicted_items) = (eviction.bytes, eviction.items);
         (self.total_moves, self.total_bytes) = (moves.len(), moves.iter().map(|it| it.bytes).sum());
         moves
     }

@@ -44,6 +44,11 @@ pub(crate) enum Refusal {
          use --force to go ahead"
     )]
     WouldEvict { bytes: u64, items: u64 },
+    #[error(
+        "{name} may not evict (-M), and about {bytes} bytes of items would not fit in its memory \
+         or under its -I; raise those limits, add a node or delete items first"
+    )]
+    NoRoom { name: String, bytes: u64 },
     #[error("the cluster kept changing while the moves were planned; try again")]
     Overtaken,
     #[error("the cluster map cannot be changed now: {0}")]

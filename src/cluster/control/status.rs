@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Refusal, Survey, patiently};
 use crate::cluster::balance::Usage;
 use crate::cluster::map::{Member, NodeId, Plan, Role};
+use crate::cluster::meter::Report;
 use crate::cluster::{Cluster, UpdateError};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -124,7 +125,9 @@ impl Cluster {
             running.map(|plan| plan.cancelled = true).ok_or(())
         });
         match cancelled.await {
-            Ok(map) => Ok(map.plan.as_ref().map(PlanStatus::from)),
+            Ok(map) => Ok(map.plan.as_ref().map(PlanStatus::from).inspect(|plan| {
+                tracing::info!(plan = plan.id, purpose = plan.purpose, "cancelling a plan");
+            })),
             Err(UpdateError::Refused(())) => Ok(None),
             Err(UpdateError::Unavailable(why)) => Err(Refusal::Unavailable(why)),
         }
@@ -134,7 +137,7 @@ impl Cluster {
 impl Survey {
     fn node_status(&self, member: &Member, partitions: usize) -> NodeStatus {
         let report = self.report(member.id);
-        let usage: Usage = report.iter().flat_map(|it| &it.partitions).map(Usage::from).sum();
+        let usage = report.map(Report::usage).unwrap_or_default();
         let differs = self
             .map
             .member(self.map.owners[0])
@@ -169,7 +172,12 @@ impl Survey {
         let needed: HashSet<_> = parties.flatten().collect();
         let is_missed = |it: &&Member| needed.contains(&it.id) && self.report(it.id).is_err();
         let missed = self.map.members.iter().filter(is_missed).map(|it| it.profile.name.clone());
-        Some(PlanStatus { waiting_for: missed.collect(), ..plan.into() })
+        let mut status = PlanStatus { waiting_for: missed.collect(), ..plan.into() };
+        for it in plan.moves.iter().filter(|it| self.has_arrived(it)) {
+            status.moves_made += 1;
+            status.bytes_moved += it.bytes;
+        }
+        Some(status)
     }
 
     fn partition_statuses(&self) -> Vec<PartitionStatus> {

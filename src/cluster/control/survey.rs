@@ -5,9 +5,16 @@ use std::sync::Arc;
 
 use super::Refusal;
 use crate::cluster::Cluster;
-use crate::cluster::balance::{Layout, Node, Usage};
-use crate::cluster::map::{Map, Member, NodeId};
-use crate::cluster::meter::{PartitionLoad, Report};
+use crate::cluster::balance::{Eviction, Layout, Node, Usage};
+use crate::cluster::map::{Map, Member, Move, NodeId};
+use crate::cluster::meter::{PartitionLoad, Report, Room};
+
+/// The part of its memory that a node which reports no [`Room`] is taken to need for overheads.
+const UNREPORTED_OVERHEAD: f64 = 0.125;
+/// How much more an item may take in another node's index, whose tables fill and grow in steps.
+const INDEX_DOUBT_BYTES: f64 = 1.5;
+/// How much more an item counts for against `-I` than it takes in memory, at most.
+const ITEM_LIMIT_OVERHEAD_BYTES: usize = 64;
 
 pub(in crate::cluster) struct Survey {
     pub map: Arc<Map>,
@@ -18,6 +25,24 @@ impl From<&PartitionLoad> for Usage {
     fn from(load: &PartitionLoad) -> Self {
         let PartitionLoad { items, bytes, bytes_per_second, .. } = *load;
         Self { partitions: 1, items, bytes, bytes_per_second: bytes_per_second.max(0.0) }
+    }
+}
+
+impl Report {
+    /// The totals of the partitions that the node serves.
+    pub(super) fn usage(&self) -> Usage {
+        self.partitions.iter().map(Usage::from).sum()
+    }
+
+    /// The memory that the node has no use of for partitions, once it is as full as the others.
+    fn reserved_bytes(&self, slack_per_shard: u64, item_bytes: f64) -> f64 {
+        let limit = self.memory_limit_bytes as f64;
+        let Some(room) = &self.room else { return limit * UNREPORTED_OVERHEAD };
+        let new_slack =
+            slack_per_shard.saturating_mul(room.shards).saturating_sub(room.slack_bytes);
+        let free = room.free_bytes as f64 - new_slack as f64;
+        let doubt = free.max(0.0) * INDEX_DOUBT_BYTES / (item_bytes + INDEX_DOUBT_BYTES);
+        limit - self.usage().bytes as f64 - (free - doubt)
     }
 }
 
@@ -40,6 +65,32 @@ impl Survey {
         self.reports.get(&id).ok_or("it has only just joined")?.as_ref().map_err(String::as_str)
     }
 
+    pub(super) fn room(&self, id: NodeId) -> Option<&Room> {
+        self.report(id).ok()?.room.as_ref()
+    }
+
+    /// What `to` would drop of the items that `moves` bring it, because its `-I` is lower.
+    pub(super) fn oversized(&self, moves: &[Move], to: NodeId) -> Eviction {
+        let mut taken = BTreeMap::<NodeId, u64>::new();
+        for it in moves.iter().filter(|it| it.to == to) {
+            *taken.entry(it.from).or_default() += it.bytes;
+        }
+        let dropped = |(from, bytes): (NodeId, u64)| {
+            let limit = self.room(to)?.max_item_bytes;
+            let source = self.room(from).filter(|it| it.max_item_bytes > limit)?;
+            let share = bytes as f64 / self.report(from).ok()?.usage().bytes.max(1) as f64;
+            let sizes = source.item_sizes.iter();
+            let large =
+                sizes.filter(|(size, _)| size.saturating_add(ITEM_LIMIT_OVERHEAD_BYTES) > limit);
+            let part = |&(size, count): &(usize, u64)| Eviction {
+                bytes: (size as f64 * count as f64 * share).ceil() as u64,
+                items: (count as f64 * share).ceil() as u64,
+            };
+            Some(large.map(part).sum::<Eviction>())
+        };
+        taken.into_iter().filter_map(dropped).sum()
+    }
+
     /// Each partition as its server sees it, or empty if that did not answer.
     pub(super) fn partitions(&self) -> Vec<Usage> {
         let mut all = vec![Usage { partitions: 1, ..Usage::default() }; self.map.owners.len()];
@@ -49,6 +100,13 @@ impl Survey {
             }
         }
         all
+    }
+
+    /// Whether a move's target serves the partition already, which the map records only later.
+    pub(super) fn has_arrived(&self, it: &Move) -> bool {
+        self.report(it.to).is_ok_and(|report| {
+            report.partitions.binary_search_by_key(&it.partition, |load| load.partition).is_ok()
+        })
     }
 
     /// The planner's input, and the member that each of its nodes is. They are the active members
@@ -62,6 +120,12 @@ impl Survey {
         ids.sort_unstable();
         ids.dedup();
         let members: Vec<_> = ids.iter().filter_map(|&id| self.map.member(id)).collect();
+        let partitions = self.partitions();
+        let total: Usage = partitions.iter().copied().sum();
+        let item_bytes =
+            if total.items > 0 { total.bytes as f64 / total.items as f64 } else { f64::MAX };
+        let rooms = ids.iter().filter_map(|&id| self.room(id));
+        let slack_per_shard = rooms.map(|it| it.slack_bytes / it.shards.max(1)).max().unwrap_or(0);
         let node = |member: &&Member| {
             let report = self.report(member.id).map_err(|why| Refusal::Unreachable {
                 name: member.profile.name.clone(),
@@ -69,12 +133,17 @@ impl Survey {
             })?;
             Ok(Node {
                 memory_bytes: report.memory_limit_bytes.max(1) as f64,
+                reserved_bytes: report.reserved_bytes(slack_per_shard, item_bytes),
+                overdraft_bytes: report
+                    .room
+                    .as_ref()
+                    .map_or(0.0, |it| it.max_overdraft_bytes as f64),
                 network_bytes_per_second: member.profile.network_bytes_per_second as f64,
                 draining: leaving.contains(&member.id),
             })
         };
         let nodes = members.iter().map(node).collect::<Result<_, Refusal>>()?;
         let owners = self.map.owners.iter().map(|id| ids.partition_point(|it| it < id)).collect();
-        Ok((Layout { nodes, partitions: self.partitions(), owners }, members))
+        Ok((Layout { nodes, partitions, owners }, members))
     }
 }

@@ -1,14 +1,21 @@
 //! The target's side of a migration.
 
+use std::cell::Cell;
 use std::io;
 
-use super::{Begin, HandOver, Settle};
+use super::admission::Share;
+use super::{Begin, HandOver, Receipt, Settle, is_later};
+use crate::clock::Seconds;
 use crate::cluster::Cluster;
 use crate::cluster::holdings::Status;
+use crate::cluster::map::Map;
 use crate::cluster::peer::codec::{Change, Reader, Skew};
 use crate::cluster::peer::malformed;
-use crate::op::Expiry;
+use crate::op::{Expiry, Refusal};
 use crate::store::{FlushMark, Partition};
+
+/// Small items take up to about this many times their bytes in a frame.
+const STORED_PER_SENT_BYTE: usize = 2;
 
 /// A copy coming in on one link. Dropping it discards whatever was not handed over.
 pub(in crate::cluster) struct Intake<'a> {
@@ -18,6 +25,11 @@ pub(in crate::cluster) struct Intake<'a> {
     total_partitions: usize,
     status: Status,
     flush_mark: FlushMark,
+    /// When a delayed flush that the source is waiting for is due.
+    flush_at: Option<Expiry>,
+    /// Our time and the source's, from the frame that came fastest.
+    clocks: Cell<Option<(Seconds, Seconds)>>,
+    allowed_overdraft_bytes: usize,
 }
 
 impl<'a> Intake<'a> {
@@ -25,8 +37,18 @@ impl<'a> Intake<'a> {
         cluster: &'a Cluster,
         begin: Begin,
     ) -> Result<Self, &'static str> {
-        let Begin { map: theirs, from, to, partitions, recent_flushes, flush_in } = begin;
-        let their_cluster = theirs.cluster;
+        let Begin {
+            map: theirs,
+            from,
+            to,
+            partitions,
+            recent_flushes,
+            flush_in,
+            copy,
+            now: their_now,
+        } = begin;
+        let plan_id = |map: &Map| map.plan.as_ref().map(|plan| plan.id);
+        let (their_cluster, their_plan) = (theirs.cluster, plan_id(&theirs));
         cluster.learn(*theirs);
         cluster.hold(|holdings| {
             let map = holdings
@@ -37,8 +59,18 @@ impl<'a> Intake<'a> {
             let planned = map.moves().iter().filter(|it| {
                 (it.from, it.to) == (from, to) && partitions.binary_search(&it.partition).is_ok()
             });
-            if !partitions.is_sorted() || planned.count() != partitions.len() {
+            if plan_id(&map) != their_plan
+                || !partitions.is_sorted()
+                || planned.count() != partitions.len()
+            {
                 return Err("those moves are not in its plan");
+            }
+            let is_superseded = |&partition: &Partition| {
+                matches!(holdings.get(partition).map(|it| it.status),
+                    Some(Status::Receiving(open)) if is_later(open, copy))
+            };
+            if partitions.iter().any(is_superseded) {
+                return Err("a later copy has begun");
             }
             // The source has given up on any earlier copy, though its link may linger.
             for &partition in &partitions {
@@ -60,10 +92,8 @@ impl<'a> Intake<'a> {
             {
                 return Err("a flush is under way");
             }
-            if let Some(seconds) = flush_in.filter(|_| store.flush_due_in(now).is_none()) {
-                store.flush(Expiry(now.saturating_add(seconds)), now);
-            }
-            let status = holdings.new_copy();
+            cluster.admit(holdings, &partitions, copy.is_some())?;
+            let status = copy.map_or_else(|| holdings.new_copy(), Status::Receiving);
             holdings.shift(&partitions, Status::Absent, status);
             Ok(Self {
                 cluster,
@@ -71,19 +101,44 @@ impl<'a> Intake<'a> {
                 total_partitions: map.owners.len(),
                 status,
                 flush_mark: store.flush_mark(now),
+                flush_at: flush_in.map(|seconds| Expiry(now.saturating_add(seconds))),
+                clocks: Cell::new(their_now.map(|theirs| (now, theirs))),
+                allowed_overdraft_bytes: cluster.allowed_overdraft(Share::of(holdings)),
             })
         })
     }
 
-    /// Applies a frame of changes. False if the copy has been called off.
-    pub(in crate::cluster) fn receive(&self, mut reader: Reader<'_>) -> io::Result<bool> {
+    /// The time that a frame spent on its way is no difference between the clocks. Taken for one, it
+    /// would lengthen the items' lives.
+    fn skew(&self, ours: Seconds, theirs: Seconds) -> Skew {
+        let lead = |&(ours, theirs): &(Seconds, Seconds)| ours.wrapping_sub(theirs) as i32;
+        let latest = (ours, theirs);
+        let fastest = std::cmp::min_by_key(self.clocks.get().unwrap_or(latest), latest, lead);
+        self.clocks.set(Some(fastest));
+        Skew::between(fastest.0, fastest.1)
+    }
+
+    /// Applies a frame of changes.
+    pub(in crate::cluster) fn receive(&self, mut reader: Reader<'_>) -> io::Result<Receipt> {
         let (store, now) = (&self.cluster.store, self.cluster.clock.now());
-        let skew = Skew::between(now, reader.record()?);
+        let skew = self.skew(now, reader.record()?);
         // Held throughout, so that no item lands after its partition has been cleared.
-        let holdings = self.cluster.holdings.lock();
+        let mut holdings = self.cluster.holdings.lock();
         if !holdings.all_are(&self.partitions, self.status) {
-            return Ok(false);
+            return Ok(Receipt::CalledOff);
         }
+        store.clear_the_way(reader.0.len() * STORED_PER_SENT_BYTE, now);
+        let receipt = self.apply(reader, skew, now);
+        store.tighten_overdraft();
+        if !matches!(receipt, Ok(Receipt::Stored)) {
+            // The hand-over may be on its way already. Dropping the intake wakes the clearing.
+            holdings.shift(&self.partitions, self.status, Status::Absent);
+        }
+        receipt
+    }
+
+    fn apply(&self, mut reader: Reader<'_>, skew: Skew, now: Seconds) -> io::Result<Receipt> {
+        let store = &self.cluster.store;
         let mut batch = store.batch(now);
         while !reader.0.is_empty() {
             let key = reader.key()?;
@@ -93,28 +148,37 @@ impl<'a> Intake<'a> {
             }
             match reader.record()? {
                 Change::Put { meta, popularity, value_bytes } => {
-                    batch.import(
-                        hash,
-                        key,
-                        skew.meta(meta),
-                        reader.bytes(value_bytes)?,
-                        popularity,
-                    );
+                    let value = reader.bytes(value_bytes)?;
+                    batch.overdraw(key.len() + value.len(), self.allowed_overdraft_bytes);
+                    match batch.receive(hash, key, skew.meta(meta), value, popularity) {
+                        Ok(()) => {}
+                        Err(Refusal::TooLarge) => return Ok(Receipt::TooLarge),
+                        Err(_) => return Ok(Receipt::NoMemory),
+                    }
                 }
-                Change::Chunk(state) => batch.import_chunk_state(hash, key, state),
+                Change::Chunk(state) => {
+                    batch.overdraw(key.len(), self.allowed_overdraft_bytes);
+                    batch.import_chunk_state(hash, key, state);
+                }
                 Change::Forget => batch.forget(hash, key),
             }
         }
-        Ok(true)
+        Ok(Receipt::Stored)
     }
 
     pub(in crate::cluster) fn take_over(self, hand_over: &HandOver) -> Result<(), &'static str> {
         let Cluster { store, clock, meter, .. } = self.cluster;
         self.cluster.hold(|holdings| {
+            let now = clock.now();
             if !holdings.all_are(&self.partitions, self.status)
-                || store.flush_mark(clock.now()) != self.flush_mark
+                || store.flush_mark(now) != self.flush_mark
+                || self.flush_at.is_some_and(|at| at.has_passed(now))
             {
                 return Err("the copy was called off");
+            }
+            // Not at the beginning, which may have come long after that flush was over.
+            if let Some(at) = self.flush_at.filter(|_| store.flush_due_in(now).is_none()) {
+                store.flush(at, now);
             }
             store.raise_cas(hand_over.last_cas);
             holdings.shift(&self.partitions, self.status, Status::Serving);
@@ -145,7 +209,10 @@ impl Cluster {
                 .get(settle.partition)
                 .filter(|_| is_us)
                 .ok_or("it is no longer the node that the plan names")?;
-            if let Status::Receiving(_) = holding.status {
+            if let Status::Receiving(open) = holding.status
+                && holding.term == settle.term
+                && !is_later(open, settle.copy)
+            {
                 let copy = holdings.matching(|it| it.status == holding.status);
                 holdings.shift(&copy, holding.status, Status::Absent);
             }

@@ -6,13 +6,22 @@
 //! 2. **Hand-over.** The source stops serving, sends the last changes, and tells the target to start.
 //!    Requests that fall in between bounce and are sent again, for about one round trip.
 //!
-//! The source then records the move in the map, but no request waits for that: until then it points
+//! The source later records the move in the map, but no request waits for that: until then it points
 //! callers to the target. Each source works through its own moves of the plan, so a plan needs no
 //! coordinator to carry on.
+//!
+//! A frame may arrive long after its sender gave up on it. Each copy has a link and a number of its
+//! own, so a late frame can neither add to a later copy nor call it off. A copy changes nothing but
+//! its own items until the hand-over, which the target refuses once the source has asked about it.
 
+mod admission;
+mod copy;
 mod intake;
 mod pace;
+mod record;
 mod source;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 use tokio::task::yield_now;
@@ -20,6 +29,7 @@ use tokio::task::yield_now;
 pub(super) use self::intake::Intake;
 use super::Cluster;
 use super::map::{Map, NodeId};
+use crate::clock::Seconds;
 use crate::store::{Partition, ScanCursor};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -32,6 +42,37 @@ pub(crate) struct Begin {
     recent_flushes: Vec<u64>,
     /// Seconds until a delayed flush that the source is waiting for.
     flush_in: Option<u32>,
+    /// The copy's number, and the source's time. The first release sends neither.
+    #[serde(default)]
+    copy: Option<u64>,
+    #[serde(default)]
+    now: Option<Seconds>,
+}
+
+/// The reply to a frame of items, as one byte. Any but `Stored` ends the copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Receipt {
+    CalledOff = 0,
+    Stored = 1,
+    NoMemory = 2,
+    TooLarge = 3,
+}
+
+impl From<Receipt> for u8 {
+    fn from(receipt: Receipt) -> Self {
+        receipt as Self
+    }
+}
+
+/// The high half of a copy's number tells the source's process, and the low half counts its copies.
+/// The top bit sets it apart from the numbers that a target gives to copies that come without one.
+fn first_copy(process: u64) -> u64 {
+    process << 32 | 1 << 63
+}
+
+/// Whether the source began the copy `open` after the one that a message is `about`.
+fn is_later(open: u64, about: Option<u64>) -> bool {
+    about.is_some_and(|about| open >> 32 == about >> 32 && open > about)
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -50,11 +91,19 @@ pub(crate) struct Settle {
     partition: Partition,
     /// The term in which the source held it.
     term: u32,
+    /// The copy's number. The first release sends none.
+    #[serde(default)]
+    copy: Option<u64>,
 }
 
 impl Cluster {
-    /// Removes the items of partitions that have left, or that must start afresh.
+    /// Removes the items of partitions that have left, or that must start afresh, and gives back the
+    /// memory that was borrowed for those that came.
     pub(super) async fn clear_leftovers(&self) {
+        tokio::join!(self.keep_clearing(), self.keep_repaying());
+    }
+
+    async fn keep_clearing(&self) {
         self.vet_loaded_items().await;
         let mut views = self.view.subscribe();
         loop {
@@ -73,8 +122,12 @@ impl Cluster {
                     self.store.forget(keys, self.clock.now());
                     yield_now().await;
                 }
+                if let Some(&(hash, _)) = keys.first() {
+                    self.store.trim_index(hash, self.clock.now());
+                }
                 cursor = next;
             }
+            self.repay_overdraft().await;
             self.wait_out_lost_leases().await;
             self.hold(|holdings| {
                 if unchanged(holdings.map.as_deref()) {

@@ -1,392 +1,180 @@
-//! The source's side of a migration.
+//! The source's side of a migration: which partitions go next, and what follows if they cannot.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use tokio::task::yield_now;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
+use super::admission;
 use super::pace::Pace;
-use super::{Begin, HandOver, Settle};
 use crate::cluster::holdings::{Holdings, Status};
 use crate::cluster::map::{Map, Member, Move, NodeId};
-use crate::cluster::peer::codec::{self, Change};
-use crate::cluster::peer::link::{Failure, Link};
-use crate::cluster::peer::message::{Message, Unanswered};
-use crate::cluster::peer::{BoxFuture, Kind};
+use crate::cluster::peer::message::Unanswered;
 use crate::cluster::{Cluster, UpdateError};
-use crate::lasting_fault::LastingFault;
-use crate::op::MAX_KEY_BYTES;
-use crate::protocol::Output;
-use crate::store::{FlushMark, HashedKey, KeyHash, Partition, ScanCursor};
+use crate::store::Partition;
 
 /// Partitions are copied and handed over in groups of at most this many, and of about this many frames.
 const GROUP_PARTITIONS: usize = 64;
 const GROUP_FRAMES: usize = 128;
-/// Frames sent and not yet acknowledged.
-const WINDOW_FRAMES: usize = 8;
-/// Changes are chased, unpaced, until fewer than this remain or the rounds run out. What is left
-/// then is sent while requests wait.
-const SETTLED_KEYS: usize = 32;
-const CATCH_UP_ROUNDS: usize = 8;
-const RETRY: Duration = Duration::from_millis(100);
+pub(super) const RETRY: Duration = Duration::from_millis(100);
+/// The shortest pause before a target that is making room is asked again.
+const LEAST_WAIT: Duration = Duration::from_millis(20);
 
 /// Partitions that go to one target together.
-struct Group {
-    map: Arc<Map>,
-    from: NodeId,
-    target: Member,
+pub(super) struct Group {
+    pub map: Arc<Map>,
+    pub from: NodeId,
+    pub target: Member,
     /// In order.
-    partitions: Vec<Partition>,
+    pub partitions: Vec<Partition>,
 }
 
-/// Whether the plan still wants moves to `target`.
-fn wanted(map: &Map, target: NodeId) -> bool {
-    map.plan.as_ref().is_some_and(|plan| !plan.cancelled) && map.member(target).is_some()
+impl Group {
+    /// Whether the plan in `map` is the group's, and still wants moves to its target.
+    pub(super) fn is_wanted(&self, map: &Map) -> bool {
+        let id = self.map.plan.as_ref().map(|plan| plan.id);
+        map.plan.as_ref().is_some_and(|plan| Some(plan.id) == id && !plan.cancelled)
+            && map.member(self.target.id).is_some()
+    }
 }
 
-/// The next group, for the first target after `last_target`, so that one that is down holds up no other.
-fn next_group(holdings: &Holdings, last_target: NodeId, most_bytes: u64) -> Option<Group> {
-    let (map, from) = (holdings.map.clone()?, holdings.me?);
-    let ready = |it: &&Move| it.from == from && holdings.all_are(&[it.partition], Status::Serving);
-    let to = map
-        .moves()
-        .iter()
-        .filter(ready)
-        .map(|it| it.to)
-        .min_by_key(|&to| (to <= last_target, to))?;
-    let target = map.member(to).filter(|_| wanted(&map, to))?.clone();
-    let mut moves: Vec<_> = map.moves().iter().filter(ready).filter(|it| it.to == to).collect();
-    moves.sort_unstable_by_key(|it| it.partition);
-    let (mut partitions, mut bytes) = (Vec::new(), 0);
-    for it in moves.iter().take(GROUP_PARTITIONS) {
-        partitions.push(it.partition);
-        bytes += it.bytes;
-        if bytes >= most_bytes {
-            break;
+/// Why a group did not move.
+pub(super) enum Setback {
+    /// The target is making room.
+    Wait,
+    /// The target could take a smaller group.
+    Split,
+    /// Going on would lose items, so the plan must fail.
+    NoRoom(&'static str),
+    /// It may work at the next try.
+    Fault(String),
+}
+
+impl From<&str> for Setback {
+    fn from(why: &str) -> Self {
+        match why {
+            admission::WAIT => Self::Wait,
+            admission::SPLIT => Self::Split,
+            admission::CANNOT_MAKE_ROOM => Self::NoRoom(admission::CANNOT_MAKE_ROOM),
+            why => Self::Fault(why.to_owned()),
         }
     }
-    Some(Group { map, from, target, partitions })
+}
+
+impl From<Unanswered> for Setback {
+    fn from(error: Unanswered) -> Self {
+        error.to_string().as_str().into()
+    }
+}
+
+/// What a source has learnt of its targets during one plan.
+#[derive(Default)]
+struct Targets {
+    last: NodeId,
+    /// The most partitions in a group, for each that has asked for fewer.
+    group_limits: BTreeMap<NodeId, usize>,
+    /// Why the last try failed, for each for which it did.
+    faults: BTreeMap<NodeId, String>,
+}
+
+impl Targets {
+    /// The next group, for the first target after the last, so that one that is down holds up no other.
+    fn next_group(&mut self, holdings: &Holdings, most_bytes: u64) -> Option<Group> {
+        let (map, from) = (holdings.map.clone()?, holdings.me?);
+        let ready =
+            |it: &&Move| it.from == from && holdings.all_are(&[it.partition], Status::Serving);
+        let mut moves: Vec<_> = map.moves().iter().filter(ready).collect();
+        self.faults.retain(|&target, _| moves.iter().any(|it| it.to == target));
+        let to = moves.iter().map(|it| it.to).min_by_key(|&to| (to <= self.last, to))?;
+        let target = map.member(to)?.clone();
+        moves.retain(|it| it.to == to);
+        moves.sort_unstable_by_key(|it| it.partition);
+        let (mut partitions, mut bytes) = (Vec::new(), 0);
+        for it in moves.iter().take(*self.group_limits.get(&to).unwrap_or(&GROUP_PARTITIONS)) {
+            partitions.push(it.partition);
+            bytes += it.bytes;
+            if bytes >= most_bytes {
+                break;
+            }
+        }
+        self.last = to;
+        Some(Group { map, from, target, partitions }).filter(|it| it.is_wanted(&it.map))
+    }
 }
 
 impl Cluster {
     pub(in crate::cluster) async fn send_partitions(&self) {
-        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
-        let (mut pace, mut last_target) = (Pace::new(self.profile.network_bytes_per_second), 0);
+        let (mut views, mut targets) = (self.view.subscribe(), Targets::default());
+        let mut pace = Pace::new(self.profile.network_bytes_per_second);
+        let mut copy = super::first_copy(self.profile.process);
+        let note = |targets: &Targets| {
+            let fault = targets.faults.values().next();
+            self.faults.moves.note("move partitions", fault.map_or(Ok(()), Err));
+        };
         loop {
             views.mark_unchanged();
-            let group = next_group(
-                &self.holdings.lock(),
-                last_target,
-                (pace.frame_bytes() * GROUP_FRAMES) as u64,
-            );
+            let most_bytes = (pace.frame_bytes() * GROUP_FRAMES) as u64;
+            let group = targets.next_group(&self.holdings.lock(), most_bytes);
             let Some(group) = group else {
+                targets = Targets::default();
+                note(&targets);
                 let _ = views.changed().await;
                 continue;
             };
-            last_target = group.target.id;
-            let sent = self.send_group(&group, &mut pace).await;
+            copy = copy.wrapping_add(1);
+            let started = Instant::now();
+            let sent = self.send_group(&group, copy, &mut pace).await;
             self.hold(|holdings| {
                 holdings.shift(&group.partitions, Status::Sending, Status::Serving)
             });
             self.store.take_changed(self.clock.now());
-            let sent = sent.map_err(|why| format!("{}: {why}", group.target.profile.name));
-            let cancelled = self.map().is_some_and(|map| !wanted(&map, last_target));
-            if !cancelled && fault.note("move partitions", sent).is_none() {
-                sleep(RETRY).await;
+            let (to, name) = (group.target.id, &group.target.profile.name);
+            let (mut fault, mut pause) = (None, None);
+            match sent {
+                Ok(()) => {}
+                // A large map takes long to offer, and is offered less often.
+                Err(Setback::Wait) => {
+                    pause = Some((started.elapsed() * 4).clamp(LEAST_WAIT, RETRY * 5))
+                }
+                Err(Setback::Split) => {
+                    targets.group_limits.insert(to, group.partitions.len().div_ceil(2));
+                }
+                Err(Setback::NoRoom(why)) => {
+                    let why = format!("{name} cannot take its partitions: {why}");
+                    fault = self.fail_plan(&group, &why).await.err();
+                }
+                Err(Setback::Fault(why)) => fault = Some(format!("{name}: {why}")),
+            }
+            match fault.filter(|_| self.map().is_some_and(|map| group.is_wanted(&map))) {
+                Some(why) => {
+                    targets.faults.insert(to, why);
+                    pause = Some(RETRY);
+                }
+                None => drop(targets.faults.remove(&to)),
+            }
+            note(&targets);
+            if let Some(pause) = pause {
+                sleep(pause).await;
             }
         }
     }
 
-    async fn send_group(&self, group: &Group, pace: &mut Pace) -> Result<(), String> {
-        let now = self.clock.now();
-        let (begin, flush_mark) = self.hold(|holdings| {
-            holdings.shift(&group.partitions, Status::Serving, Status::Sending);
-            let begin = Begin {
-                map: Box::new(Map::clone(&group.map)),
-                from: group.from,
-                to: group.target.id,
-                partitions: group.partitions.clone(),
-                recent_flushes: self.flushes.lock().ids(true).collect(),
-                flush_in: self.store.flush_due_in(now),
-            };
-            (begin, self.store.flush_mark(now))
-        });
-        let link = self.dialer.open(&group.target.profile.address);
-        link.ask::<()>(&Message::Begin(begin)).await.map_err(|error| error.to_string())?;
-        let mut copy = Copy {
-            cluster: self,
-            group,
-            link,
-            flush_mark,
-            pace,
-            acks: VecDeque::new(),
-            frame: Output::default(),
-            resumed: Instant::now(),
-        };
-
-        copy.send_chunk_states().await?;
-        let mut cursor = Some(ScanCursor::default());
-        while let Some(from) = cursor {
-            let (keys, next) = self.store.keys_of(&group.partitions, from, self.clock.now());
-            copy.send(&keys, self.paced).await?;
-            copy.send(&copy.changed()?, self.paced).await?;
-            cursor = next;
-            yield_now().await;
-        }
-        for _ in 0..CATCH_UP_ROUNDS {
-            let changed = copy.changed()?;
-            copy.send(&changed, false).await?;
-            copy.drain().await?;
-            if changed.len() < SETTLED_KEYS {
-                break;
-            }
-        }
-        copy.hand_over().await
-    }
-
-    /// Asks the target what became of a hand-over, until it answers or the map has moved on.
-    async fn ask_if_arrived(&self, group: &Group) -> Option<bool> {
-        let (to, partition) = (group.target.id, group.partitions[0]);
-        let settle = Message::Settle(Settle {
-            cluster: group.map.cluster,
-            to,
-            partition,
-            term: group.map.terms[usize::from(partition)],
-        });
-        while self.holdings.lock().all_are(&group.partitions, Status::Handed { to, arrived: false })
-        {
-            match self.ask(&group.target.profile.address, &settle).await {
-                Ok(arrived) => return Some(arrived),
-                Err(_) => sleep(RETRY).await,
-            }
-        }
-        None
-    }
-
-    /// Writes finished moves into the map, and drops this node's share of a cancelled plan.
-    pub(in crate::cluster) async fn record_moves(&self) {
-        let (mut views, fault) = (self.view.subscribe(), LastingFault::default());
-        loop {
-            views.mark_unchanged();
-            let recorded = self.update(|map| {
-                let holdings = self.holdings.lock();
-                let cancelled = map.plan.as_ref().is_some_and(|plan| plan.cancelled);
-                // Holdings say how a move stands only under the map that they have followed.
-                let current = holdings.map.as_ref().is_some_and(|ours| ours.epoch + 1 == map.epoch);
-                let before = map.moves().len();
-                map.end_moves(|it| {
-                    let holding = holdings
-                        .get(it.partition)
-                        .filter(|_| current && Some(it.from) == holdings.me)?;
-                    match holding.status {
-                        // Waiting for the items to go makes the counts exact when the plan ends.
-                        Status::Handed { arrived: true, .. } if !holding.leftovers => Some(true),
-                        Status::Serving | Status::Sending | Status::Clearing if cancelled => {
-                            Some(false)
-                        }
-                        _ => None,
-                    }
-                });
-                if map.moves().len() < before { Ok(()) } else { Err(()) }
+    /// Stops the whole plan, since other moves may count on the room that this one would have made.
+    async fn fail_plan(&self, group: &Group, why: &str) -> Result<(), String> {
+        let failed = self.update(|map| {
+            let is_running = group.is_wanted(map) && !map.moves().is_empty();
+            let plan = map.plan.as_mut().filter(|_| is_running).ok_or(())?;
+            plan.cancelled = true;
+            plan.failure = Some(match &plan.failure {
+                Some(earlier) => format!("{earlier}, and {why}"),
+                None => why.to_owned(),
             });
-            match recorded.await {
-                Err(UpdateError::Unavailable(why)) if self.map().is_some() => {
-                    fault.note("record moves", Err::<(), _>(why));
-                    let _ = timeout(RETRY * 5, views.changed()).await;
-                }
-                Ok(_) => drop(fault.note("record moves", Ok::<_, &str>(()))),
-                Err(_) => drop(views.changed().await),
-            }
+            Ok(())
+        });
+        match failed.await {
+            Ok(_) | Err(UpdateError::Refused(())) => Ok(()),
+            Err(UpdateError::Unavailable(_)) => Err(why.to_owned()),
         }
-    }
-}
-
-/// One group's stream of changes.
-struct Copy<'a> {
-    cluster: &'a Cluster,
-    group: &'a Group,
-    link: Link,
-    flush_mark: FlushMark,
-    pace: &'a mut Pace,
-    acks: VecDeque<BoxFuture<'static, Result<Bytes, Failure>>>,
-    frame: Output,
-    /// When the last pause was due to end.
-    resumed: Instant,
-}
-
-impl Copy<'_> {
-    fn changed(&self) -> Result<Vec<HashedKey>, &'static str> {
-        let Cluster { store, clock, .. } = self.cluster;
-        store.take_changed(clock.now()).ok_or("keys change faster than they can be sent")
-    }
-
-    /// Whether there is still reason to go on.
-    fn check(&self, holdings: &Holdings) -> Result<(), &'static str> {
-        let Cluster { store, clock, .. } = self.cluster;
-        let same_plan = |map: &Map| {
-            map.plan.as_ref().map(|it| it.id) == self.group.map.plan.as_ref().map(|it| it.id)
-        };
-        if !holdings
-            .map
-            .as_ref()
-            .is_some_and(|map| same_plan(map) && wanted(map, self.group.target.id))
-            || !holdings.all_are(&self.group.partitions, Status::Sending)
-        {
-            return Err("the plan has changed");
-        }
-        if store.flush_mark(clock.now()) != self.flush_mark {
-            return Err("the cache was flushed meanwhile");
-        }
-        Ok(())
-    }
-
-    /// Adds the present state of keys to the frame until it is full, and returns the rest.
-    fn fill<'k>(&mut self, mut keys: &'k [HashedKey]) -> &'k [HashedKey] {
-        let (out, now) = (&mut self.frame, self.cluster.clock.now());
-        let mut store = self.cluster.store.batch(now);
-        while let Some((hash, key)) =
-            keys.first().filter(|_| out.remaining() < self.pace.frame_bytes())
-        {
-            if !out.has_remaining() {
-                *out = Output::with_capacity(self.pace.frame_bytes() + (16 << 10));
-                codec::put(&(Kind::Items as u8, now), out);
-            }
-            if keys.len().is_multiple_of(16) {
-                store.prefetch(&mut keys[..16].iter().map(|(hash, _)| *hash).collect());
-            }
-            codec::put_key(key, out);
-            match store.export(*hash, key) {
-                Some((item, popularity)) => {
-                    codec::put(
-                        &Change::Put {
-                            meta: item.meta,
-                            popularity,
-                            value_bytes: item.value.len as u32,
-                        },
-                        out,
-                    );
-                    out.put_value(&item.value);
-                }
-                None => codec::put(&Change::Forget, out),
-            }
-            keys = &keys[1..];
-        }
-        keys
-    }
-
-    /// These go first, so that the target knows what the chunks are worth when they come.
-    async fn send_chunk_states(&mut self) -> Result<(), String> {
-        let (group, now) = (self.group, self.cluster.clock.now());
-        let states =
-            self.cluster.store.chunk_states(&group.partitions, group.map.owners.len(), now);
-        for states in states.chunks(1024) {
-            codec::put(&(Kind::Items as u8, now), &mut self.frame);
-            for (key, state) in states.iter().filter(|(key, _)| key.len() <= MAX_KEY_BYTES) {
-                codec::put_key(key, &mut self.frame);
-                codec::put(&Change::Chunk(*state), &mut self.frame);
-            }
-            self.drain().await?;
-        }
-        Ok(())
-    }
-
-    fn send_frame(&mut self) {
-        if self.frame.has_remaining() {
-            self.acks.push_back(Box::pin(self.link.call(std::mem::take(&mut self.frame))));
-        }
-    }
-
-    async fn send(&mut self, mut keys: &[HashedKey], paced: bool) -> Result<(), String> {
-        loop {
-            keys = self.fill(keys);
-            let bytes = self.frame.remaining();
-            if bytes < self.pace.frame_bytes() {
-                return Ok(());
-            }
-            self.check(&self.cluster.holdings.lock())?;
-            self.send_frame();
-            yield_now().await;
-            self.await_acks(WINDOW_FRAMES - 1).await?;
-            if paced {
-                let (now, clients) =
-                    (Instant::now(), self.cluster.meter.lock().recent_bytes_per_second);
-                let pause = self.pace.pause_after(
-                    bytes,
-                    now.saturating_duration_since(self.resumed),
-                    clients,
-                );
-                // Timers tick in milliseconds, so shorter pauses are saved up.
-                self.resumed = self.resumed.max(now) + pause;
-                if self.resumed > now + Duration::from_millis(2) {
-                    tokio::time::sleep_until(self.resumed).await;
-                }
-            }
-        }
-    }
-
-    async fn await_acks(&mut self, leaving: usize) -> Result<(), String> {
-        while self.acks.len() > leaving {
-            let Some(ack) = self.acks.pop_front() else { break };
-            if ack.await.map_err(|error| error.to_string())?[..] != [1] {
-                return Err("the copy was called off".to_owned());
-            }
-        }
-        Ok(())
-    }
-
-    async fn drain(&mut self) -> Result<(), String> {
-        self.send_frame();
-        self.await_acks(0).await
-    }
-
-    fn shut_gates(&self) -> Result<(), &'static str> {
-        let handed = Status::Handed { to: self.group.target.id, arrived: false };
-        self.cluster.hold(|holdings| {
-            self.check(holdings)
-                .map(|()| holdings.shift(&self.group.partitions, Status::Sending, handed))
-        })
-    }
-
-    async fn hand_over(mut self) -> Result<(), String> {
-        let (cluster, group) = (self.cluster, self.group);
-        let handed = |arrived| Status::Handed { to: group.target.id, arrived };
-        let is_moving = |hash: KeyHash, _: &[u8]| {
-            group.partitions.binary_search(&hash.partition(group.map.owners.len())).is_ok()
-        };
-        while cluster.unless_lent(is_moving, || self.shut_gates()).transpose()?.is_none() {
-            sleep(Duration::from_millis(1)).await;
-        }
-        // The gates are shut, so these are the last changes. Nothing waits until they are queued.
-        let result = match self.changed() {
-            Ok(changed) => {
-                let mut keys = &changed[..];
-                while !keys.is_empty() {
-                    keys = self.fill(keys);
-                    self.send_frame();
-                }
-                let bytes_per_second =
-                    group.partitions.iter().map(|&it| cluster.meter.lock().rate(it)).collect();
-                self.link
-                    .ask::<()>(&Message::HandOver(HandOver {
-                        last_cas: cluster.store.last_cas(),
-                        bytes_per_second,
-                    }))
-                    .await
-            }
-            Err(why) => Err(Unanswered::Declined(why.to_owned())),
-        };
-        let arrived = match &result {
-            Ok(()) => Some(true),
-            Err(Unanswered::Declined(_)) => Some(false),
-            Err(Unanswered::Link(_)) => cluster.ask_if_arrived(group).await,
-        };
-        if let Some(arrived) = arrived {
-            let next = if arrived { handed(true) } else { Status::Serving };
-            cluster.hold(|holdings| holdings.shift(&group.partitions, handed(false), next));
-        }
-        result.map_err(|error| error.to_string())
     }
 }

@@ -122,7 +122,9 @@ impl From<Refusal> for Problem {
         let status = match refusal {
             NoNodes | Ambiguous { .. } => StatusCode::BAD_REQUEST,
             Unknown(_) => StatusCode::NOT_FOUND,
-            LastNode | TooManyNodes(_) | Busy(_) | WouldEvict { .. } => StatusCode::CONFLICT,
+            LastNode | TooManyNodes(_) | Busy(_) | WouldEvict { .. } | NoRoom { .. } => {
+                StatusCode::CONFLICT
+            }
             NoMap | Unreachable { .. } | Overtaken | Unavailable(_) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }

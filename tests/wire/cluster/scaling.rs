@@ -1,5 +1,8 @@
 //! Adding and removing nodes, which clients must not notice.
 
+mod full;
+mod records;
+
 use super::harness::{BALLAST_ITEMS, Cluster, MapStore, SLOW};
 use super::load::Load;
 use crate::support::{Client, MIB, eventually, noise};

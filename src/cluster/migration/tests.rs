@@ -1,0 +1,171 @@
+//! A target, and frames that reach it late, out of order, or when it has no room.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::*;
+use crate::clock::Clock;
+use crate::cluster::Options;
+use crate::cluster::map::Move;
+use crate::cluster::map::tests::profile;
+use crate::cluster::peer::Tcp;
+use crate::cluster::peer::codec::{self, Change, Reader};
+use crate::op::{Expiry, ItemLimit, Marks, Meta};
+use crate::protocol::Output;
+use crate::store::{Store, StoreOptions};
+
+const MIB: usize = 1 << 20;
+const HAND_OVER: HandOver = HandOver { last_cas: 0, bytes_per_second: Vec::new() };
+
+/// Member 2, which is due to take the only partition from member 1.
+struct Target(Arc<Cluster>);
+
+impl Target {
+    fn new(evictions: bool) -> Self {
+        let store = Store::new(StoreOptions {
+            memory_bytes: 4 * MIB,
+            item_limit: ItemLimit { bytes: MIB, cas: true },
+            evictions,
+            threads: 1,
+            policy: crate::policy::factory("lru").unwrap(),
+            coded: None,
+            seed: 1,
+        });
+        let options = Options {
+            profile: profile(2),
+            seeds: Vec::new(),
+            map_store: None,
+            partitions: 1,
+            secret: Vec::new(),
+            paced: false,
+            network: Arc::new(Tcp),
+            borrower: None,
+            gossip_interval: Duration::MAX,
+        };
+        let cluster = Cluster::new(options, Arc::new(store), Clock::system());
+        let mut map = Map::found(1, profile(1), 1, true);
+        map.join(profile(2)).unwrap();
+        map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
+        cluster.learn_or_switch(map, |_| true);
+        Self(cluster)
+    }
+
+    fn now(&self) -> Seconds {
+        self.0.clock.now()
+    }
+
+    /// The message that opens the source's copy with this count.
+    fn offer(&self, count: u64) -> Begin {
+        Begin {
+            map: Box::new(Map::clone(&self.0.map().unwrap())),
+            from: 1,
+            to: 2,
+            partitions: vec![0],
+            recent_flushes: Vec::new(),
+            flush_in: None,
+            copy: Some(first_copy(1) + count),
+            now: Some(self.now()),
+        }
+    }
+
+    fn begin(&self, count: u64) -> Result<Intake<'_>, &'static str> {
+        Intake::begin(&self.0, self.offer(count))
+    }
+
+    fn settle(&self, count: u64) -> bool {
+        let (cluster, copy) = (self.0.map().unwrap().cluster, Some(first_copy(1) + count));
+        self.0.settle(&Settle { cluster, to: 2, partition: 0, term: 1, copy }).unwrap()
+    }
+
+    fn items_and_evictions(&self) -> (u64, u64) {
+        let stats = self.0.store.stats(self.now());
+        (stats.census.items, stats.events.evicted)
+    }
+}
+
+fn send(intake: &Intake<'_>, sent_at: Seconds, key: &str, bytes: usize, expiry: Expiry) -> Receipt {
+    let mut frame = Output::default();
+    let meta = Meta { flags: 0, cas: 1, expiry, accessed: sent_at, marks: Marks::NONE };
+    codec::put(&sent_at, &mut frame);
+    codec::put_key(key.as_bytes(), &mut frame);
+    codec::put(&Change::Put { meta, popularity: None, value_bytes: bytes as u32 }, &mut frame);
+    frame.put(&vec![0; bytes]);
+    intake.receive(Reader(&frame.into_bytes())).unwrap()
+}
+
+#[test]
+fn a_late_beginning_or_question_leaves_a_later_copy_alone() {
+    let target = Target::new(true);
+    let intake = target.begin(2).unwrap();
+    assert_eq!(target.begin(1).err(), Some("a later copy has begun"));
+    assert!(!target.settle(1));
+    assert_eq!(intake.take_over(&HAND_OVER), Ok(()));
+    assert!(target.settle(2));
+    assert!(target.begin(1).is_err());
+}
+
+#[test]
+fn late_items_and_a_late_hand_over_of_a_copy_that_was_given_up_change_nothing() {
+    let give_ups: [fn(&Target); 2] = [|it| assert!(!it.settle(1)), |it| drop(it.begin(2))];
+    for give_up in give_ups {
+        let target = Target::new(true);
+        let intake = target.begin(1).unwrap();
+        give_up(&target);
+        assert_eq!(send(&intake, target.now(), "k", 1, Expiry::NEVER), Receipt::CalledOff);
+        assert!(intake.take_over(&HAND_OVER).is_err());
+        assert_eq!(target.items_and_evictions(), (0, 0));
+    }
+}
+
+#[test]
+fn a_beginning_from_an_earlier_plan_is_refused() {
+    let target = Target::new(true);
+    let mut offer = target.offer(1);
+    offer.map.plan.as_mut().unwrap().id -= 1;
+    assert_eq!(Intake::begin(&target.0, offer).err(), Some("those moves are not in its plan"));
+}
+
+#[test]
+fn the_delayed_flush_of_a_source_comes_only_with_the_hand_over() {
+    let target = Target::new(true);
+    let intake =
+        Intake::begin(&target.0, Begin { flush_in: Some(9000), ..target.offer(1) }).unwrap();
+    assert_eq!(target.0.store.flush_due_in(target.now()), None);
+    intake.take_over(&HAND_OVER).unwrap();
+    assert!((8000..=9000).contains(&target.0.store.flush_due_in(target.now()).unwrap()));
+}
+
+#[test]
+fn a_late_frame_brings_no_expired_item_back() {
+    let target = Target::new(true);
+    let (intake, sent_at) = (target.begin(1).unwrap(), target.now() - 9000);
+    assert_eq!(send(&intake, sent_at, "k", 1, Expiry(sent_at + 1000)), Receipt::Stored);
+    assert_eq!(target.items_and_evictions(), (0, 0));
+}
+
+#[test]
+fn an_item_that_a_target_drops_counts_as_evicted() {
+    let target = Target::new(true);
+    let intake = target.begin(1).unwrap();
+    assert_eq!(send(&intake, target.now(), "large", MIB, Expiry::NEVER), Receipt::Stored);
+    assert_eq!(target.items_and_evictions(), (0, 1));
+    for n in 0..2000 {
+        send(&intake, target.now(), &n.to_string(), 4000, Expiry::NEVER);
+    }
+    let (items, evictions) = target.items_and_evictions();
+    assert_eq!(items + evictions, 2001);
+    assert!(target.0.store.used_bytes() <= 4 * MIB + target.0.store.max_overdraft_bytes());
+}
+
+#[test]
+fn a_target_that_may_not_evict_takes_over_all_items_or_none() {
+    for (bytes, refusal) in [(4000, Receipt::NoMemory), (MIB, Receipt::TooLarge)] {
+        let target = Target::new(false);
+        let intake = target.begin(1).unwrap();
+        let mut receipts =
+            (0..2000).map(|n| send(&intake, target.now(), &n.to_string(), bytes, Expiry::NEVER));
+        assert_eq!(receipts.find(|&it| it != Receipt::Stored), Some(refusal));
+        assert!(intake.take_over(&HAND_OVER).is_err());
+        assert_eq!(target.items_and_evictions().1, 0);
+    }
+}
