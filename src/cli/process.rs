@@ -8,15 +8,14 @@ use nix::unistd::{self, Uid, User};
 use tracing::warn;
 
 use super::Failure;
+use crate::coded::object;
 use crate::config::{Config, ConfigError};
+use crate::server::admin;
 
 /// Descriptors for standard streams, snapshots, reloads, etcd and clients that are being turned away.
 const SPARE_FILES: usize = 64;
 /// Descriptors for one worker's runtime.
 const FILES_PER_THREAD: usize = 8;
-/// The most connections that the HTTP listener has open, and the most requests to one origin.
-const FILES_FOR_HTTP: usize = 128;
-const FILES_PER_ORIGIN: usize = 32;
 /// The other nodes whose links are set aside. Any more use what the hard limit has to spare.
 const PEERS_SET_ASIDE: usize = 64;
 /// How far a node raises its limit unasked. It is the most that Linux allows by default.
@@ -60,9 +59,9 @@ fn files_beside_clients(config: &Config) -> usize {
         + FILES_PER_THREAD * config.threads
         // Each listener keeps a spare descriptor for turning clients away.
         + 2 * (config.listen.len() + config.udp.len())
-        + config.http_listen.map_or(0, |_| FILES_FOR_HTTP)
+        + config.http_listen.map_or(0, |_| admin::MAX_CONNECTIONS)
         + config.cluster.as_ref().map_or(0, |_| links)
-        + FILES_PER_ORIGIN * origins
+        + object::MAX_REQUESTS * origins
 }
 
 /// Makes a write past `ulimit -f` an error like any other. By default it ends the process unexplained.

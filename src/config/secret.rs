@@ -32,7 +32,6 @@ impl Secret {
     }
 
     /// The text as it was at the last reload.
-    #[allow(dead_code)]
     pub(crate) fn current(&self) -> Arc<String> {
         self.file.as_ref().map_or_else(|| self.text.clone().into(), |file| file.text.get())
     }

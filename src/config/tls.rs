@@ -111,19 +111,16 @@ impl Tls {
         self.contexts.get().expiry.clone()
     }
 
-    #[allow(dead_code)]
     pub(crate) fn seconds_since_refresh(&self) -> u64 {
         self.contexts.get().read_at.elapsed().as_secs()
     }
 
     /// The handshakes accepted that did not resume an earlier session.
-    #[allow(dead_code)]
     pub(crate) fn new_sessions(&self) -> u64 {
         self.new_sessions.load(Relaxed)
     }
 
     /// For `stats settings`, as memcached spells them.
-    #[allow(dead_code)]
     pub(crate) fn settings(&self) -> Vec<(&'static str, String)> {
         let TlsConfig { files, client_certificates, allow_tls12, .. } = &self.config;
         let shown = |path: &Path| path.to_string_lossy().replace(char::is_control, "?");

@@ -103,7 +103,6 @@ impl Credentials {
 }
 
 /// Each gauge's name, help text and value.
-#[allow(dead_code)]
 pub(super) fn gauges(node: &Node) -> Vec<(&'static str, &'static str, i64)> {
     let credentials = Credentials::of(&node.config, node.tls.as_ref());
     let help =

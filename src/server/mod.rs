@@ -40,6 +40,7 @@ use self::worker::Workers;
 use crate::config::tls::Tls;
 use crate::config::{Config, ConfigError};
 use crate::policy::{Factory, Policy};
+use crate::snapshot;
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -151,10 +152,13 @@ impl Server {
     ///
     /// # Errors
     ///
-    /// If a thread, a listener, an origin or the link to etcd cannot be set up.
+    /// If a thread, a listener, an origin or the link to etcd cannot be set up, if another server
+    /// keeps using the snapshot, or if an old snapshot cannot be removed.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
         let node = Arc::new(Node::new(self.config, self.tls, self.own_policy)?);
-        node.load_snapshot();
+        // Held until after the save, so that the next server waits for it.
+        let _snapshot_lock =
+            snapshot::claim(node.config.snapshot.as_deref(), || node.load_snapshot())?;
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
         tasks.spawn(Credentials::of(&node.config, node.tls.as_ref()).watch_expiry());

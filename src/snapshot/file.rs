@@ -150,7 +150,6 @@ fn open_once(path: &Path) -> io::Result<Option<File>> {
 
 /// Takes the snapshot at `path` for one run of a server, and has `load` call [`load`]. Keep the
 /// result until after [`save`]. After an error the server must not serve.
-#[allow(dead_code)]
 pub(crate) fn claim(path: Option<&Path>, load: impl FnOnce()) -> io::Result<Option<Lock>> {
     let Some(path) = path else { return Ok(None) };
     let lock = Lock::take(path)?;

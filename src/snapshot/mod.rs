@@ -18,7 +18,6 @@ use std::io::{self, Read, Write};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-#[allow(unused_imports)]
 pub(crate) use self::file::{claim, load, save};
 use crate::clock::{Seconds, Step};
 use crate::cluster::comeback::Standing;
