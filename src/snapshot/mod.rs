@@ -12,6 +12,8 @@
 
 mod file;
 mod lock;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, Read, Write};
 

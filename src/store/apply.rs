@@ -53,8 +53,8 @@ impl Shard {
 
     #[inline(always)]
     fn get(&mut self, target: Target<'_>, old: Option<Resident>, get: &Get) -> Outcome<'_> {
-        if self.chunks.is_some() && !get.peek {
-            self.note_chunk_read(target.key, old.is_some());
+        if let Some(chunks) = self.chunks.as_mut().filter(|_| !get.peek) {
+            chunks.note_read(target.key, old.is_some());
         }
         let Some(mut item) = old else {
             if !get.peek {

@@ -85,6 +85,12 @@ impl KeyHash {
         (self.0 >> SHARD_SHIFT) as usize % MAX_SHARDS
     }
 
+    /// Its shard among `count`.
+    #[inline]
+    pub(super) fn shard(self, count: usize) -> usize {
+        self.shard_bits() * count / MAX_SHARDS
+    }
+
     /// Bits that are independent of the position in the index.
     #[inline]
     pub(super) fn remixed(self) -> u64 {
@@ -117,6 +123,11 @@ impl KeyHasher {
                     | seeded & !(FIXED | SHARD)
             }
         })
+    }
+
+    /// A hash that leads to the shard of the item's chunks.
+    pub(super) fn of_item(&self, name: &[u8]) -> KeyHash {
+        KeyHash(self.seeded(name))
     }
 
     #[inline]

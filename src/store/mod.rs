@@ -28,6 +28,7 @@ mod table;
 mod tests;
 mod watch;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -35,6 +36,7 @@ use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 
+use self::chunks::Chunks;
 pub(crate) use self::chunks::CodedOptions;
 use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::partition_of;
@@ -55,8 +57,6 @@ use crate::policy;
 
 /// A shard can leave about a page unused in each size class, which at this size is under 5%.
 const MIN_SHARD_BYTES: usize = 16 << 20;
-/// Each shard places its own chunks, and needs several hundred to place them well.
-const MIN_CODED_SHARD_BYTES: usize = 512 << 20;
 /// Shards are split beyond this size even without contention, to keep each pass over one short.
 const USUAL_MAX_SHARD_BYTES: usize = 2 << 30;
 /// How far a lowered limit moves in one step of upkeep.
@@ -81,8 +81,7 @@ impl StoreOptions {
         let for_threads = if self.threads == 1 { 1 } else { self.threads * 4 };
         let wanted = for_threads.max(self.memory_bytes.div_ceil(USUAL_MAX_SHARD_BYTES));
         // Shards are kept equal in size, so the largest item must be a small part of one.
-        let least = if self.coded.is_some() { MIN_CODED_SHARD_BYTES } else { MIN_SHARD_BYTES };
-        let most = self.memory_bytes / least.max(self.item_limit.bytes.saturating_mul(4));
+        let most = self.memory_bytes / MIN_SHARD_BYTES.max(self.item_limit.bytes.saturating_mul(4));
         wanted.min(most).clamp(1, MAX_SHARDS)
     }
 }
@@ -98,6 +97,9 @@ struct Shared {
     /// The memory that each shard holds, and their sum.
     weights: Box<[AtomicUsize]>,
     total_weight: AtomicUsize,
+    /// Under the `samplex` policy, the shards that share each ledger, and each shard's part in chunks.
+    groups: Box<[Range<usize>]>,
+    chunk_bytes: Box<[AtomicUsize]>,
     /// The part of the budget that [`SideCharge`]s have taken.
     side: Arc<Budget>,
     sticky_bytes: AtomicUsize,
@@ -105,6 +107,24 @@ struct Shared {
 }
 
 impl Shared {
+    #[inline]
+    fn shard_of(&self, hash: KeyHash) -> usize {
+        hash.shard(self.weights.len())
+    }
+
+    /// The shard that holds most. Where there are chunks, it is one of the fullest group.
+    fn largest(&self) -> usize {
+        let all = 0..self.weights.len();
+        let groups = self.has_chunks(&all).then(|| self.groups.iter());
+        let fullest = groups.and_then(|it| it.max_by_key(|it| self.weight_of(it) / it.len()));
+        let shards = fullest.cloned().unwrap_or(all);
+        shards.max_by_key(|&shard| self.weights[shard].load(Relaxed)).unwrap_or(0)
+    }
+
+    fn side_charge(&self) -> SideCharge {
+        SideCharge([&self.budget, &self.side].map(Charge::new))
+    }
+
     #[inline]
     fn cas_or_next(&self, given: u64) -> u64 {
         match given {
@@ -115,7 +135,7 @@ impl Shared {
     }
 }
 
-/// Memory outside the store that counts against its limit. Upkeep evicts to make room for it.
+/// Memory outside the shards that counts against its limit. Upkeep evicts to make room for it.
 pub(crate) struct SideCharge([Charge; 2]);
 
 impl SideCharge {
@@ -142,21 +162,19 @@ impl Store {
             policy: Mutex::new(options.policy),
             weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             total_weight: AtomicUsize::new(0),
+            groups: chunks::groups(options.shards(), options.memory_bytes),
+            chunk_bytes: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
             side: Budget::new(usize::MAX),
             sticky_bytes: AtomicUsize::new(0),
             last_cas: CachePadded::default(),
         });
         let hasher = KeyHasher::new(options.seed);
-        let shard = |number| {
-            CachePadded::new(Mutex::new(Shard::new(
-                &shared,
-                number,
-                hasher.clone(),
-                options.coded.as_ref(),
-            )))
+        let shard = |(number, chunks)| {
+            CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone(), chunks)))
         };
+        let chunks = Chunks::for_all(&shared, options.coded.as_ref());
         Self {
-            shards: (0..options.shards()).map(shard).collect(),
+            shards: chunks.into_iter().enumerate().map(shard).collect(),
             shared,
             hasher,
             last_flush: Mutex::new((0, Expiry::NEVER)),
@@ -170,7 +188,7 @@ impl Store {
 
     #[inline]
     fn shard_of(&self, hash: KeyHash) -> usize {
-        (hash.shard_bits() * self.shards.len()) / MAX_SHARDS
+        hash.shard(self.shards.len())
     }
 
     #[inline]
@@ -188,11 +206,15 @@ impl Store {
 
     /// Evicts until `bytes` more would fit. False if they cannot be made to.
     pub(crate) fn make_room(&self, bytes: usize, now: Seconds) -> bool {
+        let mut referral = None;
         while !self.shared.budget.has_room(bytes) {
-            let weight = |&shard: &usize| self.shared.weights[shard].load(Relaxed);
-            let largest = (0..self.shards.len()).max_by_key(weight).unwrap_or(0);
-            if !self.lock(largest, now).free_page(now) {
-                return false;
+            let mut shard =
+                self.lock(referral.take().unwrap_or_else(|| self.shared.largest()), now);
+            if !shard.free_page(now) {
+                referral = shard.referral();
+                if referral.is_none() {
+                    return false;
+                }
             }
         }
         true
@@ -211,7 +233,7 @@ impl Store {
     }
 
     pub(crate) fn side_charge(&self) -> SideCharge {
-        SideCharge([&self.shared.budget, &self.shared.side].map(Charge::new))
+        self.shared.side_charge()
     }
 
     /// Removes every item, at once or when `at` comes. It replaces a flush that is still to come.

@@ -29,20 +29,23 @@ impl Shard {
     #[inline]
     pub(super) fn make_room(&mut self, layout: Layout, extra: usize, now: Seconds) -> bool {
         let mut patience = EXPIRY_PATIENCE;
-        let share = self.shared.total_weight.load(Relaxed) / self.shared.weights.len();
-        let evict = self.shared.evictions && self.weight >= share - share / 32;
+        let mut evict = None;
         loop {
             let needed = self.items.shortfall(layout) + extra;
             if needed == 0 || self.shared.budget.has_room(needed) {
                 return true;
             }
+            let evict = *evict.get_or_insert_with(|| {
+                let share = self.shared.total_weight.load(Relaxed) / self.shared.weights.len();
+                self.shared.evictions && self.compared_weight() >= share - share / 32
+            });
             if !self.free_something(now, evict, &mut patience) {
                 return false;
             }
         }
     }
 
-    /// Frees at least a page's worth of memory, unless nothing can go.
+    /// Frees at least a page's worth of memory, unless nothing can go or it is another shard's turn.
     pub(super) fn free_page(&mut self, now: Seconds) -> bool {
         let (before, mut patience) = (self.weight, EXPIRY_PATIENCE);
         while self.weight >= before {
@@ -119,7 +122,7 @@ impl Shard {
             self.evict_item(unwanted, now);
             return true;
         }
-        if self.chunks.is_some() {
+        if self.beside_chunks().is_some() {
             return self.evict_beside_chunks(now);
         }
         let mut victim = self.catalog.victim();

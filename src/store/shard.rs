@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 
 use super::catalog::{Arrival, Catalog};
-use super::chunks::{Chunks, CodedOptions};
+use super::chunks::Chunks;
 use super::hash::{KeyHash, KeyHasher};
 use super::hot_keys::HotKeys;
 use super::index::Position;
@@ -21,6 +21,7 @@ use super::table::Location;
 use super::watch::Watches;
 use super::{BATCH_KEYS, Shared};
 use crate::clock::Seconds;
+use crate::coded::ledger::Totals;
 use crate::cooperation::id_of;
 use crate::memory::{Blob, Charge, PAGE_BYTES};
 use crate::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
@@ -30,8 +31,6 @@ use crate::policy::Departure;
 pub(super) const INDEX_BYTES_PER_ITEM: usize = 12;
 /// History takes at most this part of the memory. It only binds for items under about 120 bytes.
 pub(crate) const HISTORY_SHARE: usize = 16;
-/// The ledger remembers uncached items only while it takes less than this part of the memory.
-const LEDGER_SHARE: usize = 8;
 /// Items looked at to find the oldest. In a larger shard, about 1% are older than the one found.
 const AGE_SAMPLE: usize = 128;
 
@@ -60,12 +59,14 @@ pub(super) struct Shard {
     pub partitions: Option<Box<Partitions>>,
     /// Only under the `samplex` policy.
     pub chunks: Option<Box<Chunks>>,
+    /// What the ledgers counted before the last switch of policy.
+    pub past_totals: Option<Totals>,
     /// Only with cooperative prefixes.
     pub shelved: Option<Box<Shelved>>,
     pub watches: Watches,
     pub hot_keys: HotKeys,
     rarity: Rarity,
-    number: usize,
+    pub number: usize,
     census: Census,
     pub events: Events,
     pub sweep: Sweep,
@@ -82,7 +83,7 @@ impl Shard {
         shared: &Arc<Shared>,
         number: usize,
         hasher: KeyHasher,
-        coded: Option<&CodedOptions>,
+        chunks: Option<Box<Chunks>>,
     ) -> Self {
         let mut shard = Self {
             shared: Arc::clone(shared),
@@ -92,7 +93,8 @@ impl Shard {
             shelved: None,
             watches: Watches::default(),
             hot_keys: HotKeys::default(),
-            chunks: coded.map(|it| Box::new(Chunks::new(it, number as u64))),
+            chunks,
+            past_totals: None,
             rarity: Rarity::default(),
             number,
             census: Census::default(),
@@ -111,7 +113,7 @@ impl Shard {
     pub(super) fn resize(&mut self) {
         let share = self.limit_bytes();
         self.catalog.resize(share as u64, share / HISTORY_SHARE);
-        self.chunks.iter_mut().for_each(|it| it.ledger.limit_footprint(share / LEDGER_SHARE));
+        self.limit_ledger();
         self.settle();
     }
 
@@ -120,7 +122,6 @@ impl Shard {
     pub(super) fn settle(&mut self) {
         let mut own =
             self.items.slot_bytes() + self.catalog.index_bytes() + self.catalog.history_bytes();
-        own += self.chunks.as_ref().map_or(0, |chunks| chunks.ledger.footprint());
         own += self.shelf_footprint() + self.watches.footprint();
         let mut blobs = self.items.blob_bytes();
         for (items, _) in &self.flushed {
@@ -155,7 +156,7 @@ impl Shard {
         self.catalog = Catalog::new((*self.shared.policy.lock())());
         self.census = Census::default();
         self.partitions.iter_mut().for_each(|it| it.note_flush());
-        self.chunks.iter_mut().for_each(|chunks| chunks.ledger.clear());
+        self.clear_chunks();
         self.clear_shelf();
         self.release_flushed();
         self.resize();
@@ -229,7 +230,7 @@ impl Shard {
             partitions.note_change(hash, self.items.key(location), policy_size(layout), change);
         }
         if self.chunks.is_some() {
-            self.count_chunk(location, layout, change);
+            self.count_chunk(self.items.key(location), policy_size(layout), change);
         }
     }
 
@@ -239,23 +240,6 @@ impl Shard {
             (Some(it), 1) => it.shelf.insert(id, hash.0, policy_size(layout)),
             (Some(it), -1) => it.shelf.remove(id),
             _ => {}
-        }
-    }
-
-    fn count_chunk(&mut self, location: Location, layout: Layout, change: i64) {
-        let (key, limit) = (self.items.key(location), self.limit_bytes());
-        match (&mut self.chunks, change) {
-            (Some(chunks), 1) => chunks.note_stored(key, policy_size(layout), limit, self.weight),
-            (Some(chunks), -1) => chunks.note_removed(key),
-            _ => {}
-        }
-    }
-
-    /// Tells the ledger of a read, which may add to it.
-    pub(super) fn note_chunk_read(&mut self, key: &[u8], hit: bool) {
-        if let Some(chunks) = &mut self.chunks {
-            chunks.note_read(key, hit);
-            self.settle();
         }
     }
 
@@ -407,10 +391,7 @@ impl Shard {
             oldest_idle_seconds: oldest.map_or(0, |accessed| now.saturating_sub(accessed).into()),
             census: self.census.clone(),
             events: self.events,
-            chunks: self
-                .chunks
-                .as_ref()
-                .map(|chunks| (chunks.ledger.totals(), chunks.ledger.held_bytes())),
+            chunks: self.chunk_stats(),
             index_bytes: self.catalog.index_bytes() as u64,
             history_bytes: self.catalog.history_bytes() as u64,
         }

@@ -67,7 +67,7 @@ pub(crate) struct StoreStats {
     pub history_bytes: u64,
     /// The longest that an item has gone unused, among a sample of each shard's.
     pub oldest_idle_seconds: u64,
-    /// Under the `samplex` policy, its totals and the bytes of chunks held.
+    /// Once the `samplex` policy has run, its totals and the bytes of chunks held.
     pub chunks: Option<(Totals, u64)>,
 }
 
@@ -89,10 +89,7 @@ impl AddAssign<&Self> for StoreStats {
         sum.met_expired += events.met_expired;
         if let Some((totals, bytes)) = other.chunks {
             let (sum, sum_bytes) = self.chunks.get_or_insert_default();
-            sum.requests += totals.requests;
-            sum.saved_ms += totals.saved_ms;
-            sum.waited_ms += totals.waited_ms;
-            sum.decisions += totals.decisions;
+            *sum += totals;
             *sum_bytes += bytes;
         }
         self.oldest_idle_seconds = self.oldest_idle_seconds.max(other.oldest_idle_seconds);

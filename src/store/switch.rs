@@ -18,15 +18,12 @@ impl Store {
             return false;
         }
         *self.shared.policy.lock() = policy;
-        for number in 0..self.shards.len() {
+        for (number, chunks) in Chunks::for_all(&self.shared, coded).into_iter().enumerate() {
             let mut shard = self.lock(number, now);
             shard.catalog.switch_to(policy());
-            // Chunks that are here already count as ordinary keys until they are written again.
-            shard.chunks = coded.map(|options| Box::new(Chunks::new(options, number as u64)));
+            shard.set_chunks(chunks);
             shard.resize();
         }
-        // A new ledger takes memory.
-        self.make_room(0, now);
         true
     }
 }

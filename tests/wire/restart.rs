@@ -1,10 +1,14 @@
 //! Keeping the cache over a restart, with `-e`.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use nix::sys::signal::Signal;
-use tempfile::TempDir;
+use nix::unistd::{Uid, User};
+use tempfile::{NamedTempFile, TempDir};
 
+use crate::support::server::{Process, command};
 use crate::support::{MIB, Server, eventually, noise};
 
 /// Saved by a server that was sent `ms plain 5 F7 E42`, `ms AAE= 2 b T4000000000`, `ms long 9000`,
@@ -24,6 +28,41 @@ impl Place {
 
     fn start(&self, flags: &str) -> Server {
         Server::start(&format!("-e {} {flags}", self.file().display()))
+    }
+
+    /// The log of a server that must refuse to start.
+    fn refusal(&self, flags: &str) -> String {
+        let (log, mut server) = (NamedTempFile::new().unwrap(), command());
+        server.args(["-l", "127.0.0.1:0", "-e"]).arg(self.file()).args(flags.split_whitespace());
+        assert!(!Process::spawn(server.stderr(log.reopen().unwrap())).wait().success());
+        fs::read_to_string(log).unwrap()
+    }
+
+    /// The flags for a server that owns the folder and is bound by its modes, as root is not.
+    fn as_plain_user(&self) -> &'static str {
+        if !Uid::effective().is_root() {
+            return "";
+        }
+        let nobody = User::from_name("nobody").unwrap().unwrap();
+        std::os::unix::fs::chown(self.0.path(), Some(nobody.uid.as_raw()), None).unwrap();
+        "-u nobody"
+    }
+
+    fn set_modes(&self, folder: u32, file: u32) {
+        let set = |path, mode| fs::set_permissions(path, Permissions::from_mode(mode));
+        set(self.0.path().to_owned(), 0o700).unwrap();
+        // There may be no file.
+        let _ = set(self.file(), file);
+        set(self.0.path().to_owned(), folder).unwrap();
+    }
+
+    /// Runs a server that sets `k`, and returns what it had before.
+    fn swap(&self, flags: &str, value: &str) -> Option<String> {
+        let server = self.start(flags);
+        let before = server.client().get("k");
+        server.client().set("k", value);
+        stop(server, Signal::SIGTERM);
+        before.map(|it| String::from_utf8(it).unwrap())
     }
 
     /// Leaves a snapshot of 20,000 items of 1 kB.
@@ -92,6 +131,96 @@ fn a_snapshot_is_used_once_so_a_crash_brings_nothing_back() {
     assert_eq!(server.client().ask("delete k1"), "DELETED");
     stop(server, Signal::SIGKILL);
     assert_eq!(place.start("").client().stat("curr_items"), 0);
+}
+
+#[test]
+fn a_run_that_could_not_save_leaves_no_older_snapshot() {
+    for (folder, file, loaded) in [(0o500, 0o600, Some("old")), (0o500, 0o200, None)] {
+        let place = Place::new();
+        let flags = place.as_plain_user();
+        place.swap(flags, "old");
+        place.set_modes(folder, file);
+        assert_eq!(place.swap(flags, "new").as_deref(), loaded);
+        place.set_modes(0o700, 0o600);
+        assert_eq!(place.swap(flags, "newer"), None);
+    }
+}
+
+#[test]
+fn a_snapshot_that_cannot_be_used_up_stops_the_start_and_is_kept() {
+    for (folder, file) in [(0o500, 0o400), (0o500, 0), (0, 0o600)] {
+        let place = Place::new();
+        let flags = place.as_plain_user();
+        place.swap(flags, "old");
+        place.set_modes(folder, file);
+        let log = place.refusal(flags);
+        assert!(log.contains("cannot remove the snapshot") && log.contains("its folder"), "{log}");
+        place.set_modes(0o700, 0o600);
+        assert_eq!(place.swap(flags, "new").as_deref(), Some("old"));
+    }
+}
+
+#[test]
+fn a_copy_of_a_used_snapshot_is_not_loaded_but_an_unchanged_cache_is() {
+    let place = Place::new();
+    place.swap("", "old");
+    let copy = fs::read(place.file()).unwrap();
+    for _ in 0..2 {
+        let server = place.start("");
+        assert_eq!(server.client().stat("curr_items"), 1);
+        stop(server, Signal::SIGTERM);
+    }
+    fs::write(place.file(), &copy).unwrap();
+    place.swap("", "new");
+    fs::write(place.file(), &copy).unwrap();
+    assert_eq!(place.swap("", "newer"), None);
+}
+
+#[test]
+fn a_new_server_waits_for_the_old_ones_save() {
+    let place = Place::new();
+    let old = place.start("");
+    old.client().set_many("k", 0..5000, 0, 1000);
+    // Its listener is open while it waits.
+    let new = place.start("");
+    stop(old, Signal::SIGTERM);
+    assert_eq!(new.client().get_many("k", 0..5000).len(), 5000);
+}
+
+#[test]
+fn two_running_servers_do_not_share_a_snapshot() {
+    let place = Place::new();
+    let first = place.start("");
+    first.client().set("k", "first");
+    let log = place.refusal("");
+    assert!(log.contains("another server is still using the snapshot"), "{log}");
+    stop(first, Signal::SIGTERM);
+    assert_eq!(place.swap("", "next").as_deref(), Some("first"));
+}
+
+#[test]
+fn a_program_can_run_one_server_after_another_on_one_snapshot() {
+    let place = Place::new();
+    place.swap("", "kept");
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    for _ in 0..2 {
+        let mut config = tidecache::config::Config::default();
+        config.listen.truncate(1);
+        config.listen[0].address = "127.0.0.1:0".parse().unwrap();
+        config.snapshot = Some(place.file());
+        runtime.block_on(tidecache::Server::bind(config).unwrap().run(async {})).unwrap();
+    }
+    assert_eq!(place.swap("", "next").as_deref(), Some("kept"));
+}
+
+#[test]
+fn a_read_of_the_longest_chunk_key_does_not_spoil_the_snapshot() {
+    let place = Place::new();
+    let server = place.start("--policy samplex");
+    server.client().set("k", "kept");
+    assert_eq!(server.client().get(&format!("{}#0/11", "n".repeat(245))), None);
+    stop(server, Signal::SIGTERM);
+    assert_eq!(place.swap("--policy samplex", "next").as_deref(), Some("kept"));
 }
 
 #[test]

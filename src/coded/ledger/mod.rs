@@ -11,6 +11,7 @@ mod item;
 mod tests;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::AddAssign;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -58,6 +59,15 @@ pub(crate) struct Totals {
     pub saved_ms: f64,
     pub waited_ms: f64,
     pub decisions: u64,
+}
+
+impl AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.requests += other.requests;
+        self.saved_ms += other.saved_ms;
+        self.waited_ms += other.waited_ms;
+        self.decisions += other.decisions;
+    }
 }
 
 /// What goes with one chunk's key when its partition moves to another node.
@@ -109,14 +119,27 @@ impl Ledger {
         }
     }
 
-    /// Forgets every item, and keeps the totals.
-    pub(crate) fn clear(&mut self) {
-        let options = LedgerOptions {
-            solver: self.solver,
-            half_life: self.half_life,
-            latencies: Arc::clone(&self.latencies),
-        };
-        *self = Self { totals: self.totals, ..Self::new(&options, self.random.u64(..)) };
+    /// Forgets every item whose name `is_gone` accepts, with the chunks that it holds.
+    pub(crate) fn forget_all(&mut self, is_gone: impl Fn(&[u8]) -> bool) {
+        let gone = self.items.iter().filter(|(_, item)| is_gone(&item.name));
+        for id in gone.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.change(id, |item| item.held = 0);
+            self.forget(id);
+        }
+        self.surplus.retain(|&id| self.items.contains(id));
+        if self.items.is_empty() {
+            // Items to forget are drawn from the whole table, so it must not stay sparse.
+            (self.items, self.by_name) = Default::default();
+        }
+    }
+
+    /// Removes an item that holds no chunk. The caller takes it off the queue of surplus.
+    fn forget(&mut self, id: usize) -> Item {
+        self.want(id, 0);
+        let item = self.items.remove(id);
+        self.footprint -= item.footprint() + item.name.len();
+        self.by_name[item.chunks.len() - 1].remove(&item.name);
+        item
     }
 
     pub(crate) fn totals(&self) -> Totals {
@@ -193,14 +216,9 @@ impl Ledger {
                 drawn.filter(|&id| self.items.get(id).is_some_and(|it| it.held == 0)).take(SAMPLE);
             if let Some(id) =
                 uncached.min_by(|&a, &b| self.items[a].heat.total_cmp(&self.items[b].heat))
+                && self.forget(id).queued
             {
-                self.want(id, 0);
-                let item = self.items.remove(id);
-                self.footprint -= item.footprint() + item.name.len();
-                self.by_name[item.chunks.len() - 1].remove(&item.name);
-                if item.queued {
-                    self.surplus.retain(|&queued| queued != id);
-                }
+                self.surplus.retain(|&queued| queued != id);
             }
         }
     }

@@ -54,12 +54,7 @@ impl Site {
         while self.fills < fills {
             let key = format!("page{}", (4.0 * capacity * self.random.f64().powi(3)) as u64);
             let is_rewrite = self.random.u32(..100) < self.rewrites;
-            let get = Op::Get(Get { peek: is_rewrite, ..Get::default() });
-            let hash = self.store.hash(key.as_bytes());
-            let is_hit = matches!(
-                self.store.batch(NOW).apply(hash, key.as_bytes(), &get),
-                Some(Outcome::Found(_))
-            );
+            let is_hit = self.store.hits(&key, Get { peek: is_rewrite, ..Get::default() });
             if is_rewrite || !is_hit {
                 self.store.set(&key, &self.page, 0, NOW).unwrap();
             }
@@ -78,8 +73,7 @@ impl Site {
             away.push_back((self.fills + 0.3, key));
             let due = away.partition_point(|(due, _)| *due <= self.fills);
             for (_, key) in away.drain(..due) {
-                let peek = Op::Get(Get { peek: true, ..Get::default() });
-                lost += usize::from(self.store.run(&key, peek, NOW).is_err());
+                lost += usize::from(!self.store.hits(&key, Get { peek: true, ..Get::default() }));
             }
         }
         assert!(self.store.stats(NOW).events.evicted > 0);
@@ -94,7 +88,7 @@ fn sessions_of_any_size_outlast_pages_of_any_size() {
         (4000, 4000, 2000),
         (4000, 100_000, 300),
         (4000, 2 * MIB - 100, 3),
-        (300, 20_000, 200),
+        (1000, 20_000, 200),
         (MIB, 20, 20_000),
     ] {
         let lost = Site::new(page_bytes, 0).losses(SET, value_bytes, visitors);
@@ -137,6 +131,18 @@ fn locks_that_come_and_go_do_not_age_a_session() {
 }
 
 #[test]
+fn sessions_keep_their_protection_through_a_snapshot() {
+    let (mut before, mut after) = (Site::new(4000, 0), Site::new(4000, 0));
+    before.serve_until(1.5);
+    before.store.fill("session", 100, 50_000, 0, NOW);
+    let mut file = Vec::new();
+    crate::snapshot::write(&before.store, None, &mut file, NOW).unwrap();
+    crate::snapshot::read(&after.store, &|_| Ok(()), &file[8..], NOW, &mut 0).unwrap();
+    after.serve_until(0.3);
+    assert_eq!(after.store.count_present("session", 100), 100);
+}
+
+#[test]
 fn a_flood_of_writes_leaves_room_for_what_is_read() {
     const HOT: usize = MEMORY_BYTES / 3 / 4000;
     let store = store("our", MEMORY_BYTES, 2, true);
@@ -144,7 +150,7 @@ fn a_flood_of_writes_leaves_room_for_what_is_read() {
     for round in 0..20 {
         misses = 0;
         for key in (0..HOT).map(|number| format!("hot{number}")) {
-            if store.get(&key, NOW).is_none() {
+            if !store.hits(&key, Get::default()) {
                 store.set(&key, &[0; 4000], 0, NOW).unwrap();
                 misses += 1;
             }

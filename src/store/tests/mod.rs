@@ -1,3 +1,4 @@
+mod coded;
 mod fresh;
 
 use std::collections::HashMap;
@@ -32,7 +33,7 @@ fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> 
 impl Store {
     fn validate(&self) {
         let held: usize = self.shards.iter().map(|shard| shard.lock().validate()).sum();
-        assert_eq!(held, self.used_bytes());
+        assert_eq!(held + self.shared.side.used(), self.used_bytes());
         assert_eq!(self.bytes_in_transit(), 0);
     }
 
@@ -60,8 +61,14 @@ impl Store {
         }
     }
 
+    /// Whether a read hits. It copies nothing.
+    fn hits(&self, key: &str, get: Get) -> bool {
+        let (mut batch, key) = (self.batch(NOW), key.as_bytes());
+        matches!(batch.apply(self.hash(key), key, &Op::Get(get)), Some(Outcome::Found(_)))
+    }
+
     fn count_present(&self, prefix: &str, count: usize) -> usize {
-        (0..count).filter(|number| self.get(&format!("{prefix}{number}"), NOW).is_some()).count()
+        (0..count).filter(|number| self.hits(&format!("{prefix}{number}"), Get::default())).count()
     }
 
     fn tidy_all(&self, now: Seconds) {
@@ -143,6 +150,14 @@ proptest! {
             agrees_with_a_map(&store(policy, MIB, 1, true), seed, false);
             agrees_with_a_map(&store(policy, MIB, 1, true), seed, true);
         }
+    }
+
+    #[test]
+    fn shards_that_share_a_ledger_return_only_what_was_stored(seed: u64) {
+        let store = store(policy::SAMPLEX, 64 * MIB, 2, true);
+        assert!(store.set_limit(4 << 20, NOW));
+        store.tidy_all(NOW);
+        agrees_with_a_map(&store, seed, seed.is_multiple_of(2));
     }
 
     #[test]
