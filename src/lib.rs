@@ -3,6 +3,7 @@
 //! Most people want the `tidecache` program. The library has an async [`client`], and lets another
 //! program embed the same [`Server`], set up by a [`config::Config`].
 
+mod boot_clock;
 #[allow(missing_docs, reason = "public only through `internals`")]
 mod chart;
 mod chunk_key;

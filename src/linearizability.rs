@@ -49,7 +49,9 @@ pub enum Reply {
     Exists,
     Number(u64),
     NotNumeric,
-    /// An error or no reply. It may take effect at any time after it was invoked, or never.
+    /// An error from the cache. It has taken effect by then, or never will.
+    Failed,
+    /// No reply. It may take effect at any time after it was invoked, or never.
     Unknown,
 }
 
@@ -149,7 +151,7 @@ impl<'a> Search<'a> {
         let mut sorted: Vec<_> = history.iter().collect();
         sorted.sort_by_key(|it| it.invoked);
         sorted.retain(|it| match (&it.call, &it.reply) {
-            (Call::Get, Reply::Unknown) => false,
+            (Call::Get, Reply::Unknown | Reply::Failed) => false,
             (Call::Get, Reply::NotFound) | (Call::Delete | Call::Flush, Reply::Unknown) => {
                 mode == Mode::Strict
             }
@@ -277,8 +279,9 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The state after an open operation, if it can come next, and whether it only looked.
-    fn place(&self, state: &State, position: usize) -> Option<(State, bool)> {
+    /// The state after an open operation, if it can come next, and whether it only looked. Only one
+    /// that failed may be placed without its effect.
+    fn place(&self, state: &State, position: usize, takes_effect: bool) -> Option<(State, bool)> {
         let operation = self.answered[state.open[position]];
         let same_connection = |&at: &usize| self.answered[at].connection == operation.connection;
         if state.open[..position].iter().any(same_connection) {
@@ -293,10 +296,12 @@ impl<'a> Search<'a> {
             (Reply::Value(value, _), Reply::Value(read, None)) => value == read,
             (reply, given) => reply == given,
         };
-        if !fits {
+        let failed = operation.reply == Reply::Failed;
+        if !fits && !failed {
             return None;
         }
-        let only_looked = change.is_none() && item == state.item;
+        let change = change.filter(|_| takes_effect);
+        let only_looked = !failed && change.is_none() && item == state.item;
         let mut next = State { open: state.open.clone(), rest: state.rest, item };
         next.open.remove(position);
         if let Some(item) = change {
@@ -350,8 +355,11 @@ impl<'a> Search<'a> {
                 if weighed + queue.len() > MAX_STATES {
                     return Err(self.explain("undecided: too many orders are possible", &seen));
                 }
+                let failed = |&at: &usize| self.answered[state.open[at]].reply == Reply::Failed;
+                let in_vain = (0..state.open.len()).filter(failed).map(|at| (at, false));
+                let ways = (0..state.open.len()).map(|at| (at, true)).chain(in_vain);
                 let mut next: Vec<_> =
-                    (0..state.open.len()).filter_map(|at| self.place(&state, at)).collect();
+                    ways.filter_map(|(at, effect)| self.place(&state, at, effect)).collect();
                 // An operation that only looks loses nothing by going first.
                 match next.iter().position(|(_, only_looked)| *only_looked) {
                     Some(at) => next = vec![next.swap_remove(at)],

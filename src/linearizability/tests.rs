@@ -157,3 +157,12 @@ fn a_hopeless_search_ends_and_says_so() {
     let problem = check(&sets.collect::<Vec<_>>(), Mode::Strict).unwrap_err();
     assert!(problem.starts_with("undecided"), "{problem}");
 }
+
+#[test]
+fn a_failed_write_may_take_effect_until_it_is_reported_and_no_later() {
+    let failed = || (Call::Set("b".into()), Reply::Failed);
+    assert_eq!(verdicts(&in_turn(&[set("a"), failed(), get("a")])), (true, true));
+    assert_eq!(verdicts(&in_turn(&[set("a"), failed(), get("b")])), (true, true));
+    assert_eq!(verdicts(&in_turn(&[failed(), set("c"), get("b")])), (false, false));
+    assert_eq!(verdicts(&in_turn(&[failed(), DELETE, get("b")])), (false, false));
+}

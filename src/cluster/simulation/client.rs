@@ -94,8 +94,11 @@ impl Client {
 
     /// Writes an item that is there only to make copies longer.
     async fn add_ballast(&mut self) -> bool {
-        let key = format!("ballast-{}", self.rng.u8(..64));
-        let op = Op::Put(Put { value: [0; 900][..].into(), ..Put::default() });
+        let full = self.cable.world.lock().schedule.full;
+        let (number, bytes) = if full { (self.rng.u8(..), 9000) } else { (self.rng.u8(..64), 900) };
+        // These are chunks, to `samplex`.
+        let (key, value) = (format!("ballast-{}#{}/4", number / 4, number % 4), vec![0; bytes]);
+        let op = Op::Put(Put { value: value[..].into(), ..Put::default() });
         let mut batch =
             Batch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
         next_reply(&mut batch).await == Reply::Done
@@ -145,6 +148,7 @@ impl Client {
         let reply = match next_reply(&mut batch).await {
             Reply::Value(value, _) => Reply::Value(value, None),
             Reply::NotFound if call == Call::Delete => Reply::Done,
+            Reply::Failed => Reply::Unknown,
             reply => reply,
         };
         self.answer(number, entry, reply);
@@ -163,7 +167,7 @@ impl Client {
             let reply = next_reply(&mut batch).await;
             match reply {
                 Reply::Value(_, token) => self.tokens[number] = token,
-                Reply::Unknown => answered = false,
+                Reply::Failed => answered = false,
                 Reply::Done => {
                     let partition = usize::from(partition_of(key.as_bytes(), PARTITIONS));
                     self.cable.world.lock().machines[self.cable.node].written[partition] = true;
@@ -207,7 +211,7 @@ async fn next_reply(batch: &mut Batch<'_>) -> Reply {
             Outcome::Refused(Refusal::NotStored) => Reply::NotStored,
             Outcome::Refused(Refusal::Exists) => Reply::Exists,
             Outcome::Refused(Refusal::NotNumeric) => Reply::NotNumeric,
-            Outcome::Refused(Refusal::Unavailable) => Reply::Unknown,
+            Outcome::Refused(Refusal::Unavailable) => Reply::Failed,
             Outcome::Refused(other) => panic!("a small request was refused as {other:?}"),
         }
     });

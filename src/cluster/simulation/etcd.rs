@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::schedule::millis;
+use super::schedule::{Amnesia, millis};
 use super::world::{Cable, TICK};
 use crate::cluster::map::{Map, NodeId};
 use crate::cluster::map_store::{Commit, LEASE, MapStore, Stored};
@@ -17,6 +17,8 @@ type Request = Box<dyn FnOnce(&mut Etcd, Duration) + Send>;
 #[derive(Default)]
 pub(super) struct Etcd {
     pub map: Option<Map>,
+    /// The maps before it.
+    backups: Vec<Map>,
     /// When each runs out.
     leases: BTreeMap<NodeId, Duration>,
     pub down: bool,
@@ -27,6 +29,19 @@ pub(super) struct Etcd {
 }
 
 impl Etcd {
+    pub(super) fn forget(&mut self, amnesia: Amnesia, now: Duration) {
+        let kept = match amnesia {
+            Amnesia::Emptied => 0,
+            Amnesia::RolledBack(maps) => (self.backups.len() + 1).saturating_sub(maps),
+        };
+        self.backups.truncate(kept);
+        self.map = self.backups.pop();
+        // Restored leases start afresh.
+        let members = self.map.iter().flat_map(|map| &map.members);
+        self.leases = members.map(|it| (it.id, now + LEASE)).collect();
+        self.stragglers.clear();
+    }
+
     pub(super) fn run_stragglers(&mut self, now: Duration) {
         while let Some(at) = self.stragglers.iter().position(|(due, _)| *due <= now) {
             self.stragglers.remove(at).1(self, now);
@@ -89,14 +104,14 @@ impl MapStore for Cable {
     ) -> BoxFuture<'a, io::Result<Commit>> {
         let map = map.clone();
         Box::pin(self.call(move |etcd, now| match &etcd.map {
-            Some(stored) if stored.epoch >= map.epoch => {
+            Some(stored) if stored.cluster != map.cluster || stored.epoch >= map.epoch => {
                 Commit::Overtaken(Box::new(stored.clone()))
             }
             _ if unleased.and_then(|id| etcd.leases.get(&id)).is_some_and(|&end| now < end) => {
                 Commit::StillLeased
             }
             _ => {
-                etcd.map = Some(map);
+                etcd.backups.extend(etcd.map.replace(map));
                 Commit::Done
             }
         }))

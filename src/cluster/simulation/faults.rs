@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use turmoil::Sim;
-
+use super::network::Wire;
 use super::observer::{Cast, newest_map};
-use super::schedule::{FAULTS, Fault, NODES, Part, millis};
-use super::world::{Shared, TICK, USUAL_MAX_LATENCY, World, host, node_at};
+use super::schedule::{Amnesia, FAULTS, Fault, NODES, Part, millis};
+use super::world::{Halt, World, node_at};
+use crate::cluster::map_store::LEASE;
 
 #[derive(Debug)]
 struct Incident {
@@ -16,7 +16,8 @@ struct Incident {
     peer: Option<usize>,
     /// Which way a one-way partition loses packets.
     outbound: bool,
-    /// Whether a partition cuts off etcd too, and a crash takes the machine off the network.
+    /// Whether a partition cuts off etcd too, a crash takes the machine off the network, and a
+    /// stall breaks connections.
     severe: bool,
     latency: Duration,
     from: Duration,
@@ -24,21 +25,12 @@ struct Incident {
     struck: bool,
 }
 
-/// The state of the link between two machines.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Wire {
-    latency: Option<Duration>,
-    held: bool,
-    /// From the lower to the higher, and back.
-    cut: [bool; 2],
-}
-
 #[derive(Default)]
 pub(super) struct Faults {
     incidents: Vec<Incident>,
     /// When etcd is down.
     outage: std::ops::Range<Duration>,
-    wires: [[Wire; NODES]; NODES],
+    amnesia: Option<Amnesia>,
 }
 
 impl Incident {
@@ -64,16 +56,17 @@ impl Incident {
         matches!(self.fault, Fault::Restart | Fault::Crash)
     }
 
+    /// `ends` are where the wire comes from and where it goes.
     fn disturb(&self, wire: &mut Wire, ends: [usize; 2]) {
         let Some(side) = ends.iter().position(|&end| end == self.victim) else { return };
         match self.fault {
-            _ if self.kills() && self.severe => wire.cut = [true; 2],
+            _ if self.kills() && self.severe => wire.cut = true,
             _ if self.peer.is_some_and(|peer| peer != ends[1 - side]) => {}
             Fault::Delay => wire.latency = Some(self.latency),
             Fault::Hold => wire.held = true,
-            Fault::Partition => wire.cut = [true; 2],
-            Fault::OneWayPartition => wire.cut[if self.outbound { side } else { 1 - side }] = true,
-            Fault::Pause | Fault::Restart | Fault::Crash => {}
+            Fault::Partition => wire.cut = true,
+            Fault::OneWayPartition => wire.cut |= self.outbound == (side == 0),
+            Fault::Stall | Fault::Pause | Fault::Suspend | Fault::Restart | Fault::Crash => {}
         }
     }
 }
@@ -94,102 +87,104 @@ impl Faults {
             let within = if rng.bool() { 100 } else { 5000 };
             let (fault, from) = (FAULTS[rng.usize(..FAULTS.len())], now + millis(rng, 0..within));
             let (victim, peer) = (rng.usize(..NODES), rng.usize(..NODES));
-            // Two nodes stay, so that somebody remembers the cluster.
-            let incident = Incident::new(world, fault, victim, peer, from);
-            if !incident.kills() || self.incidents.iter().filter(|it| it.kills()).count() < 2 {
-                self.incidents.push(incident);
-            }
+            self.add(Incident::new(world, fault, victim, peer, from));
         }
         world.etcd.flaky = world.rng.u8(..3) == 0;
     }
 
+    /// Two nodes stay, so that somebody remembers the cluster.
+    fn add(&mut self, incident: Incident) {
+        if !incident.kills() || self.incidents.iter().filter(|it| it.kills()).count() < 2 {
+            self.incidents.push(incident);
+        }
+    }
+
     pub(super) fn plan_outage(&mut self, world: &mut World) {
-        let from = world.now + millis(&mut world.rng, 0..2000);
-        self.outage = from..from + millis(&mut world.rng, 1000..7000);
+        self.amnesia = world.schedule.amnesia;
+        // Keys can be deleted at any moment, but a restore takes a while.
+        let lengths = match self.amnesia {
+            None => 1000..7000,
+            Some(Amnesia::Emptied) => 4..if world.rng.bool() { 8 } else { 5000 },
+            Some(Amnesia::RolledBack(_)) => 3000..7000,
+        };
+        let from = world.now + millis(&mut world.rng, 0..5000);
+        self.outage = from..from + millis(&mut world.rng, lengths);
+        if self.amnesia.is_some() && world.schedule.aim.is_some() {
+            // A node that starts meanwhile has only etcd's word for what the map is.
+            let victim = world.rng.usize(..NODES);
+            let restart = Incident::new(world, Fault::Restart, victim, victim, from);
+            self.add(Incident { until: self.outage.end, severe: false, ..restart });
+        }
+    }
+
+    /// Makes etcd forget, if some node that is well can tell it the newest map. Without one, no
+    /// design could keep that map.
+    fn strike_etcd(&mut self, world: &mut World) {
+        let Some(amnesia) = self.amnesia.take_if(|_| world.now >= self.outage.end) else { return };
+        let (now, newest) = (world.now, newest_map(world));
+        let remembers = |node: usize| {
+            let is_near = |it: &Incident| it.victim == node && it.from < now + 2 * LEASE;
+            let map = world.machines[node].process.as_ref().and_then(|it| it.cluster.map());
+            !self.incidents.iter().any(is_near) && map.as_deref() == newest.as_ref()
+        };
+        if (0..NODES).any(remembers) {
+            tracing::info!("etcd: {amnesia:?}");
+            world.etcd.flaky = false;
+            world.etcd.forget(amnesia, now);
+        }
     }
 
     pub(super) fn are_over(&self, now: Duration) -> bool {
-        self.incidents.is_empty() && now >= self.outage.end
+        self.incidents.is_empty() && now >= self.outage.end && self.amnesia.is_none()
     }
 
     /// Starts and ends what is due.
-    pub(super) fn advance(&mut self, sim: &mut Sim<'_>, shared: &Shared) {
-        let mut switched = Vec::new();
-        {
-            let world = &mut *shared.lock();
-            let now = world.now;
-            world.etcd.down = self.outage.contains(&now);
-            world.etcd.flaky &= !self.are_over(now);
-            // The map can pass to a node that has just gone for good.
-            let strands_map = world.machines.iter().any(|it| it.retired)
-                && holder(world).is_some_and(|it| world.machines[it].retired);
-            if !strands_map
-                && !self
-                    .incidents
-                    .iter()
-                    .any(|it| now >= if it.struck { it.until } else { it.from })
-            {
-                return;
-            }
-            for incident in self.incidents.iter_mut().filter(|it| !it.struck && it.from <= now) {
-                incident.struck = true;
-                tracing::info!("{incident:?}");
-            }
-            for ended in self.incidents.extract_if(.., |it| it.until <= now) {
-                // Nothing takes over from the holder of an embedded map, so that must come back.
-                let retires = ended.fault == Fault::Crash && holder(world) != Some(ended.victim);
-                world.machines[ended.victim].retired |= retires;
-            }
-            self.rewire(sim, world);
-            let needed = holder(world);
-            for (node, machine) in world.machines.iter_mut().enumerate() {
-                let own = || self.incidents.iter().filter(|it| it.struck && it.victim == node);
-                machine.cut_from_etcd = own().any(|it| it.severe && it.fault != Fault::Delay);
-                machine.paused = own().any(|it| it.fault == Fault::Pause);
-                machine.sleepers.drain(..).for_each(std::task::Waker::wake);
-                machine.retired &= needed != Some(node);
-                let up = !machine.retired && !own().any(Incident::kills);
-                if up != machine.up {
-                    switched.push((node, up));
-                }
+    pub(super) fn advance(&mut self, world: &mut World) {
+        let now = world.now;
+        world.etcd.down = self.outage.contains(&now);
+        world.etcd.flaky &= !self.are_over(now);
+        self.strike_etcd(world);
+        // The map can pass to a node that has just gone for good.
+        let strands_map = world.machines.iter().any(|it| it.retired)
+            && holder(world).is_some_and(|it| world.machines[it].retired);
+        let is_due = |it: &Incident| now >= if it.struck { it.until } else { it.from };
+        if !strands_map && !self.incidents.iter().any(is_due) {
+            return;
+        }
+        for incident in self.incidents.iter_mut().filter(|it| !it.struck && it.from <= now) {
+            incident.struck = true;
+            tracing::info!("{incident:?}");
+            if incident.fault == Fault::Stall {
+                let reset_at = incident.severe.then(|| now + Duration::from_millis(100));
+                world.network.lock().stall(incident.victim, incident.until, reset_at);
             }
         }
-        switched.into_iter().for_each(|(node, up)| switch(sim, shared, node, up));
-    }
-
-    fn rewire(&mut self, sim: &Sim<'_>, world: &mut World) {
-        for (low, high) in (0..NODES).flat_map(|high| (0..high).map(move |low| (low, high))) {
-            let mut wire = Wire::default();
-            let struck = self.incidents.iter().filter(|it| it.struck);
-            struck.for_each(|it| it.disturb(&mut wire, [low, high]));
-            if std::mem::replace(&mut self.wires[low][high], wire) == wire {
-                continue;
-            }
-            let (a, b) = (sim.lookup(host(low)), sim.lookup(host(high)));
-            sim.set_link_latency(a, b, wire.latency.unwrap_or(TICK));
-            sim.set_link_max_message_latency(a, b, wire.latency.unwrap_or(USUAL_MAX_LATENCY));
-            if wire.held {
-                sim.hold(a, b)
-            } else {
-                sim.release(a, b)
-            }
-            for (cut, (from, to)) in wire.cut.into_iter().zip([(low, high), (high, low)]) {
-                world.machines[from].cut_to[to] = cut;
-                if cut {
-                    sim.partition_oneway(host(from), host(to));
-                }
-            }
+        for ended in self.incidents.extract_if(.., |it| it.until <= now) {
+            // Nothing takes over from the holder of an embedded map, so that must come back.
+            let retires = ended.fault == Fault::Crash && holder(world) != Some(ended.victim);
+            world.machines[ended.victim].retired |= retires;
+        }
+        let struck = || self.incidents.iter().filter(|it| it.struck);
+        world.network.lock().wires = std::array::from_fn(|from| {
+            std::array::from_fn(|to| {
+                let mut wire = Wire::default();
+                struck().filter(|_| from != to).for_each(|it| it.disturb(&mut wire, [from, to]));
+                wire
+            })
+        });
+        let needed = holder(world);
+        for (node, machine) in world.machines.iter_mut().enumerate() {
+            let own = || struck().filter(|it| it.victim == node);
+            machine.cut_from_etcd = own().any(|it| it.severe && it.fault != Fault::Delay);
+            machine.halt = own().find_map(|it| match it.fault {
+                Fault::Pause => Some(Halt::Paused),
+                Fault::Suspend => Some(Halt::Suspended),
+                _ => None,
+            });
+            machine.retired &= needed != Some(node);
+            machine.up = !machine.retired && !own().any(Incident::kills);
         }
     }
-}
-
-/// Starts or kills a machine's process.
-pub(super) fn switch(sim: &mut Sim<'_>, shared: &Shared, node: usize, up: bool) {
-    {
-        let machine = &mut shared.lock().machines[node];
-        (machine.up, machine.process) = (up, None);
-    }
-    sim.bounce(host(node));
 }
 
 fn holder(world: &World) -> Option<usize> {

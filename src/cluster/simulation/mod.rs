@@ -4,13 +4,16 @@
 //! at one step of a move, and may add others. Throughout, no partition may have two servers. Once the
 //! faults are over the cluster must settle, and what the clients saw must be linearizable: with
 //! losses if there were faults, and otherwise strictly and without an error. Most seeds run with
-//! copies, which the nodes take of every key that they read.
+//! copies, which the nodes take of every key that they read. Some have full memories, and in some
+//! etcd is emptied or restored from a backup.
 //!
 //! `TEST_SEEDS=0..600 cargo test --lib simulation` runs more seeds. A single seed also prints its log.
 
 mod client;
 mod etcd;
 mod faults;
+mod machines;
+mod network;
 mod node;
 mod observer;
 mod schedule;
@@ -22,12 +25,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
-use turmoil::Sim;
 
 use self::faults::Faults;
+use self::machines::Machines;
 use self::observer::Observer;
 use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
-use self::world::{Cable, Shared, TICK, USUAL_MAX_LATENCY, World};
+use self::world::{Shared, TICK, World};
 use crate::cluster::counts::Count;
 use crate::linearizability::{self, Mode, Operation, Reply};
 
@@ -39,7 +42,8 @@ const SHARING: [Count; 4] =
     [Count::CopyHits, Count::CopyConfirmations, Count::Recalls, Count::PeerHits];
 
 struct Run {
-    sim: Sim<'static>,
+    machines: Machines,
+    elapsed: Duration,
     world: Shared,
     faults: Faults,
     observer: Observer,
@@ -51,21 +55,9 @@ struct Run {
 impl Run {
     fn new(seed: u64) -> Self {
         let world = Arc::new(Mutex::new(World::new(seed)));
-        let mut sim = turmoil::Builder::new()
-            .rng_seed(seed)
-            .enable_random_order()
-            .tick_duration(TICK)
-            .min_message_latency(TICK)
-            .max_message_latency(USUAL_MAX_LATENCY)
-            .tcp_capacity(1024)
-            .build();
-        for node in 0..NODES {
-            world.lock().machines[node].up = node < NODES - 1;
-            let cable = Cable { world: Arc::clone(&world), node };
-            sim.host(world::host(node), move || node::run(cable.clone()));
-        }
-        let (faults, observer) = (Faults::default(), Observer::new());
-        Self { sim, world, faults, observer, servers: [None; _], reached: None }
+        world.lock().machines[..NODES - 1].iter_mut().for_each(|it| it.up = true);
+        let (machines, elapsed, faults, servers, reached) = Default::default();
+        Self { machines, elapsed, world, faults, observer: Observer::new(), servers, reached }
     }
 
     /// Takes steps until `reached` stops giving reasons to go on.
@@ -73,12 +65,14 @@ impl Run {
         &mut self,
         mut reached: impl FnMut(&mut Self, &mut World) -> Result<(), &'static str>,
     ) -> Result<(), String> {
-        let (deadline, shared) = (self.sim.elapsed() + PATIENCE, Arc::clone(&self.world));
+        let (deadline, shared) = (self.elapsed + PATIENCE, Arc::clone(&self.world));
         loop {
-            self.faults.advance(&mut self.sim, &shared);
-            self.sim.step().map_err(|error| error.to_string())?;
-            let (world, now) = (&mut *shared.lock(), self.sim.elapsed());
+            self.faults.advance(&mut shared.lock());
+            self.machines.step(&shared)?;
+            self.elapsed += TICK;
+            let (world, now) = (&mut *shared.lock(), self.elapsed);
             world.now = now;
+            world.network.lock().advance(now);
             world.etcd.run_stragglers(now);
             self.servers = self.observer.servers(world)?;
             match reached(self, world) {
@@ -95,7 +89,7 @@ impl Run {
 
     fn play(&mut self, schedule: Schedule) -> Result<(), String> {
         self.until_time(schedule.latecomer)?;
-        faults::switch(&mut self.sim, &self.world, NODES - 1, true);
+        self.world.lock().machines[NODES - 1].up = true;
         self.until_time(schedule.calm)?;
         if let Some((part, fault, step)) = schedule.aim {
             self.until(|run, world| {
@@ -140,12 +134,15 @@ impl Run {
         for (number, history) in world.histories.iter().enumerate() {
             let report = |problem| report(format!("{}: {problem}", client::key(number)));
             // Those that were still running at the end have not returned.
-            let failed = |it: &&Operation| it.reply == Reply::Unknown && it.returned > it.invoked;
+            let failed = |it: &&Operation| {
+                matches!(it.reply, Reply::Unknown | Reply::Failed) && it.returned > it.invoked
+            };
             if let Some(failed) = history.iter().find(failed).filter(|_| mode == Mode::Strict) {
                 return Err(report(format!("an error without a fault: {failed}")));
             }
             // A block may be missed while it is there.
-            let mode = if number < client::OWNED_KEYS { mode } else { Mode::Lossy };
+            let mode =
+                if number < client::OWNED_KEYS && !schedule.full { mode } else { Mode::Lossy };
             linearizability::check(history, mode).map_err(report)?;
         }
         Ok(())
@@ -164,7 +161,7 @@ impl FormatTime for SimulatedTime {
 fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
     let seeds = crate::test_seeds::seeds(0..40);
     let (mut reached, mut failures) = (BTreeSet::new(), Vec::new());
-    let (mut operations, mut shared) = (0, [0; SHARING.len()]);
+    let (mut operations, mut evictions, mut shared) = (0, 0, [0; SHARING.len()]);
     for seed in seeds.clone() {
         let mut run = Run::new(seed);
         let _log = (seeds.end - seeds.start == 1).then(|| {
@@ -179,14 +176,19 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
         reached.extend(run.reached.map(|aim| (world.schedule.etcd, aim)));
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
         for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
+            let _clock = process.runtime.enter();
+            evictions += process.cluster.store.stats(process.cluster.clock.now()).events.evicted;
             shared
                 .iter_mut()
                 .zip(SHARING)
                 .for_each(|(sum, it)| *sum += process.cluster.counts.get(it));
         }
     }
-    println!("{SHARING:?}: {shared:?}");
-    assert!(seeds.end - seeds.start < 8 || !shared.contains(&0), "a path was never taken");
+    println!("{SHARING:?}: {shared:?}, and {evictions} evictions");
+    assert!(
+        seeds.end - seeds.start < 8 || !shared.contains(&0) && evictions > 0,
+        "a path was never taken"
+    );
     println!("{operations} operations, {} aims with their stores", reached.len());
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
     if seeds.end - seeds.start >= ROUND {

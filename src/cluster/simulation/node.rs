@@ -7,61 +7,59 @@ use fastrand::Rng;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use turmoil::net::TcpListener;
 
 use super::client::{BLOCK_PREFIX, Client};
-use super::schedule::{NODES, PARTITIONS, millis};
-use super::world::{Cable, PORT, Process, address, host, node_at};
+use super::network::Socket;
+use super::schedule::{NODES, PARTITIONS, Schedule, millis};
+use super::world::{Cable, Process, address, host, node_at};
 use crate::clock::Clock;
 use crate::cluster::borrowing::Borrower;
 use crate::cluster::map::{Map, Move, Profile, Role};
 use crate::cluster::{Cluster, Options};
 use crate::config::CopyScheme;
 use crate::op::ItemLimit;
-use crate::store::{Store, StoreOptions};
+use crate::policy;
+use crate::store::{CodedOptions, Store, StoreOptions};
 
 const CLIENTS: usize = 2;
 
-/// A machine without a process is still there to refuse connections.
-pub(super) async fn run(cable: Cable) -> turmoil::Result {
-    let Some(cluster) = start(&cable) else { return std::future::pending().await };
-    let listener = TcpListener::bind(("0.0.0.0", PORT)).await?;
-    let mut tasks = JoinSet::new();
-    tasks.spawn_local(cable.clone().unless_paused(Arc::clone(&cluster).run()));
-    tasks.spawn_local(cable.clone().unless_paused(operate(cable.clone(), Arc::clone(&cluster))));
+/// It ends only if something panics.
+pub(super) async fn run(cable: Cable) {
+    let (cluster, mut tasks) = (start(&cable), JoinSet::new());
+    tasks.spawn(Arc::clone(&cluster).run());
+    tasks.spawn(operate(cable.clone(), Arc::clone(&cluster)));
     for _ in 0..CLIENTS {
-        let client = Client::new(cable.clone(), Arc::clone(&cluster));
-        tasks.spawn_local(cable.clone().unless_paused(client.run()));
+        tasks.spawn(Client::new(cable.clone(), Arc::clone(&cluster)).run());
     }
     loop {
         tokio::select! {
             biased;
-            // A panic ends the simulation.
-            Some(ended) = tasks.join_next() => ended?,
-            accepted = listener.accept() => {
-                let (stream, cluster) = (accepted?.0, Arc::clone(&cluster));
-                tasks.spawn_local(cable.clone().unless_paused(async move {
+            Some(ended) = tasks.join_next() => ended.expect("no task panics"),
+            stream = Socket::accept(&cable.network, cable.node) => {
+                let cluster = Arc::clone(&cluster);
+                tasks.spawn(async move {
                     if let Err(error) = cluster.serve_peer(stream).await {
                         assert_ne!(error.kind(), std::io::ErrorKind::InvalidData, "{error}");
                     }
-                }));
+                });
             }
         }
     }
 }
 
-fn start(cable: &Cable) -> Option<Arc<Cluster>> {
+fn start(cable: &Cable) -> Arc<Cluster> {
     let (world, node) = (&mut *cable.world.lock(), cable.node);
-    let machine = Some(&mut world.machines[node]).filter(|it| it.up)?;
-    let memory_bytes = 8 << 20;
+    let (machine, Schedule { full, policy, .. }) = (&mut world.machines[node], world.schedule);
+    let clock = Clock::starting_at(Duration::from_secs(1_800_000_000) + world.now);
+    let memory_bytes = if full { 320 << 10 } else { 8 << 20 };
     let store = Store::new(StoreOptions {
         memory_bytes,
-        item_limit: ItemLimit { bytes: 1 << 20, cas: true },
+        item_limit: ItemLimit { bytes: 32 << 10, cas: true },
         evictions: true,
         threads: 1,
-        policy: crate::policy::factory("lru").expect("it is built in"),
+        policy: policy::factory(policy).expect("it is built in"),
         seed: world.rng.u64(..),
-        coded: None,
+        coded: (policy == policy::SAMPLEX).then(|| CodedOptions::new(&Default::default(), clock)),
     });
     let is_seed = |&other: &usize| other != node && machine.joins && !world.schedule.etcd;
     let options = Options {
@@ -72,7 +70,7 @@ fn start(cable: &Cable) -> Option<Arc<Cluster>> {
             client_address: None,
             memory_bytes: memory_bytes as u64,
             // So little that a copy takes several frames.
-            network_bytes_per_second: 100_000,
+            network_bytes_per_second: if full { 1_000_000 } else { 100_000 },
             lends: world.schedule.copies == CopyScheme::Callback,
             prefixes: vec![BLOCK_PREFIX.to_owned()],
         },
@@ -86,10 +84,9 @@ fn start(cable: &Cable) -> Option<Arc<Cluster>> {
         paced: world.schedule.paced,
         network: Arc::new(cable.clone()),
     };
-    let clock = Clock::starting_at(Duration::from_secs(1_800_000_000) + world.now);
     let cluster = Cluster::new(options, Arc::new(store), clock);
     machine.process = Some(Process { cluster: Arc::clone(&cluster), runtime: Handle::current() });
-    Some(cluster)
+    cluster
 }
 
 /// Starts and cancels plans, and without etcd removes members that are gone for good.

@@ -53,8 +53,8 @@ impl Observer {
     pub(super) fn servers(&self, world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
         let (mut servers, peek) =
             ([None; PARTITIONS], Op::Get(Get { peek: true, ..Get::default() }));
-        for (node, Process { cluster, runtime }) in processes(world) {
-            let _clock = runtime.enter();
+        for (node, process @ Process { cluster, .. }) in processes(world) {
+            let _clock = world.enter(node, process);
             if !cluster.may_serve() {
                 continue;
             }
@@ -82,7 +82,7 @@ pub(super) fn newest_map(world: &World) -> Option<Map> {
 pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
     let newest = newest_map(world)?;
     processes(world).find_map(|(source, process)| {
-        let _clock = process.runtime.enter();
+        let _clock = world.enter(source, process);
         let view = process.cluster.view()?;
         let node = |id: NodeId| Some(node_at(&view.map.member(id)?.profile.address));
         let cast = |it: &Move| {
@@ -112,8 +112,8 @@ pub(super) fn check_settled(world: &World, servers: &[Option<usize>]) -> Result<
     ensure(map.moves().is_empty(), "moves are left")?;
     ensure(map.members.len() == processes(world).count(), "the members are not the live nodes")?;
     ensure(servers.iter().all(Option::is_some), "a partition is not served")?;
-    for (node, process @ Process { cluster, runtime }) in processes(world) {
-        let _clock = runtime.enter();
+    for (node, process @ Process { cluster, .. }) in processes(world) {
+        let _clock = world.enter(node, process);
         let view = cluster.view().filter(|view| *view.map == map).ok_or("the maps differ")?;
         ensure(view.me.is_some(), "a node is not a member")?;
         ensure(view.routes == map.owners, "a route differs from the map")?;
@@ -134,7 +134,7 @@ pub(super) fn check_settled(world: &World, servers: &[Option<usize>]) -> Result<
 pub(super) fn describe(world: &World) -> String {
     let mut text = format!("{:?}", newest_map(world));
     for (node, process) in processes(world) {
-        let _clock = process.runtime.enter();
+        let _clock = world.enter(node, process);
         let view = process.cluster.view().map(|view| (view.me, view.map.epoch));
         let holdings = (0..).map_while(|it| process.holding(it)).map(|it| (it.status, it.term));
         let (holdings, licensed) = (holdings.collect::<Vec<_>>(), process.cluster.may_serve());

@@ -9,6 +9,8 @@ use crate::config::CopyScheme;
 const SCHEMES: [CopyScheme; 4] =
     [CopyScheme::Callback, CopyScheme::Poll, CopyScheme::Callback, CopyScheme::Off];
 
+const POLICIES: [&str; 4] = ["our", "our", "samplex", "lru"];
+
 pub(super) const NODES: usize = 4;
 pub(super) const PARTITIONS: usize = 8;
 
@@ -24,11 +26,24 @@ pub(super) enum Fault {
     Delay,
     /// Messages wait, and all arrive in the end.
     Hold,
+    /// The same, but only on the connections that exist, so new ones overtake them. The callers may
+    /// be told meanwhile that theirs have broken.
+    Stall,
     Partition,
     OneWayPartition,
     Pause,
+    /// A pause that the monotonic clock does not count.
+    Suspend,
     Restart,
     Crash,
+}
+
+/// What etcd has forgotten when its outage ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Amnesia {
+    Emptied,
+    /// It is restored from a backup that is this many maps old.
+    RolledBack(usize),
 }
 
 /// How far the move of a partition has come.
@@ -46,9 +61,9 @@ pub(super) enum Step {
 
 pub(super) type Aim = (Part, Fault, Step);
 
-pub(super) const FAULTS: [Fault; 7] = {
+pub(super) const FAULTS: [Fault; 9] = {
     use Fault::*;
-    [Delay, Hold, Partition, OneWayPartition, Pause, Restart, Crash]
+    [Delay, Hold, Stall, Partition, OneWayPartition, Pause, Suspend, Restart, Crash]
 };
 
 pub(super) fn aims() -> Vec<Aim> {
@@ -62,7 +77,7 @@ pub(super) fn aims() -> Vec<Aim> {
 }
 
 /// Any run of this many seeds has every aim with each map store, and some schedules without faults.
-pub(super) const ROUND: u64 = 288;
+pub(super) const ROUND: u64 = 360;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Schedule {
@@ -74,6 +89,10 @@ pub(super) struct Schedule {
     pub aftershocks: usize,
     /// Whether etcd goes down for everybody for a while.
     pub outage: bool,
+    pub amnesia: Option<Amnesia>,
+    /// Whether the nodes have so little memory that they evict.
+    pub full: bool,
+    pub policy: &'static str,
     pub paced: bool,
     pub copies: CopyScheme,
     /// When the last node starts.
@@ -87,12 +106,17 @@ impl Schedule {
         // The stride gives neighbouring seeds different kinds of aim.
         let aim = aims().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
         let etcd = seed % 2 == 1;
+        let outage = etcd && rng.bool();
+        let amnesia = [None, Some(Amnesia::Emptied), Some(Amnesia::RolledBack(rng.usize(1..6)))];
         Self {
             seed,
             etcd,
             aim,
             aftershocks: aim.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
-            outage: etcd && rng.u8(..4) < if aim.is_some() { 1 } else { 2 },
+            outage,
+            amnesia: rng.choice(amnesia).flatten().filter(|_| outage),
+            full: rng.u8(..3) == 0,
+            policy: POLICIES[rng.usize(..POLICIES.len())],
             paced: rng.bool(),
             // Each aim meets the next scheme in the next round.
             copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],

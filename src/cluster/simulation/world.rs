@@ -1,26 +1,25 @@
-//! What the simulated machines share with the test that drives them, and the network between them.
+//! What the simulated machines share with the test that drives them.
 
 use std::io;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
+use tokio::runtime::{EnterGuard, Handle};
 
 use super::client::KEYS;
 use super::etcd::Etcd;
+use super::network::{self, SharedNetwork, Socket};
 use super::schedule::{NODES, PARTITIONS, Schedule};
+use crate::boot_clock::SIMULATED;
 use crate::cluster::Cluster;
 use crate::cluster::peer::{BoxFuture, Network, Stream};
 use crate::linearizability::Operation;
 
 /// One step of the simulation, and the least that a message takes.
 pub(super) const TICK: Duration = Duration::from_millis(4);
-pub(super) const USUAL_MAX_LATENCY: Duration = Duration::from_millis(24);
-pub(super) const PORT: u16 = 7000;
+const PORT: u16 = 7000;
 
 pub(super) type Shared = Arc<Mutex<World>>;
 
@@ -30,6 +29,7 @@ pub(super) struct World {
     /// The start of this step, plus a nanosecond for each [`Self::stamp`] in it.
     pub now: Duration,
     pub machines: [Machine; NODES],
+    pub network: SharedNetwork,
     pub etcd: Etcd,
     /// Whether operators start new plans.
     pub planning: bool,
@@ -47,19 +47,23 @@ pub(super) struct Machine {
     /// Whether it starts with other nodes to join through.
     pub joins: bool,
     pub process: Option<Process>,
-    pub paused: bool,
-    pub sleepers: Vec<Waker>,
-    /// The machines that its packets do not reach.
-    pub cut_to: [bool; NODES],
+    pub halt: Option<Halt>,
     pub cut_from_etcd: bool,
     /// The partitions that its clients have written to since one of them last had an error.
     pub written: [bool; PARTITIONS],
 }
 
+/// Why a process does not run for now.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Halt {
+    Paused,
+    /// Its monotonic clock stands still too.
+    Suspended,
+}
+
 #[derive(Clone)]
 pub(super) struct Process {
     pub cluster: Arc<Cluster>,
-    /// Enter it to see the process's clock.
     pub runtime: Handle,
 }
 
@@ -68,6 +72,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         Self {
             schedule: Schedule::new(seed, &mut rng),
+            network: Arc::new(Mutex::new(network::Network::new(rng.fork()))),
             rng,
             now: Duration::ZERO,
             machines: std::array::from_fn(|node| Machine { joins: node > 0, ..Machine::default() }),
@@ -78,11 +83,22 @@ impl World {
         }
     }
 
+    /// Makes a process's clocks the ones that this thread sees.
+    pub(super) fn enter<'a>(&self, node: usize, process: &'a Process) -> EnterGuard<'a> {
+        show_boot_clock(node, self.now);
+        process.runtime.enter()
+    }
+
     /// A time later than any given out before.
     pub(super) fn stamp(&mut self) -> Duration {
         self.now += Duration::from_nanos(1);
         self.now
     }
+}
+
+/// The machines started at different times, so their boot clocks differ.
+pub(super) fn show_boot_clock(node: usize, now: Duration) {
+    SIMULATED.set(Some(now + Duration::from_secs(1000 * (1 + node as u64 * 3 % 4))));
 }
 
 pub(super) fn host(node: usize) -> String {
@@ -101,41 +117,15 @@ pub(super) fn node_at(wanted: &str) -> usize {
 #[derive(Clone)]
 pub(super) struct Cable {
     pub world: Shared,
+    pub network: SharedNetwork,
     pub node: usize,
-}
-
-impl Cable {
-    /// Runs `task` except while the machine is paused. Its clock goes on, and so do the tasks that the
-    /// cluster spawns for calls that are already under way.
-    pub(super) async fn unless_paused(self, task: impl Future<Output = ()>) {
-        let mut task = pin!(task);
-        std::future::poll_fn(|context| {
-            if let machine @ Machine { paused: true, .. } =
-                &mut self.world.lock().machines[self.node]
-            {
-                machine.sleepers.push(context.waker().clone());
-                return Poll::Pending;
-            }
-            task.as_mut().poll(context)
-        })
-        .await
-    }
-
-    fn is_refused_by(&self, to: usize) -> bool {
-        let machines = &self.world.lock().machines;
-        !(machines[to].up || machines[to].cut_to[self.node] || machines[self.node].cut_to[to])
-    }
 }
 
 impl Network for Cable {
     fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
         Box::pin(async move {
-            match turmoil::net::TcpStream::connect(address).await {
-                Ok(stream) => Ok(Box::new(stream) as Box<dyn Stream>),
-                Err(refused) if self.is_refused_by(node_at(address)) => Err(refused),
-                // Turmoil reports a lost packet as a refusal too. A real caller hears nothing.
-                Err(_) => std::future::pending().await,
-            }
+            let socket = Socket::connect(&self.network, self.node, node_at(address)).await?;
+            Ok(Box::new(socket) as Box<dyn Stream>)
         })
     }
 }

@@ -88,7 +88,8 @@ impl History {
     /// No error, no miss of a stored key, and nothing that one server could not have answered.
     #[track_caller]
     pub fn assert_flawless(&self) {
-        let failed: Vec<_> = self.all().filter(|it| it.reply == Reply::Unknown).collect();
+        let failed: Vec<_> =
+            self.all().filter(|it| matches!(it.reply, Reply::Unknown | Reply::Failed)).collect();
         assert!(failed.is_empty(), "{} requests failed, such as {}", failed.len(), failed[0]);
         self.assert_linearizable(Mode::Strict);
     }
@@ -105,7 +106,8 @@ impl History {
 
     #[track_caller]
     fn assert_linearizable(&self, mode: Mode) {
-        let failed = self.all().filter(|it| it.reply == Reply::Unknown).count();
+        let failed =
+            self.all().filter(|it| matches!(it.reply, Reply::Unknown | Reply::Failed)).count();
         println!("checking {} operations, of which {failed} failed", self.all().count());
         assert!(self.all().any(|it| matches!((&it.call, &it.reply), (Call::Cas(..), Reply::Done))));
         for (key, history) in self.0.iter().enumerate() {
@@ -175,7 +177,7 @@ impl Connection {
                 open = reply.is_some();
                 let reply = reply.unwrap_or(Reply::Unknown);
                 match reply {
-                    Reply::Unknown => pause = PAUSE_AFTER_ERROR,
+                    Reply::Unknown | Reply::Failed => pause = PAUSE_AFTER_ERROR,
                     _ => drop(shared.answered.fetch_add(1, Relaxed)),
                 }
                 let (connection, returned) = (self.id, shared.start.elapsed());
@@ -219,7 +221,7 @@ impl Connection {
             ["END" | "NOT_FOUND"] => Reply::NotFound,
             ["NOT_STORED"] => Reply::NotStored,
             ["EXISTS"] => Reply::Exists,
-            ["SERVER_ERROR", ..] => Reply::Unknown,
+            ["SERVER_ERROR", ..] => Reply::Failed,
             ["VALUE", name, "0", _, token] => {
                 let (token, value) = (token.parse().unwrap(), self.line()?);
                 assert_eq!((name, &*self.line()?), (&*format!("load{key}"), "END"));
