@@ -48,6 +48,10 @@ impl BootInstant {
         Duration::from_nanos(Self::now().0.saturating_sub(self.0))
     }
 
+    pub(crate) fn remaining(self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(Self::now().0))
+    }
+
     #[inline]
     pub(crate) fn has_passed(self) -> bool {
         self <= Self::now()

@@ -31,6 +31,10 @@ impl LastingFault {
         result.ok()
     }
 
+    pub(crate) fn cause(&self) -> Option<String> {
+        self.cause.lock().clone()
+    }
+
     pub(crate) fn stands(&self) -> bool {
         self.stands.load(Relaxed)
     }

@@ -34,7 +34,7 @@ use std::time::Duration;
 #[doc(no_inline)]
 pub use bytes::Bytes;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 pub use self::options::{Options, Tls};
 use self::router::Shared;
@@ -199,13 +199,15 @@ impl Client {
             return Err(Error::Key);
         }
         let mut all = Vec::with_capacity(keys.len());
+        let given_up_at = Instant::now().checked_add(self.shared.options.timeout);
         let work = async {
             for keys in keys.chunks(BATCH_KEYS) {
                 let mut batch = Batch::new(
                     &*self.shared,
                     &self.shared.links,
                     std::iter::zip(keys.iter().copied(), std::iter::repeat(&op)),
-                );
+                )
+                .given_up_at(given_up_at);
                 for _ in keys {
                     batch.advance().await;
                     all.push(batch.take());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::clock::Seconds;
+use crate::clock::{Seconds, Step};
 use crate::op::{Put, Ttl};
 
 /// An item that was read.
@@ -75,7 +75,7 @@ pub(super) fn ttl(lifetime: Option<Duration>, now: Seconds) -> Ttl {
         None => Ttl(0),
         Some(0) => Ttl::from_signed(-1),
         Some(seconds @ ..=Ttl::MAX_RELATIVE) => Ttl(seconds),
-        Some(seconds) => Ttl(now.saturating_add(seconds)),
+        Some(seconds) => Ttl(Step::measure().unix_time(now).saturating_add(seconds)),
     }
 }
 

@@ -10,6 +10,8 @@ counters! {
     pub(crate) Count COUNTS:
     PeerReads "peer_reads" "Keys read here for other nodes.",
     Bounces "cluster_bounces" "Operations sent again, because their partition had moved or their key was lent.",
+    Unavailable "cluster_unavailable" "Operations that missed or failed because their owner was out of reach.",
+    LateFrames "cluster_late_frames" "Frames that were not run because they had expired on their way here.",
     CopyHits "copy_hits" "Reads answered from a leased copy, with no message.",
     CopyConfirmations "copy_confirmations" "Reads answered from a copy that its owner confirmed.",
     Recalls "copy_recalls" "Times that a lent key was recalled.",
@@ -43,6 +45,7 @@ impl Counts {
 pub(super) struct Faults {
     pub membership: LastingFault,
     pub map_store: LastingFault,
+    pub serving: LastingFault,
     pub moves: LastingFault,
     pub recording: LastingFault,
     pub auto_scale: LastingFault,
@@ -51,14 +54,40 @@ pub(super) struct Faults {
 impl Cluster {
     /// Each gauge's name, help text and value.
     pub(crate) fn gauges(&self) -> Vec<(&'static str, &'static str, u64)> {
-        let Faults { membership, map_store, moves, recording, auto_scale } = &self.faults;
+        let Faults { membership, map_store, serving, moves, recording, auto_scale } = &self.faults;
         let failing = [
             ("cluster_join_failing", "1 while this node cannot join its cluster.", membership),
             ("cluster_etcd_failing", "1 while this node cannot use etcd.", map_store),
+            ("cluster_lease_lost", "1 while this node may not serve its keys.", serving),
             ("cluster_moves_failing", "1 while this node cannot send its partitions.", moves),
             ("cluster_recording_failing", "1 while moves cannot be put in the map.", recording),
             ("cluster_auto_scale_failing", "1 while the automatic mode cannot act.", auto_scale),
         ];
-        failing.map(|(name, help, fault)| (name, help, fault.stands().into())).to_vec()
+        let (map, silent) = (self.map(), self.peers.lock().unreachable());
+        let owners = map.iter().flat_map(|map| &map.owners);
+        let others = [
+            (
+                "cluster_unreachable_nodes",
+                "Members that do not answer this node.",
+                silent.len() as u64,
+            ),
+            (
+                "cluster_unreachable_partitions",
+                "Partitions whose owner does not answer this node.",
+                owners.filter(|it| silent.contains(it)).count() as u64,
+            ),
+            (
+                "cluster_prefixes_differ",
+                "1 while an owner declares other cooperative prefixes than this node.",
+                map.as_deref().and_then(|map| self.dissenter(map)).is_some().into(),
+            ),
+            (
+                "cluster_client_replicas_seen",
+                "1 once a client has seemed to keep replicas of its own.",
+                self.replica_watch.has_seen.load(Relaxed).into(),
+            ),
+        ];
+        let failing = failing.map(|(name, help, fault)| (name, help, fault.stands().into()));
+        failing.into_iter().chain(others).collect()
     }
 }

@@ -7,16 +7,18 @@ use super::cooperate::Question;
 use super::map::{Map, Move, Profile};
 use super::peer::codec::{self, Change, Sender};
 use super::peer::message::Message;
+use super::peer::terms::Envelope;
 use super::peer::{BoxFuture, Kind, Network, Stream};
 use super::{Cluster, Options};
+use crate::boot_clock::BootInstant;
 use crate::clock::Clock;
 use crate::cooperation::News;
 use crate::copies::Borrow;
 use crate::op::{Count, Delete, Expiry, Get, Marks, Meta, Op, Put};
 use crate::protocol::Output;
-use crate::store::Store;
+use crate::store::{Store, partition_of};
 
-const PARTITIONS: usize = 1;
+const PARTITIONS: usize = 2;
 
 struct Unplugged;
 
@@ -39,8 +41,12 @@ fn profile(process: u64) -> Profile {
     }
 }
 
+/// The fuzzer is member 2, which owns partition 0.
 fn first_map() -> Map {
-    Map::found(1, profile(1), PARTITIONS, true)
+    let mut map = Map::found(1, profile(1), PARTITIONS, true);
+    map.join(profile(2)).expect("there is room");
+    map.owners[0] = 2;
+    map
 }
 
 /// Answers the frames of a peer that has proved the secret.
@@ -87,15 +93,18 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         }
     });
     let mut map = first_map();
-    map.join(profile(2)).expect("there is room");
-    (map.epoch, map.owners[0]) = (2, 2);
+    map.epoch = 2;
     map.start_plan(String::new(), vec![Move { partition: 0, from: 2, to: 1, bytes: 0 }]);
-    // The first map takes the partition away, and the copy is refused until that has been cleared.
     let begin = json!({"map": map, "from": 2, "to": 1, "partitions": [0], "recent_flushes": []});
+    let meta = Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed: 0, marks: Marks::NONE };
     let items = frame(Kind::Items, |out| {
         codec::put(&0u32, out);
-        codec::put_key(b"k", out);
-        codec::put(&Change::Forget, out);
+        let mut keys = (b'c'..=b'z').map(|it| [it]).filter(|it| partition_of(it, PARTITIONS) == 0);
+        let put = Change::Put { meta, popularity: Some(1), value_bytes: 0 };
+        for (change, key) in [put, Change::Forget].iter().zip(&mut keys) {
+            codec::put_key(&key, out);
+            codec::put(change, out);
+        }
     });
     let hand_over = json!({"HandOver": {"last_cas": 5, "bytes_per_second": [1.5]}});
     let heartbeat = json!({"Heartbeat":
@@ -103,10 +112,12 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let others = [
         json!(Message::Map),
         json!(Message::Report),
+        json!(Message::Hello),
+        json!(Message::MemberMap),
         json!(Message::Fence(1, 1)),
         json!(Message::FailedWrites { seconds: 1 }),
         json!(Message::Commit(Box::new(map.clone()))),
-        json!({"Notice": {"cluster": 1, "epoch": 1, "event": {"Flush": {"id": 1, "delay": 0}}}}),
+        json!({"Notice": {"cluster": 1, "epoch": 1, "event": {"Flush": {"id": 1, "delay": 0, "quiet": true}}}}),
         json!({"Notice": {"cluster": 1, "epoch": 1, "event": {"DeleteBlock": [98]}}}),
         json!({"Settle": {"cluster": 1, "to": 1, "partition": 0, "term": 1}}),
         heartbeat,
@@ -123,13 +134,21 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         frame(Kind::Blocks, |out| {
             codec::put(&(1u64, 1u32, question), out);
             codec::put_key(b"b", out);
-            let meta =
-                Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed: 0, marks: Marks::NONE };
             codec::put(&(0u32, meta), out);
         })
     });
     let recalls = frame(Kind::Recalls, |out| codec::put(&1u64, out));
     let lent = [&recalls[..], &operations, &recalls, &recalls].concat();
-    let each = others.into_iter().map(message).chain([copy, blocks.concat(), lent]);
+    let enveloped = [0, u64::MAX].map(|deadline| {
+        frame(Kind::Envelope, |out| {
+            codec::put(
+                &Envelope { deadline: Some(BootInstant(deadline)), value_bytes: Some(1) },
+                out,
+            );
+            out.put(&operations[4..]);
+        })
+    });
+    let each =
+        others.into_iter().map(message).chain([copy, blocks.concat(), lent, enveloped.concat()]);
     each.map(|frames| [&operations[..], &frames, &operations].concat()).collect()
 }

@@ -8,11 +8,13 @@ use arrayvec::ArrayVec;
 use bytes::Buf;
 
 use super::Cluster;
+use super::counts::Count;
 use super::holdings::View;
 use super::lending::{Told, USABLE_LEASE_MILLIS};
 use super::map::NodeId;
 use super::peer::codec::{self, Operation, Reader, Sender, Verdict};
 use super::peer::message::put_json;
+use super::peer::terms::Envelope;
 use crate::clock::Seconds;
 use crate::copies::{Borrow, Loan};
 use crate::op::{Expiry, Found, Marks, Op, Outcome, Value};
@@ -48,13 +50,14 @@ impl Host<'_> {
     /// Answers a frame of operations, and shows `count` each that ran.
     pub(crate) fn answer(
         self,
+        envelope: Envelope,
         mut reader: Reader<'_>,
         guest: &mut Guest,
-        count: impl FnMut(&Op<'_>, &Outcome<'_>),
+        count: impl FnMut(&[u8], &Op<'_>, &Outcome<'_>),
         out: &mut Output,
     ) -> io::Result<()> {
         let sender: Sender = reader.record()?;
-        let bounced = self.run(self.welcomes(sender), reader.operations(), count, out)?;
+        let bounced = self.run(self.welcomes(sender), envelope, reader.operations(), count, out)?;
         let (known, map) = (sender.epoch.max(guest.epoch_sent), self.cluster.filter(|_| bounced));
         if let Some(map) = map.and_then(Cluster::map).filter(|map| map.epoch > known) {
             guest.epoch_sent = map.epoch;
@@ -79,15 +82,17 @@ impl Host<'_> {
     pub(super) fn run<'a>(
         self,
         welcome: bool,
+        envelope: Envelope,
         mut operations: impl Iterator<Item = io::Result<Operation<'a>>>,
-        mut count: impl FnMut(&Op<'_>, &Outcome<'_>),
+        mut count: impl FnMut(&[u8], &Op<'_>, &Outcome<'_>),
         out: &mut Output,
     ) -> io::Result<bool> {
         let serving = welcome && self.cluster.is_none_or(Cluster::may_serve);
         let limit = out.remaining() + REPLY_BYTES;
         codec::put(&self.now, out);
         let mut store = self.store.batch(self.now);
-        let mut bounces = None::<Bounces>;
+        let (mut bounces, mut allowance, mut is_cut) =
+            (None::<Bounces>, envelope.value_bytes, false);
         loop {
             let mut chunk = ArrayVec::<(KeyHash, Operation<'_>), BATCH_KEYS>::new();
             for operation in operations.by_ref().take(BATCH_KEYS) {
@@ -100,7 +105,12 @@ impl Host<'_> {
             }
             store.prefetch(&mut chunk.iter().map(|(hash, _)| *hash).collect());
             for &(hash, Operation { key, ref op, borrow }) in &chunk {
-                if out.remaining() >= limit {
+                // Once one operation is put off so are the rest, which keeps them in order.
+                is_cut = is_cut
+                    || out.remaining() >= limit
+                    || !fits(&mut allowance, &mut store, hash, key, op)
+                    || self.is_late(envelope, &mut store, hash, op);
+                if is_cut {
                     codec::put(&Verdict::<()>::Later, out);
                     continue;
                 }
@@ -110,7 +120,7 @@ impl Host<'_> {
                 {
                     let offer = borrow.map(|borrow| self.offer(&mut store, hash, key, borrow));
                     if let Some(outcome) = store.apply(hash, key, op) {
-                        count(op, &outcome);
+                        count(key, op, &outcome);
                         match offer {
                             Some(offer) => offer.put(outcome, self.now, out),
                             None => codec::put_outcome(&outcome, out),
@@ -128,6 +138,24 @@ impl Host<'_> {
         }
     }
 
+    /// The shard stays locked from this check to the change. A newer write of the key therefore
+    /// comes after the change, however long this thread is held up between the two.
+    #[inline]
+    fn is_late(
+        self,
+        envelope: Envelope,
+        store: &mut Batch<'_>,
+        hash: KeyHash,
+        op: &Op<'_>,
+    ) -> bool {
+        let is_late = envelope.deadline.is_some() && op.may_change() && {
+            store.hold(hash);
+            envelope.has_expired()
+        };
+        self.cluster.iter().for_each(|it| it.counts.add(Count::LateFrames, is_late.into()));
+        is_late
+    }
+
     /// Comes before the read, so that what is read stays as it is for the length of the lease.
     #[inline(never)]
     fn offer(self, store: &mut Batch<'_>, hash: KeyHash, key: &[u8], borrow: Borrow) -> Offer {
@@ -138,6 +166,21 @@ impl Host<'_> {
         });
         Offer { borrow, updates, lent_until: lent.then(|| self.store.next_flush(self.now)) }
     }
+}
+
+/// Takes the bytes that `op` would read from the caller's allowance. False if they are too many.
+#[inline]
+fn fits(
+    allowance: &mut Option<u32>,
+    store: &mut Batch<'_>,
+    hash: KeyHash,
+    key: &[u8],
+    op: &Op<'_>,
+) -> bool {
+    let (Some(left), Op::Get(_)) = (allowance, op) else { return true };
+    store.hold(hash);
+    let bytes = store.export(hash, key).map_or(0, |(item, _)| item.value.len as u32);
+    left.checked_sub(bytes).map(|rest| *left = rest).is_some()
 }
 
 struct Offer {

@@ -9,6 +9,8 @@
 //! that the node has no lease. Both sources of the licence have then ended. Only a member that the
 //! node knows of may do this, since the node needs no confirmation from any other.
 //!
+//! A lease counts only while the store is trusted to have forgotten nothing: see [`super::restore`].
+//!
 //! Without such a store nobody is expelled while it owns anything, and the licence never ends.
 
 use std::collections::BTreeMap;
@@ -25,34 +27,37 @@ use super::holdings::View;
 use super::map::{Map, Member, NodeId};
 use super::map_store::{Commit, LEASE};
 use super::peer::message::Message;
+use super::restore::Contact;
+use crate::boot_clock::BootInstant;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);
 /// A node counts on less of each lease than was granted, in case its clock runs slow.
-const USABLE_LEASE: Duration = Duration::from_millis(LEASE.as_millis() as u64 * 9 / 10);
+pub(super) const USABLE_LEASE: Duration = Duration::from_millis(LEASE.as_millis() as u64 * 9 / 10);
 /// How long a member that owns nothing may be silent before the holder drops it from the map.
 const FORGET_AFTER: Duration = Duration::from_secs(10);
+/// How long a member may fail to answer before that is logged.
+const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
 /// How long each member leaves a failover to the one before it.
 const STAGGER: Duration = Duration::from_millis(500);
 
 /// Until when this node may serve.
 pub(super) struct Licence {
     needed: bool,
-    origin: Instant,
     nanos: AtomicU64,
 }
 
 impl Licence {
     pub(super) fn new(needed: bool) -> Self {
-        Self { needed, origin: Instant::now(), nanos: AtomicU64::new(0) }
+        Self { needed, nanos: AtomicU64::new(0) }
     }
 
     pub(super) fn revoke(&self) {
         self.nanos.store(0, SeqCst);
     }
 
-    fn extend(&self, until: Instant) {
-        self.nanos.fetch_max((until - self.origin).as_nanos() as u64, SeqCst);
+    fn extend(&self, until: BootInstant) {
+        self.nanos.fetch_max(until.0, SeqCst);
     }
 }
 
@@ -91,7 +96,10 @@ struct Peer {
     /// When our last promise to it runs out.
     promised_until: Instant,
     /// When its last promise to us does.
-    trusted_until: Option<Instant>,
+    trusted_until: Option<BootInstant>,
+    /// When it last answered a heartbeat, or else when we learned of it.
+    answered: Instant,
+    is_unreachable: bool,
     /// We are about to expel it, and confirm it no more.
     condemned: bool,
     /// We tried to expel it from the map of this epoch, and that may yet take effect.
@@ -101,8 +109,9 @@ struct Peer {
 #[derive(Default)]
 pub(super) struct Peers {
     by_id: BTreeMap<NodeId, Peer>,
-    /// The start and end of our own unbroken run of leases.
-    leased: Option<(Instant, Instant)>,
+    contact: Option<Contact>,
+    /// When the member that last left the map had last answered.
+    departed: Option<Instant>,
     pub given_up: Vec<NodeId>,
 }
 
@@ -117,6 +126,8 @@ impl Peers {
             heard_serving: Instant::now(),
             promised_until: Instant::now() + LEASE,
             trusted_until: None,
+            answered: Instant::now(),
+            is_unreachable: false,
             condemned: false,
             in_doubt_at: None,
         })
@@ -126,9 +137,38 @@ impl Peers {
         *self = Self::default();
     }
 
+    pub(super) fn contact(&self) -> Option<Contact> {
+        self.contact.filter(|it| !it.until.has_passed())
+    }
+
     /// For how long we have had a lease without a break.
     fn leased_for(&self) -> Option<Duration> {
-        self.leased.filter(|(_, until)| Instant::now() < *until).map(|(since, _)| since.elapsed())
+        self.contact().map(|it| it.since.elapsed())
+    }
+
+    /// The members that do not answer.
+    pub(super) fn unreachable(&self) -> Vec<NodeId> {
+        self.by_id.iter().filter(|(_, it)| it.is_unreachable).map(|(&id, _)| id).collect()
+    }
+}
+
+impl Peer {
+    /// Logs when a member stops answering heartbeats, and when it answers again.
+    fn note_answer(&mut self, map: &Map, member: &Member, silence: Option<String>) {
+        let (node, address) = (&member.profile.name, &member.profile.address);
+        let Some(cause) = silence else {
+            self.answered = Instant::now();
+            if std::mem::take(&mut self.is_unreachable) {
+                tracing::info!(node, address, "a node answers again");
+            }
+            return;
+        };
+        if self.answered.elapsed() > UNREACHABLE_AFTER
+            && !std::mem::replace(&mut self.is_unreachable, true)
+        {
+            let partitions = map.owners.iter().filter(|&&it| it == member.id).count();
+            tracing::warn!(node, address, partitions, "a node is unreachable: {cause}");
+        }
     }
 }
 
@@ -141,7 +181,7 @@ impl Cluster {
     #[inline]
     pub(crate) fn may_serve(&self) -> bool {
         let licence = &self.licence;
-        !licence.needed || (licence.origin.elapsed().as_nanos() as u64) < licence.nanos.load(SeqCst)
+        !licence.needed || !BootInstant(licence.nanos.load(SeqCst)).has_passed()
     }
 
     /// Runs `action` unless the node has become somebody else since `view`.
@@ -164,23 +204,32 @@ impl Cluster {
                 let _ = views.changed().await;
                 continue;
             };
-            let asked = Instant::now();
-            let renewed = async {
-                if let Some(me) = view.me {
-                    store.renew(me).await?;
+            let asked = BootInstant::now();
+            let polled = async {
+                let is_kept = match view.me {
+                    Some(me) => store.renew(me).await?,
+                    None => true,
+                };
+                if !is_kept {
+                    self.still(&view, |peers, _| peers.contact = None);
                 }
                 // The lease may be a new one, and we may have been expelled while we had none.
-                self.read_map_store(&**store, &view.map).await
+                self.reconcile(&**store, &view.map).await
             };
-            if fault.note("reach etcd", renewed.await).and(view.me).is_some() {
+            if let Some(is_intact) = fault.note("reach etcd", polled.await) {
+                let mut is_trusted = true;
                 self.still(&view, |peers, _| {
-                    let since = peers
-                        .leased
-                        .filter(|(_, until)| asked < *until)
-                        .map_or(asked, |(since, _)| since);
-                    peers.leased = Some((since, asked + USABLE_LEASE));
-                    self.licence.extend(asked + USABLE_LEASE);
+                    let contact = Contact::after(peers.contact.filter(|_| is_intact), asked);
+                    (peers.contact, is_trusted) = (Some(contact), contact.is_trusted);
+                    if is_trusted && view.me.is_some() {
+                        self.licence.extend(contact.until);
+                    }
                 });
+                if !is_trusted && view.me.is_none() && self.is_vouched_for(&view.map).await {
+                    self.still(&view, |peers, _| {
+                        peers.contact.iter_mut().for_each(|it| it.is_trusted = true)
+                    });
+                }
             }
             let _ = timeout(
                 RENEWAL,
@@ -197,6 +246,8 @@ impl Cluster {
             while calls.try_join_next().is_some() {}
             if let Some(view) = self.view() {
                 self.still(&view, |peers, map| {
+                    let gone = peers.by_id.iter().filter(|(id, _)| map.member(**id).is_none());
+                    peers.departed = gone.map(|(_, it)| it.answered).min().or(peers.departed);
                     peers.by_id.retain(|&id, _| map.member(id).is_some());
                     for member in others(&view) {
                         if !std::mem::replace(&mut peers.peer(member.id).calling, true) {
@@ -230,11 +281,21 @@ impl Cluster {
                 leased,
                 map: (known_epoch < map.epoch).then(|| Box::new(Map::clone(map))),
             };
-            let sent = Instant::now();
+            let sent = BootInstant::now();
             let reply =
                 self.ask::<Pulse>(&member.profile.address, &Message::Heartbeat(heartbeat)).await;
-            self.still(&view, |peers, _| {
-                peers.peer(to).absent = reply.as_ref().is_err_and(|error| error.is_absent())
+            let silence = match &reply {
+                Ok(Pulse { confirmed: false, map: None, .. }) => {
+                    Some("it does not answer as that member".to_owned())
+                }
+                reply => reply.as_ref().err().map(ToString::to_string),
+            };
+            self.still(&view, |peers, newest| {
+                let peer = peers.peer(to);
+                peer.absent = reply.as_ref().is_err_and(|error| error.is_absent());
+                if newest.member(to).is_some() {
+                    peer.note_answer(newest, member, silence);
+                }
             });
             let Ok(pulse) = reply else { break };
             pulse.map.into_iter().for_each(|newer| self.learn(*newer));
@@ -275,6 +336,13 @@ impl Cluster {
         Ok(pulse)
     }
 
+    /// A time within which a member that has just come back was last heard from in its former life.
+    pub(super) fn longest_silence(&self) -> Duration {
+        let peers = self.peers.lock();
+        let answers = peers.by_id.values().map(|it| it.answered).chain(peers.departed);
+        answers.min().map_or(Duration::ZERO, |it| it.elapsed())
+    }
+
     /// The member that scales the cluster and acts first on a failure: the map's holder, or else the
     /// oldest member with a lease.
     pub(crate) fn coordinator(&self) -> Option<NodeId> {
@@ -306,6 +374,7 @@ impl Cluster {
             }
         };
         let licensing = async {
+            let mut served = Instant::now();
             loop {
                 sleep(HEARTBEAT / 2).await;
                 let Some(view) = self.view() else { continue };
@@ -313,12 +382,22 @@ impl Cluster {
                     // Members are those of the newest map, since any of them might expel us.
                     let others = map.members.iter().filter(|it| Some(it.id) != view.me);
                     let trusted = others.map(|it| peers.peer(it.id).trusted_until).min();
-                    let until = trusted.unwrap_or(Some(Instant::now() + USABLE_LEASE));
-                    until
-                        .filter(|_| view.me.is_some())
-                        .into_iter()
-                        .for_each(|until| self.licence.extend(until));
+                    let until = trusted.unwrap_or(Some(BootInstant::now() + USABLE_LEASE));
+                    let Some(until) = until.filter(|_| view.me.is_some()) else { return };
+                    self.licence.extend(until);
+                    // A member that had a newer map would have sent it with its confirmation.
+                    if let Some(contact) = &mut peers.contact {
+                        contact.is_trusted |= contact.since + USABLE_LEASE <= until;
+                    }
                 });
+                if view.me.is_none() || self.may_serve() {
+                    served = Instant::now();
+                }
+                let cause = "it has neither a lease from etcd nor the word of every other node";
+                let is_lost = served.elapsed() > UNREACHABLE_AFTER;
+                self.faults
+                    .serving
+                    .note("serve its keys", if is_lost { Err(cause) } else { Ok(()) });
             }
         };
         tokio::join!(expelling, licensing);
@@ -351,7 +430,8 @@ impl Cluster {
         let (mut due, mut doubts) = (None, false);
         self.still(view, |peers, map| {
             // When the store has just come back, others need time to renew their leases too.
-            let may_judge = peers.leased_for().is_some_and(|time| time > LEASE);
+            let may_judge =
+                peers.contact().is_some_and(|it| it.is_trusted && it.since.elapsed() > LEASE);
             for member in others(view) {
                 let peer = peers.peer(member.id);
                 peer.in_doubt_at = peer.in_doubt_at.filter(|&epoch| epoch >= map.epoch);

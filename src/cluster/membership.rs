@@ -5,9 +5,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::map::{CAS_WINDOW, Map, Member, NodeId};
-use super::map_store::{Commit, MapStore, Stored};
 use super::peer::message::Message;
-use super::{Cluster, UpdateError};
+use super::{Cluster, UpdateError, discovery};
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
@@ -15,15 +14,44 @@ const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
 const _: () = assert!(FOUNDING_WAIT.as_millis() >= super::lending::LEASE.as_millis());
 const RETRY: Duration = Duration::from_millis(200);
 
+/// Logs who has come, gone or changed roles between two maps.
+pub(super) fn log_changes(old: &Map, new: &Map) {
+    for member in old.members.iter().filter(|it| new.member(it.id).is_none()) {
+        tracing::info!(
+            node = member.profile.name,
+            epoch = new.epoch,
+            "a node is no longer a member"
+        );
+    }
+    for Member { id, role, profile, .. } in &new.members {
+        let (node, address, epoch, role_name) =
+            (&profile.name, &profile.address, new.epoch, role.name());
+        match old.member(*id) {
+            None => tracing::info!(node, address, epoch, role = role_name, "a node has joined"),
+            Some(was) if was.role != *role => {
+                tracing::info!(node, epoch, role = role_name, "a node has a new role")
+            }
+            Some(_) => {}
+        }
+    }
+}
+
 impl Cluster {
     pub(super) async fn keep_membership(&self) {
         let (mut views, fault) = (self.view.subscribe(), &self.faults.membership);
-        let started = Instant::now();
+        let (started, mut contact) = (Instant::now(), None);
         loop {
             let epoch = self.map().map(|map| map.epoch);
             let view = views.borrow_and_update().clone();
             let result = match view {
-                None => self.find_cluster(started).await,
+                None => match &self.map_store {
+                    Some(store) => {
+                        let found = self.find_in_store(&**store, &mut contact).await;
+                        self.faults.map_store.note("reach etcd", found);
+                        Ok(())
+                    }
+                    None => self.find_cluster(started).await,
+                },
                 Some(view) if view.me.is_none() => self.join(&view.map).await,
                 Some(view) => self.reserve_cas(&view.map).await,
             };
@@ -35,27 +63,14 @@ impl Cluster {
         }
     }
 
-    /// Gets a first map, by founding a cluster if there is none.
+    pub(super) fn founding_map(&self) -> Map {
+        let (profile, embedded) = (self.profile.clone(), self.map_store.is_none());
+        let map = Map::found(profile.process, profile, self.founding_partitions, embedded);
+        Map { discovery_version: discovery::first_version(self.clock.now()), ..map }
+    }
+
+    /// Gets a first map from a seed, or founds a cluster if there is none to ask.
     async fn find_cluster(&self, started: Instant) -> Result<(), String> {
-        let embedded = self.map_store.is_none();
-        let founded = || {
-            Map::found(
-                self.profile.process,
-                self.profile.clone(),
-                self.founding_partitions,
-                embedded,
-            )
-        };
-        if let Some(store) = &self.map_store {
-            let map = founded();
-            let map = match store.commit(&map, None).await.map_err(|error| error.to_string())? {
-                Commit::Overtaken(existing) => *existing,
-                _ => map,
-            };
-            map.check()?;
-            self.learn_or_switch(map, |ours| ours.is_none());
-            return Ok(());
-        }
         let mut result = Ok(());
         for seed in &self.seeds {
             match self.ask::<Option<Map>>(seed, &Message::Map).await {
@@ -68,7 +83,7 @@ impl Cluster {
             }
         }
         if self.seeds.is_empty() && started.elapsed() >= FOUNDING_WAIT {
-            self.learn_or_switch(founded(), |ours| ours.is_none());
+            self.learn_or_switch(self.founding_map(), |ours| ours.is_none());
         }
         result
     }
@@ -81,27 +96,6 @@ impl Cluster {
         self.learn_or_switch(map, |ours| {
             self.map_store.is_none() && lists_us && ours.is_none_or(alone)
         });
-    }
-
-    /// Brings our map and the store's into line. The store's is the authority, unless it is lost.
-    pub(super) async fn read_map_store(
-        &self,
-        store: &dyn MapStore,
-        ours: &Map,
-    ) -> std::io::Result<()> {
-        match store.read(Some((ours.cluster, ours.epoch))).await? {
-            Stored::Known => {}
-            Stored::Other(stored) => {
-                stored.check().map_err(std::io::Error::other)?;
-                self.learn_or_switch(*stored, |_| true);
-            }
-            Stored::Nothing => {
-                tracing::warn!("etcd has lost the cluster map; storing this node's");
-                store.commit(ours, None).await?;
-                return Err(std::io::Error::other("it had no map"));
-            }
-        }
-        Ok(())
     }
 
     async fn join(&self, map: &Map) -> Result<(), String> {

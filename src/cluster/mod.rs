@@ -29,6 +29,9 @@ pub(crate) mod meter;
 mod migration;
 pub(crate) mod notice;
 pub(crate) mod peer;
+mod replica_watch;
+mod reply_room;
+mod restore;
 pub(crate) mod route;
 #[cfg(test)]
 mod simulation;
@@ -46,17 +49,20 @@ use self::borrowing::Borrower;
 use self::comeback::FailedWrites;
 use self::cooperate::Cooperation;
 use self::counts::{Counts, Faults};
+use self::discovery::Addresses;
 use self::flush::RecentFlushes;
 use self::holdings::{Holdings, View};
 use self::lending::Lending;
 use self::liveness::{Licence, Peers};
 use self::map::{Map, NodeId, Profile};
-use self::map_store::{Commit, MapStore};
+use self::map_store::{Commit, Conditions, MapStore};
 use self::meter::Meter;
 use self::peer::Network;
 use self::peer::link::Dialer;
 pub(crate) use self::peer::link::Links;
 use self::peer::message::{Message, Unanswered};
+use self::replica_watch::ReplicaWatch;
+use self::reply_room::ReplyRoom;
 use crate::clock::Clock;
 use crate::op::ItemLimit;
 use crate::store::Store;
@@ -126,6 +132,11 @@ pub(crate) struct Cluster {
     cooperation: Cooperation,
     pub counts: Counts,
     faults: Faults,
+    pub reply_room: ReplyRoom,
+    addresses: Addresses,
+    replica_watch: ReplicaWatch,
+    /// How the server around this node counts its own clients' changes of items.
+    pub changes_by_clients: OnceLock<Box<dyn Fn() -> u64 + Send + Sync>>,
     /// How the server around this node answers operators' questions that other nodes pass on.
     pub inspector: OnceLock<Box<Inspector>>,
 }
@@ -140,6 +151,7 @@ impl Cluster {
             store.shelve(prefixes, clock.now());
         }
         Arc::new(Self {
+            reply_room: ReplyRoom::new(Arc::clone(&store)),
             store,
             clock,
             profile: options.profile,
@@ -162,6 +174,9 @@ impl Cluster {
             cooperation: Cooperation::new(options.gossip_interval, memory_bytes, process),
             counts: Counts::default(),
             faults: Faults::default(),
+            addresses: Addresses::default(),
+            replica_watch: ReplicaWatch::default(),
+            changes_by_clients: OnceLock::new(),
             inspector: OnceLock::new(),
         })
     }
@@ -181,6 +196,7 @@ impl Cluster {
             self.tidy_loans(),
             self.keep_copies(),
             self.cooperate(),
+            self.look_up_members(),
         );
     }
 
@@ -243,6 +259,8 @@ impl Cluster {
                     "no longer a member; dropping every item and joining again"
                 ),
             }
+        } else if let Some(old) = holdings.map.as_deref().filter(|_| me.is_some()) {
+            membership::log_changes(old, &map);
         }
         holdings.follow(Arc::new(map), me, &self.store, self.clock.now());
     }
@@ -251,7 +269,9 @@ impl Cluster {
     /// cluster or missing, must give way.
     fn learn_or_switch(&self, map: Map, replaces: impl Fn(Option<&Map>) -> bool) {
         let wanted = |ours: Option<&Map>| match ours {
-            Some(ours) if ours.cluster == map.cluster => ours.epoch < map.epoch,
+            Some(ours) if ours.cluster == map.cluster => {
+                ours.epoch < map.epoch && !ours.conflicts_with(&map)
+            }
             _ => replaces(ours),
         };
         if !wanted(self.map().as_deref()) {
@@ -304,7 +324,17 @@ impl Cluster {
         let holder = base.holder.and_then(|id| base.member(id));
         let result = match (&self.map_store, holder) {
             (Some(store), _) => {
-                store.commit(next, unleased).await.map_err(|error| error.to_string())?
+                self.await_trust().await?;
+                match self.view().ok_or("this node has not reached its cluster yet")? {
+                    // A store that has gone back would not know that `base` is out of date.
+                    view if (view.map.cluster, view.map.epoch) != (base.cluster, base.epoch) => {
+                        Commit::Overtaken(Box::new(Map::clone(&view.map)))
+                    }
+                    view => {
+                        let conditions = Conditions { by: view.me, unleased, replaces: None };
+                        store.commit(next, conditions).await.map_err(|error| error.to_string())?
+                    }
+                }
             }
             (None, Some(holder)) if holder.profile.process == self.profile.process => {
                 self.commit_as_holder(next.clone())?

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::borrowing::Borrower;
 use super::counts::{Count, Counts};
@@ -20,7 +20,10 @@ use super::host::REPLY_BYTES;
 use super::map::{Map, NodeId};
 use super::peer::Kind;
 use super::peer::codec::{self, Operation, Reader, Sender, Skew, Verdict};
-use super::{Cluster, Links, discovery};
+use super::peer::terms::{Envelope, Terms};
+use super::reply_room::{FREE_BYTES, Reservation};
+use super::{Cluster, Links};
+use crate::boot_clock::BootInstant;
 use crate::clock::Seconds;
 use crate::copies::{Loan, Read, Ticket};
 use crate::op::{DISCOVERY_KEY, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Value};
@@ -35,6 +38,8 @@ const BLOCKS_AT_ONCE: usize = 16;
 const MAP_PATIENCE: Duration = Duration::from_millis(300);
 /// How long an operation may be bounced before it counts as unreachable.
 const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
+/// How long a read may wait for room for its value before it is refused.
+const ROOM_LIMIT: Duration = Duration::from_secs(30);
 
 /// Whoever sends operations on: a node, or the client library.
 pub(crate) trait Router: Sync {
@@ -73,6 +78,7 @@ impl Job<'_> {
 
     /// With the owner out of reach, a node answers a read with a miss. Anything else is an error.
     fn give_up(&mut self, router: &dyn Router) {
+        router.counts().add(Count::Unavailable, 1);
         let reason = match (self.op, router.node()) {
             (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
             (_, node) => {
@@ -90,6 +96,8 @@ struct Errand {
     jobs: Vec<usize>,
     frame: Output,
     wants_lease: bool,
+    reads: bool,
+    terms: Terms,
 }
 
 pub(crate) struct Batch<'a> {
@@ -99,6 +107,13 @@ pub(crate) struct Batch<'a> {
     /// The first job whose outcome has not been delivered.
     next: usize,
     held_bytes: usize,
+    /// `None` in the client library, which hands its values to the caller.
+    room: Option<Reservation<'a>>,
+    /// Whether the owner kept back the next job's value, which needs a slot.
+    lacks_room: bool,
+    /// Whether the next job was last sent without a slot.
+    was_limited: bool,
+    given_up_at: Option<Instant>,
     /// Where the last round's bounces pointed.
     hints: HashMap<Partition, NodeId>,
     was_remote: bool,
@@ -125,11 +140,26 @@ impl<'a> Batch<'a> {
             jobs,
             next: 0,
             held_bytes: 0,
+            room: node.map(|node| Reservation::new(&node.reply_room)),
+            lacks_room: false,
+            was_limited: false,
+            given_up_at: None,
             hints: HashMap::new(),
             was_remote: false,
             has_tried_copies: false,
             refused_at: None,
         }
+    }
+
+    /// For a caller that stops waiting at `time`. None of its writes takes effect after that.
+    pub(crate) fn given_up_at(mut self, time: Option<Instant>) -> Self {
+        self.given_up_at = time;
+        self
+    }
+
+    /// Whether it holds room that other connections may be waiting for.
+    pub(crate) fn holds_room(&self) -> bool {
+        self.room.as_ref().is_some_and(|room| !room.is_empty())
     }
 
     /// Whether any operation has gone to another node.
@@ -145,14 +175,17 @@ impl<'a> Batch<'a> {
 
     /// Works until the next outcome is here.
     pub(crate) async fn advance(&mut self) {
+        self.release_room();
         if let Some(node) =
             self.router.node().filter(|_| !self.is_ready() && self.jobs[self.next].is_block)
         {
             return Box::pin(self.run_on_blocks(node)).await;
         }
         let (mut started, mut rounds) = (None, 0u32);
+        let limit =
+            self.router.node().map_or(BOUNCE_LIMIT, |node| BOUNCE_LIMIT + node.founding_delay());
         while !self.is_ready() {
-            if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > BOUNCE_LIMIT {
+            if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > limit {
                 let waiting =
                     self.jobs[self.next..].iter_mut().filter(|it| it.is_waiting() && !it.is_block);
                 return waiting.for_each(|job| job.give_up(self.router));
@@ -165,9 +198,44 @@ impl<'a> Batch<'a> {
                 self.answer_discovery(&view.map);
                 self.try_copies(&view);
                 self.round(&view).await;
+                self.release_room();
             }
             rounds += 1;
+            if std::mem::take(&mut self.lacks_room) {
+                self.await_room().await;
+                (started, rounds) = (None, 0);
+            }
         }
+    }
+
+    fn release_room(&mut self) {
+        self.room.iter_mut().for_each(|room| room.shrink_to(self.held_bytes));
+    }
+
+    /// Gets a slot, or else refuses the next job.
+    async fn await_room(&mut self) {
+        if let Some(room) = self.room.as_mut().filter(|room| room.is_empty())
+            && Box::pin(timeout(ROOM_LIMIT, room.grow())).await.is_err()
+        {
+            self.finish(self.next, Outcome::Refused(Refusal::NoMemory), Bytes::new());
+        }
+    }
+
+    /// Whether `bytes` more may be held.
+    fn finds_room(&mut self, bytes: usize) -> bool {
+        self.room.as_mut().is_none_or(|room| room.try_cover(self.held_bytes + bytes))
+    }
+
+    /// Limits the replies to those errands for which there is no slot. The first errand has the next
+    /// job, and may use a slot that is held already: otherwise all holders could wait for each other.
+    fn share_room(&mut self, errands: &mut [Errand]) {
+        let Some(room) = &mut self.room else { return };
+        let share = FREE_BYTES.saturating_sub(self.held_bytes) / errands.len().max(1);
+        for (at, errand) in errands.iter_mut().enumerate().filter(|(_, it)| it.reads) {
+            let has_slot = (at == 0 && !room.is_empty()) || room.try_grow();
+            errand.terms.value_bytes = (!has_slot).then_some(share as u32);
+        }
+        self.was_limited = errands.first().is_some_and(|it| it.terms.value_bytes.is_some());
     }
 
     /// Shows the next outcome, which must be here.
@@ -199,15 +267,31 @@ impl<'a> Batch<'a> {
     async fn run_on_blocks(&mut self, node: &Cluster) {
         let is_read = |job: &Job<'_>| job.is_block && job.is_waiting() && !job.op.may_change();
         let reads = self.jobs[self.next..].iter().take(BLOCKS_AT_ONCE).take_while(|it| is_read(it));
-        let jobs = self.next..self.next + reads.count().max(1);
-        let each =
-            self.jobs[jobs.clone()].iter().map(|it| node.run_on_block(self.links, it.key, it.op));
-        for (job, done) in jobs.zip(join_all(each).await) {
+        let mut jobs = self.next..self.next + reads.count().max(1);
+        let outcomes = loop {
+            let each = self.jobs[jobs.clone()].iter();
+            let outcomes =
+                join_all(each.map(|it| node.run_on_block(self.links, it.key, it.op))).await;
+            let bytes = outcomes.iter().flatten().map(|(_, value)| value.len()).sum();
+            if self.finds_room(bytes) || (jobs.len() == 1 && self.holds_room()) {
+                break outcomes;
+            }
+            // Only reads bring values, and a block can be read again.
+            drop(outcomes);
+            self.release_room();
+            self.await_room().await;
+            if self.is_ready() {
+                return;
+            }
+            jobs.end = jobs.start + 1;
+        };
+        for (job, done) in jobs.zip(outcomes) {
             match done {
                 Some((outcome, value)) => self.finish(job, outcome, value),
                 None => self.jobs[job].give_up(self.router),
             }
         }
+        self.release_room();
     }
 
     /// Answers what reads it can from copies, before anything has been sent.
@@ -216,12 +300,12 @@ impl<'a> Batch<'a> {
             return;
         };
         self.has_tried_copies = true;
-        let (now, instant, mut hits) = (self.router.now(), Instant::now(), 0);
+        let (now, instant, mut hits) = (self.router.now(), BootInstant::now(), 0);
         // A read must not overtake an earlier operation on its key. The table is held throughout, so
-        // of a key's reads either all are hits or none is.
+        // no hit follows a read of the same key that goes to its owner.
         let (mut table, mut sent) = (None, foldhash::HashSet::default());
         for number in self.next..self.jobs.len() {
-            let job = &mut self.jobs[number];
+            let job = &self.jobs[number];
             let owner = view.routes[usize::from(partition_of(job.key, view.routes.len()))];
             if !job.is_waiting() || job.is_block || Some(owner) == view.me || sent.contains(job.key)
             {
@@ -231,7 +315,9 @@ impl<'a> Batch<'a> {
                 sent.insert(job.key);
                 continue;
             }
-            match table.get_or_insert_with(|| borrower.table()).read(job.key, now, instant) {
+            let key = job.key;
+            match table.get_or_insert_with(|| borrower.table()).read(key, now, instant) {
+                Read::Hit(copy) if !self.finds_room(copy.value.len()) => drop(sent.insert(key)),
                 Read::Hit(copy) => {
                     let marks = copy.meta.marks.with(Marks::FETCHED, true);
                     let found = Found::without_value(
@@ -241,7 +327,7 @@ impl<'a> Batch<'a> {
                     self.finish(number, Outcome::Found(found), copy.value.clone());
                     hits += 1;
                 }
-                Read::Ask(ticket) => job.ticket = Some(Box::new(ticket)),
+                Read::Ask(ticket) => self.jobs[number].ticket = Some(Box::new(ticket)),
                 Read::Cold => {}
             }
         }
@@ -265,12 +351,13 @@ impl<'a> Batch<'a> {
     }
 
     fn answer_discovery(&mut self, map: &Map) {
+        let Some(node) = self.router.node() else { return };
         let asks = |job: &&mut Job<'_>| {
             job.key == DISCOVERY_KEY
                 && matches!((job.op, &job.progress), (Op::Get(_), Progress::Waiting))
         };
         for job in self.jobs[self.next..].iter_mut().filter(asks) {
-            let text = discovery::describe(map);
+            let text = node.addresses.describe(map);
             let meta = Meta {
                 flags: 0,
                 cas: map.discovery_version,
@@ -287,7 +374,9 @@ impl<'a> Batch<'a> {
     async fn round(&mut self, view: &View) {
         let sender = Sender { cluster: view.map.cluster, epoch: view.map.epoch };
         let (mut calls, mut local) = (Vec::new(), None);
-        for mut errand in self.errands(view, sender) {
+        let mut errands = self.errands(view, sender);
+        self.share_room(&mut errands);
+        for mut errand in errands {
             match view.map.member(errand.node) {
                 _ if Some(errand.node) == view.me => local = Some(errand),
                 Some(member) => {
@@ -297,7 +386,7 @@ impl<'a> Batch<'a> {
                     let reply = self
                         .links
                         .to(&member.profile.address)
-                        .call(std::mem::take(&mut errand.frame));
+                        .call_with(errand.terms, std::mem::take(&mut errand.frame));
                     calls.push((errand.jobs, reply));
                 }
                 None => {}
@@ -309,7 +398,8 @@ impl<'a> Batch<'a> {
                 (Output::default(), errand.jobs.iter().map(|&job| &self.jobs[job]));
             let operations =
                 jobs.map(|job| Ok(Operation { key: job.key, op: *job.op, borrow: None }));
-            let ran = node.host().run(true, operations, |_, _| (), &mut reply);
+            let envelope = Envelope { deadline: None, value_bytes: errand.terms.value_bytes };
+            let ran = node.host().run(true, envelope, operations, |_, _, _| (), &mut reply);
             self.take_reply(view, &errand.jobs, ran.ok().map(|_| reply.into_bytes()));
         }
         for (jobs, reply) in calls {
@@ -345,6 +435,8 @@ impl<'a> Batch<'a> {
                     jobs: Vec::with_capacity(end - number),
                     frame,
                     wants_lease: false,
+                    reads: false,
+                    terms: Terms { given_up_at: self.given_up_at, ..Terms::default() },
                 });
                 errands.len() - 1
             });
@@ -353,6 +445,8 @@ impl<'a> Batch<'a> {
                 continue;
             }
             errand.jobs.push(number);
+            errand.reads |= matches!(job.op, Op::Get(_));
+            errand.terms.expires |= job.op.may_change();
             if Some(node) != view.me {
                 if let Some(ticket) = &job.ticket {
                     codec::put_borrow(ticket.borrow, &mut errand.frame);
@@ -403,6 +497,9 @@ impl<'a> Batch<'a> {
                     self.hints.insert(partition_of(self.jobs[job].key, view.routes.len()), node);
                 }
                 Verdict::Elsewhere(None) => self.router.doubt(),
+                Verdict::Later if job == self.next => {
+                    self.lacks_room = self.was_limited && matches!(self.jobs[job].op, Op::Get(_))
+                }
                 Verdict::Later | Verdict::Lent(_) => {}
             }
         }

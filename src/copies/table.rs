@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Borrow, Loan, Recent, Stamp};
+use crate::boot_clock::BootInstant;
 use crate::clock::Seconds;
 use crate::op::{Found, Meta};
 
@@ -56,7 +56,7 @@ impl Copy {
 struct Held {
     slot: u32,
     copy: Arc<Copy>,
-    leased_until: Option<Instant>,
+    leased_until: Option<BootInstant>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -94,7 +94,7 @@ pub(crate) struct Ticket {
     slot: usize,
     hash: u64,
     epoch: u64,
-    asked: Instant,
+    asked: BootInstant,
 }
 
 pub(crate) struct Table {
@@ -155,7 +155,7 @@ impl Table {
     }
 
     /// Counts a read. `instant` must be later than the read's arrival.
-    pub(crate) fn read(&mut self, key: &[u8], now: Seconds, instant: Instant) -> Read {
+    pub(crate) fn read(&mut self, key: &[u8], now: Seconds, instant: BootInstant) -> Read {
         let (hash, found) = self.find(key);
         let at = found.unwrap_or_else(|first| {
             let reads = |&at: &usize| self.slots[at].reads.at(now).to_bits();
@@ -188,10 +188,8 @@ impl Table {
     }
 
     /// The same, for a simulation in which no lease runs out.
-    #[allow(dead_code)]
     pub(crate) fn read_untimed(&mut self, key: &[u8], now: Seconds) -> Read {
-        static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
-        self.read(key, now, *START)
+        self.read(key, now, BootInstant::default())
     }
 
     /// Takes the owner's reply: the item and its value, or `None` for a miss.
@@ -292,7 +290,7 @@ mod tests {
     const LEASE: Duration = Duration::from_millis(900);
     const EAGER: Rules = Rules { lease_to: Some(1), min_reads: 0.0, min_reads_per_update: 0.0 };
 
-    fn ask(table: &mut Table, key: &str, instant: Instant) -> Option<Ticket> {
+    fn ask(table: &mut Table, key: &str, instant: BootInstant) -> Option<Ticket> {
         match table.read(key.as_bytes(), 0, instant) {
             Read::Ask(ticket) => Some(ticket),
             _ => None,
@@ -311,7 +309,7 @@ mod tests {
     fn read(table: &mut Table, key: &str, times: usize, updates: f32) -> bool {
         let mut hit = false;
         for _ in 0..times {
-            match table.read(key.as_bytes(), 0, Instant::now()) {
+            match table.read(key.as_bytes(), 0, BootInstant::now()) {
                 Read::Hit(_) => hit = true,
                 Read::Ask(ticket) => answer(table, key, &ticket, updates),
                 Read::Cold => {}
@@ -322,7 +320,7 @@ mod tests {
 
     #[test]
     fn a_lease_counts_from_the_question_and_a_recall_that_overtakes_it_cancels_it() {
-        let (mut table, start) = (Table::within(1 << 20, EAGER, 0), Instant::now());
+        let (mut table, start) = (Table::within(1 << 20, EAGER, 0), BootInstant::now());
         let ticket = ask(&mut table, "k", start).unwrap();
         answer(&mut table, "k", &ticket, 0.0);
         assert!(ask(&mut table, "k", start + LEASE / 2).is_none());

@@ -101,7 +101,7 @@ fn meaning(opcode: u8) -> (Verb, bool) {
 pub(crate) struct Style {
     opcode: u8,
     verb: Verb,
-    quiet: bool,
+    pub(super) quiet: bool,
     opaque: u32,
 }
 

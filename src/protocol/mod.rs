@@ -137,6 +137,14 @@ pub(crate) enum Style<'a> {
 }
 
 impl Style<'_> {
+    /// Whether a text or binary client wants no reply unless the request fails.
+    pub(crate) fn is_quiet(&self) -> bool {
+        matches!(
+            self,
+            Self::Text { noreply: true } | Self::Binary(binary::Style { quiet: true, .. })
+        )
+    }
+
     /// Whether this is a key of a `get` line that goes on.
     pub fn has_more_keys(&self) -> bool {
         matches!(self, Self::TextValue(style) if !style.last)

@@ -95,8 +95,8 @@ impl Output {
         self.bytes[start.at - 4..start.at].copy_from_slice(&length.to_le_bytes());
     }
 
-    /// Adds all of `body`, of which nothing has been sent, after its length.
-    pub(crate) fn append_frame(&mut self, body: Self) {
+    /// Adds a frame of `head` and then all of `body`, of which nothing has been sent.
+    pub(crate) fn append_frame(&mut self, head: &[u8], body: Self) {
         if self.sent > self.bytes.len() / 2 {
             // A queue that never runs empty must not grow for ever.
             self.bytes.drain(..self.sent);
@@ -104,7 +104,9 @@ impl Output {
             self.sent = 0;
         }
         let start = self.begin_frame();
-        self.blobs.extend(body.blobs.into_iter().map(|(at, blob)| (start.at + at, blob)));
+        self.put(head);
+        let before = self.bytes.len();
+        self.blobs.extend(body.blobs.into_iter().map(|(at, blob)| (before + at, blob)));
         self.unsent_in_blobs += body.unsent_in_blobs;
         self.put(&body.bytes);
         self.end_frame(start);

@@ -9,19 +9,20 @@ use bytes::Buf;
 use tokio::time::timeout;
 
 use super::connection::Connection;
-use super::counters::{Counter, Counters};
+use super::counters::Counter;
 use super::latency::SAMPLE_ONE_IN;
 use super::node::Node;
 use super::transport::Transport;
 use crate::cluster::host::{Guest, Host, REPLY_BYTES};
-use crate::cluster::peer::codec::{self, Reader, Sender, Verdict};
+use crate::cluster::peer::codec::{self, Operation, Reader, Sender, Verdict};
 use crate::cluster::peer::frames::Frames;
 use crate::cluster::peer::message::put_json;
+use crate::cluster::peer::terms::{Envelope, Hello};
 use crate::cluster::peer::{Kind, malformed};
 use crate::cluster::route::{Batch, FRAME_BYTES};
 use crate::cluster::{Cluster, Links, Welcome};
 use crate::op::{Op, Outcome};
-use crate::protocol::{LINK_REPLY, Output};
+use crate::protocol::{Command, LINK_REPLY, Output, Request, Style};
 
 /// How long a welcome waits for a node that has not reached its cluster yet.
 const JOINING_LIMIT: Duration = Duration::from_secs(2);
@@ -52,26 +53,35 @@ impl<S: Transport> Connection<S> {
             };
             self.session.admission.client.last_command.store(host.now, Relaxed);
             let (unsent, start, mut reader) = (out.remaining(), out.begin_frame(), Reader(&frame));
-            match reader.record::<u8>()? {
+            let (envelope, kind) = Envelope::open(&mut reader, &mut out)?;
+            let count = |key: &[u8], op: &Op<'_>, outcome: &Outcome<'_>| {
+                counters.record(op, outcome);
+                if node.prefixes.is_enabled() {
+                    node.prefixes.record(key, op, outcome);
+                }
+            };
+            match kind {
                 kind if kind == Kind::Operations as u8 => {
+                    if node.verbosity() > 1 {
+                        self.log_operations(Reader(reader.0))?;
+                    }
                     let started = (turn == 0).then(Instant::now);
                     match node
                         .cluster_for(worker)
                         .filter(|(cluster, _)| has_blocks(cluster, reader.0))
                     {
                         Some((cluster, links)) => {
-                            forward(cluster, links, counters, reader, &mut out).await?
+                            forward(cluster, links, count, envelope, reader, &mut out).await?
                         }
-                        None => {
-                            let count =
-                                |op: &Op<'_>, outcome: &Outcome<'_>| counters.record(op, outcome);
-                            host.answer(reader, &mut guest, count, &mut out)?;
-                        }
+                        None => host.answer(envelope, reader, &mut guest, count, &mut out)?,
                     }
                     started.into_iter().for_each(|started| node.latency.record(started.elapsed()));
                 }
                 kind if kind == Kind::Recalls as u8 => {
                     host.answer_holder(reader, &mut guest, &mut out).await?
+                }
+                kind if kind == Kind::Welcome as u8 && !reader.0.is_empty() => {
+                    put_json(&Ok::<_, ()>(Hello::now()), &mut out)
                 }
                 kind if kind == Kind::Welcome as u8 => put_json(&welcome(&node).await?, &mut out),
                 _ => return Err(malformed("a client may not send its kind")),
@@ -80,6 +90,16 @@ impl<S: Transport> Connection<S> {
             counters.add(Counter::BytesRead, 4 + frame.len());
             counters.add(Counter::BytesWritten, out.remaining() - unsent);
             tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    fn log_operations(&self, mut reader: Reader<'_>) -> io::Result<()> {
+        reader.record::<Sender>()?;
+        for operation in reader.operations() {
+            let Operation { key, op, .. } = operation?;
+            let command = Command::Item { key: key.into(), op };
+            self.session.log(&Request { command, style: Style::Text { noreply: false } });
         }
         Ok(())
     }
@@ -104,27 +124,33 @@ fn has_blocks(cluster: &Cluster, frame: &[u8]) -> bool {
 async fn forward(
     cluster: &Cluster,
     links: &Links,
-    counters: &Counters,
+    count: impl Fn(&[u8], &Op<'_>, &Outcome<'_>),
+    envelope: Envelope,
     mut reader: Reader<'_>,
     out: &mut Output,
 ) -> io::Result<()> {
     let (_, limit) = (reader.record::<Sender>()?, out.remaining() + REPLY_BYTES);
     codec::put(&cluster.host().now, out);
+    let given_up_at = envelope.deadline.map(|it| tokio::time::Instant::now() + it.remaining());
     let (started, mut operations) = (Instant::now(), reader.operations());
     loop {
         let some = operations.by_ref().take(FORWARDED_AT_ONCE).collect::<io::Result<Vec<_>>>()?;
         if some.is_empty() {
             return Ok(());
         }
-        if out.remaining() >= limit || started.elapsed() > FORWARDING_LIMIT {
+        if out.remaining() >= limit
+            || started.elapsed() > FORWARDING_LIMIT
+            || envelope.has_expired()
+        {
             some.iter().for_each(|_| codec::put(&Verdict::<()>::Later, out));
             continue;
         }
-        let mut batch = Batch::new(cluster, links, some.iter().map(|it| (it.key, &it.op)));
+        let mut batch = Batch::new(cluster, links, some.iter().map(|it| (it.key, &it.op)))
+            .given_up_at(given_up_at);
         for operation in &some {
             batch.advance().await;
             batch.deliver(|outcome| {
-                counters.record(&operation.op, outcome);
+                count(operation.key, &operation.op, outcome);
                 codec::put_outcome(outcome, out);
             });
         }

@@ -105,11 +105,18 @@ pub(super) async fn serve(
             ours.upgrade().ok_or("it is stopping")?.inspect(&query)
         })
     });
+    let ours = Arc::downgrade(&node);
+    cluster
+        .changes_by_clients
+        .get_or_init(|| Box::new(move || ours.upgrade().map_or(0, |node| node.counters.changes())));
     let room = Arc::new(Semaphore::new(MAX_PEER_LINKS));
     loop {
         let place = Arc::clone(&room).acquire_owned().await;
-        let Ok((stream, peer)) =
-            listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
+        let Ok((stream, peer)) = listener
+            .accept()
+            .await
+            .inspect_err(|error| node.accepts.failed(error))
+            .and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
         else {
             tokio::time::sleep(ACCEPT_PAUSE).await;
             continue;

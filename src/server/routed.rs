@@ -11,7 +11,8 @@ use super::counters::Counter;
 use super::session::Next;
 use super::transport::Transport;
 use crate::cluster::route::Batch;
-use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand};
+use crate::op::Op;
+use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand, Style};
 
 /// The most requests of one connection that are out at other nodes at once.
 const MAX_REQUESTS: usize = 512;
@@ -77,6 +78,14 @@ impl<S: Transport> Connection<S> {
         let Some((cluster, links)) = node.cluster_for(self.session.worker) else {
             return Ok(None);
         };
+        for request in requests.iter().filter(|it| matches!(it.style, Style::Binary(_))) {
+            if let Command::Item { key, op: Op::Put(put) } = &request.command
+                && cluster.may_be_replica(key, put, request.style.is_quiet())
+            {
+                let client = &self.session.admission.client.address;
+                Box::pin(cluster.look_for_replica(links, key, put, client)).await;
+            }
+        }
         let operations = requests.iter().filter_map(|request| match &request.command {
             Command::Item { key, op } => Some((&**key, op)),
             _ => None,
@@ -84,9 +93,6 @@ impl<S: Transport> Connection<S> {
         let (mut batch, mut now) = (Batch::new(cluster, links, operations), node.clock.now());
         let mut next = None;
         for request in requests {
-            if out.remaining() >= OUTPUT_BYTES {
-                self.flush(std::mem::take(out)).await?;
-            }
             if matches!(request.command, Command::Item { .. }) && !batch.is_ready() {
                 batch.advance().await;
                 now = node.clock.now();
@@ -103,7 +109,7 @@ impl<S: Transport> Connection<S> {
                 Command::Server(ServerCommand::Flush(delay)) if node.config.allow_flush => {
                     self.session.counters().add(Counter::Flushes, 1);
                     request.style.answer(
-                        if cluster.flush(*delay).await {
+                        if cluster.flush(*delay, request.style.is_quiet()).await {
                             Answer::Done
                         } else {
                             Answer::Unavailable
@@ -121,6 +127,12 @@ impl<S: Transport> Connection<S> {
                         out,
                     )
                 }
+            }
+            // It is sent while the batch still holds the room for it.
+            if out.remaining() >= OUTPUT_BYTES {
+                let holds_room = batch.holds_room();
+                let is_burden = || holds_room && cluster.reply_room.is_short();
+                self.flush_unless(std::mem::take(out), is_burden).await?;
             }
         }
         self.session.expects_remote = batch.was_remote();

@@ -297,3 +297,34 @@ async fn an_embedded_server_runs_a_policy_of_ones_own() {
     }
     assert_eq!(value(&client, "large").await, None, "it is read most, so other policies keep it");
 }
+
+#[tokio::test]
+async fn its_requests_are_in_the_prefix_counts_and_the_verbose_log() {
+    let server = Server::start("-vv -D :");
+    let client = connect(&server).await;
+    client.set("user:1", "v").await.unwrap();
+    client.get_many(&["user:1", "user:2"]).await.unwrap();
+    assert_eq!(server.client().list("stats detail dump"), ["PREFIX user get 2 hit 1 set 1 del 0"]);
+    assert_eq!([server.logged("store user:1"), server.logged("get user:2")], [1, 1]);
+}
+
+#[tokio::test]
+async fn a_write_that_has_timed_out_is_never_made() {
+    let server = Server::start("");
+    let mut options = options(&server);
+    options.timeout = Duration::from_millis(500);
+    let client = Client::connect(options).await.unwrap();
+    let stored = async { while client.set("k", "old").await.is_err() {} };
+    tokio::time::timeout(DEADLINE, stored).await.unwrap();
+    server.process.signal(Signal::SIGSTOP);
+    assert!(client.set("k", "late").await.is_err());
+    server.process.signal(Signal::SIGCONT);
+    let read = async {
+        loop {
+            if let Ok(item) = client.get("k").await {
+                return item.unwrap().value;
+            }
+        }
+    };
+    assert_eq!(tokio::time::timeout(DEADLINE, read).await.unwrap(), "old");
+}

@@ -37,7 +37,7 @@ impl Cluster {
         key: &[u8],
         op: &Op<'_>,
     ) -> Option<Done> {
-        for _ in 0..START_UP_TRIES {
+        for _ in 0..START_UP_TRIES + self.founding_delay().as_millis() as usize / 10 {
             if self.may_serve_blocks()
                 || self.map().is_some_and(|map| self.dissenter(&map).is_some())
             {

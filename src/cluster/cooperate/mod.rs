@@ -128,7 +128,7 @@ impl Cluster {
 
     /// The name of an owner that declares other prefixes. Other members do not count: they serve no
     /// blocks unless they agree with the owners, and an owner refuses to treat a block as its item.
-    fn dissenter<'a>(&self, map: &'a Map) -> Option<&'a str> {
+    pub(super) fn dissenter<'a>(&self, map: &'a Map) -> Option<&'a str> {
         let mut others =
             map.members.iter().filter(|it| it.profile.prefixes != self.profile.prefixes);
         others.find(|it| map.relies_on(it.id)).map(|it| it.profile.name.as_str())

@@ -31,7 +31,7 @@ pub(crate) enum Verdict<O> {
     Done(O, u32),
     /// Not run, because this node does not serve the partition now. It may know who does.
     Elsewhere(Option<NodeId>),
-    /// Not run, because the reply is long enough.
+    /// Not run, because the reply is long enough or the frame has expired.
     Later,
     /// Answers a [`Borrow`], and comes before the operation's own verdict.
     Lent(Loan),

@@ -1,26 +1,21 @@
 //! The calling side of a connection to a peer. Many callers share one, and their frames go out
 //! together.
 
-use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use dashmap::DashMap;
-use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tokio::time::{Instant, timeout_at};
 
-use super::frames::{Frames, shrink_if_sent};
-use super::{Network, Stream, handshake, malformed};
+use super::conversation::{Call, Conversation};
+use super::terms::{Terms, VERSION};
+use super::{Kind, Network, Stream, handshake};
 use crate::protocol::Output;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(1);
-/// A link with calls outstanding ends after this many checks without progress. Counting
-/// checks instead of time keeps a pause of our own process from being blamed on the peer.
-const SILENT_CHECKS: u32 = 5;
-const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a failure to connect stands for the next attempts too.
 const REDIAL_PAUSE: Duration = Duration::from_millis(20);
 /// For this long after a peer fell silent, calls fail at once unless a new connection is up.
@@ -39,11 +34,6 @@ impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         Self { kind: error.kind(), cause: error.to_string().into() }
     }
-}
-
-struct Call {
-    frame: Output,
-    reply: oneshot::Sender<Bytes>,
 }
 
 #[derive(Default)]
@@ -77,82 +67,44 @@ impl Dialer {
         let (dialer, address, progress) =
             (self.clone(), address.to_owned(), Arc::clone(&link.progress));
         tokio::spawn(async move {
-            let mut waiting = VecDeque::new();
+            let mut conversation = Conversation::default();
             let ended = async {
-                let stream = timeout(CONNECT_LIMIT, dialer.connect(&address)).await??;
+                let stream = dialer.connect(&address).await?;
                 progress.connected.get_or_init(|| ());
-                converse(stream, &mut queue, &mut waiting).await
+                conversation.run(stream, &mut queue, dialer.hello()).await
             };
             if let Err(error) = ended.await {
-                // Callers wake when `waiting` and `queue` are dropped, and then find this.
+                // Callers wake when their calls are dropped, and then find this.
                 progress.ended.get_or_init(|| (Instant::now(), error.into()));
+                drop(queue);
+                conversation.wind_up(&*dialer.network, &address).await;
             }
         });
         link
     }
 
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
-        let mut stream = self.network.connect(address).await?;
+        let deadline = Instant::now() + CONNECT_LIMIT;
+        let silence = |why| move |_| io::Error::new(io::ErrorKind::TimedOut, why);
+        let connected = timeout_at(deadline, self.network.connect(address)).await;
+        let mut stream =
+            connected.map_err(silence("it does not accept the connection in time"))??;
         if let Some(secret) = &self.secret {
-            handshake::call(&mut stream, secret).await?;
+            timeout_at(deadline, handshake::call(&mut stream, secret)).await.map_err(silence(
+                "it accepts the connection and says nothing, so it is stalled, or that port is not \
+                 its --cluster-listen",
+            ))??;
         }
         Ok(stream)
     }
-}
 
-/// Runs until the link fails, or until nobody can call on it and every call has its reply.
-async fn converse(
-    stream: Box<dyn Stream>,
-    queue: &mut mpsc::UnboundedReceiver<Call>,
-    waiting: &mut VecDeque<oneshot::Sender<Bytes>>,
-) -> io::Result<()> {
-    let (mut reader, mut writer) = tokio::io::split(stream);
-    let (mut frames, mut out) = (Frames::default(), Output::default());
-    let mut checks = interval(CHECK_INTERVAL);
-    checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut silent_checks, mut open, mut flushed) = (0, true, true);
-    while open || !waiting.is_empty() {
-        let write = async {
-            match out.has_remaining() {
-                true => writer.write_buf(&mut out).await.map(|_| false),
-                false => writer.flush().await.map(|()| true),
-            }
-        };
-        tokio::select! {
-            biased;
-            call = queue.recv(), if open => match call {
-                Some(call) => {
-                    out.append_frame(call.frame);
-                    waiting.push_back(call.reply);
-                    flushed = false;
-                }
-                None => open = false,
-            },
-            done = write, if !flushed => {
-                flushed = done?;
-                shrink_if_sent(&mut out);
-                // A large frame takes long to send, and only then can its reply come.
-                if out.has_remaining() {
-                    silent_checks = 0;
-                }
-            }
-            read = frames.fill(&mut reader) => {
-                read?;
-                silent_checks = 0;
-                while let Some(frame) = frames.next()? {
-                    // A caller that has gone needs no reply.
-                    let _ = waiting.pop_front().ok_or_else(|| malformed("a reply to nothing"))?.send(frame);
-                }
-            }
-            _ = checks.tick(), if !waiting.is_empty() => {
-                silent_checks += 1;
-                if silent_checks > SILENT_CHECKS {
-                    return Err(io::ErrorKind::TimedOut.into());
-                }
-            }
+    /// The frame that asks for a hello, in a form that a callee of version 1 answers too.
+    fn hello(&self) -> &'static [u8] {
+        match self.secret {
+            Some(_) => b"\x01\"Hello\"",
+            None => &[Kind::Welcome as u8, VERSION],
         }
     }
-    Ok(())
 }
 
 impl Link {
@@ -161,11 +113,19 @@ impl Link {
         &self,
         frame: Output,
     ) -> impl Future<Output = Result<Bytes, Failure>> + use<> {
+        self.call_with(Terms::default(), frame)
+    }
+
+    pub(crate) fn call_with(
+        &self,
+        terms: Terms,
+        frame: Output,
+    ) -> impl Future<Output = Result<Bytes, Failure>> + use<> {
         let (reply, replied) = oneshot::channel();
         let suspicion = self.suspicion.clone().filter(|_| self.progress.connected.get().is_none());
         if suspicion.is_none() {
             // If the link has ended, `reply` is dropped and the wait below fails.
-            let _ = self.calls.send(Call { frame, reply });
+            let _ = self.calls.send(Call { frame, terms, reply });
         }
         let progress = Arc::clone(&self.progress);
         async move {

@@ -3,8 +3,10 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::link::{Failure, Link};
+use super::terms::Terms;
 use super::{Kind, malformed};
 use crate::cluster::liveness::Heartbeat;
 use crate::cluster::map::Map;
@@ -38,6 +40,18 @@ pub(crate) enum Message {
     Inspect(serde_json::Value),
     /// Asks which keys the callee has lately failed to write. A list, or null if it cannot say.
     FailedWrites { seconds: u32 },
+    /// Asks for the callee's version and clock. `Hello`.
+    Hello,
+    /// The callee's map, if it is a member. `Option<Map>`.
+    MemberMap,
+}
+
+impl Message {
+    /// Whether it could undo something newer if it came late. The others carry an epoch or a term,
+    /// or change nothing.
+    fn expires(&self) -> bool {
+        matches!(self, Self::Notice(_) | Self::Inspect(_) | Self::Begin(_))
+    }
 }
 
 /// Why a message had no useful reply.
@@ -51,7 +65,15 @@ pub(crate) enum Unanswered {
     Declined(String),
 }
 
+/// Why a message that has expired is declined.
+pub(super) const TOO_LATE: &str = "the request reached it too late";
+
 impl Unanswered {
+    /// Whether the message expired on its way, and may be sent again.
+    pub(crate) fn was_late(&self) -> bool {
+        matches!(self, Self::Declined(why) if why == TOO_LATE)
+    }
+
     /// Whether nothing listens at the peer's address.
     pub(crate) fn is_absent(&self) -> bool {
         matches!(self, Self::Link(failure) if failure.kind == std::io::ErrorKind::ConnectionRefused)
@@ -68,10 +90,20 @@ impl Link {
         &self,
         message: &Message,
     ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
+        self.ask_until(None, message)
+    }
+
+    /// The same, for a caller that will not wait beyond `given_up_at`.
+    pub(crate) fn ask_until<T: DeserializeOwned>(
+        &self,
+        given_up_at: Option<Instant>,
+        message: &Message,
+    ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
         let mut frame = Output::default();
         frame.put(&[Kind::Message as u8]);
         put_json(message, &mut frame);
-        let reply = self.call(frame);
+        let reply = self
+            .call_with(Terms { expires: message.expires(), given_up_at, value_bytes: None }, frame);
         async move {
             let reply: Result<T, String> = serde_json::from_slice(&reply.await?)
                 .map_err(|error| Failure::from(malformed(error)))?;

@@ -3,14 +3,16 @@
 //! After a [`handshake`], one side sends frames and the other answers each in order, and but for
 //! [`Kind::Recalls`] at once. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
 //! items are in postcard's binary form, and the rarer [`message`]s are JSON. The client library
-//! sends some of the same frames to the port for clients.
+//! sends some of the same frames to the port for clients. Version 2 adds [`terms`] to a frame.
 
 pub(crate) mod codec;
+mod conversation;
 pub(crate) mod frames;
 mod handshake;
 pub(crate) mod link;
 pub(crate) mod message;
 mod serve;
+pub(crate) mod terms;
 
 use std::io;
 use std::pin::Pin;
@@ -51,8 +53,11 @@ pub(crate) enum Kind {
     /// A holder's id. The reply is the keys whose copies it must drop, and may be a while in coming.
     Recalls = 4,
     Blocks = 5,
-    /// Only from the client library. The reply is a [`Welcome`](super::Welcome) as JSON.
+    /// Only from the client library. The reply is a [`Welcome`](super::Welcome) as JSON. If a version
+    /// follows the kind, it is the reply to [`Message::Hello`](message::Message::Hello) instead.
     Welcome = 6,
+    /// An [`Envelope`](terms::Envelope), and then a frame of another kind.
+    Envelope = 7,
 }
 
 pub(crate) fn malformed(what: impl std::fmt::Display) -> io::Error {

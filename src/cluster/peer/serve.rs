@@ -7,7 +7,8 @@ use tokio::time::timeout;
 
 use super::codec::Reader;
 use super::frames::Frames;
-use super::message::{Message, put_json};
+use super::message::{Message, TOO_LATE, put_json};
+use super::terms::{Envelope, Hello};
 use super::{Kind, Stream, handshake, malformed};
 use crate::cluster::Cluster;
 use crate::cluster::counts::Count;
@@ -39,11 +40,12 @@ impl Cluster {
         loop {
             let frame = frames.next_request(&mut stream, &mut out).await?;
             let (start, mut reader) = (out.begin_frame(), Reader(&frame));
-            match reader.record::<u8>()? {
+            let (envelope, kind) = Envelope::open(&mut reader, &mut out)?;
+            match kind {
                 kind if kind == Kind::Recalls as u8 => {
                     self.host().answer_holder(reader, &mut caller.guest, &mut out).await?
                 }
-                kind => self.answer(kind, reader, &mut caller, &mut out)?,
+                kind => self.answer(kind, envelope, reader, &mut caller, &mut out)?,
             }
             out.end_frame(start);
             // A peer that keeps the link full must not keep this thread's clients waiting.
@@ -56,6 +58,7 @@ impl Cluster {
     fn answer<'a>(
         &'a self,
         kind: u8,
+        envelope: Envelope,
         reader: Reader<'_>,
         caller: &mut Caller<'a>,
         out: &mut Output,
@@ -63,9 +66,10 @@ impl Cluster {
         match kind {
             kind if kind == Kind::Operations as u8 => {
                 let mut reads = 0;
-                let count =
-                    |op: &Op<'_>, _: &Outcome<'_>| reads += usize::from(matches!(op, Op::Get(_)));
-                self.host().answer(reader, &mut caller.guest, count, out)?;
+                let count = |_: &[u8], op: &Op<'_>, _: &Outcome<'_>| {
+                    reads += usize::from(matches!(op, Op::Get(_)))
+                };
+                self.host().answer(envelope, reader, &mut caller.guest, count, out)?;
                 self.counts.add(Count::PeerReads, reads);
             }
             kind if kind == Kind::Blocks as u8 => self.answer_about_blocks(reader, out)?,
@@ -73,6 +77,10 @@ impl Cluster {
                 let intake =
                     caller.intake.as_ref().ok_or_else(|| malformed("items outside a copy"))?;
                 out.put(&[intake.receive(reader)?.into()]);
+            }
+            kind if kind == Kind::Message as u8 && envelope.has_expired() => {
+                self.counts.add(Count::LateFrames, 1);
+                put_json(&Err::<(), _>(TOO_LATE), out);
             }
             kind if kind == Kind::Message as u8 => match serde_json::from_slice(reader.0) {
                 Ok(message) => self.answer_message(message, caller, out),
@@ -92,8 +100,15 @@ impl Cluster {
         match message {
             Message::Map => reply(Ok(self.map().as_deref()), out),
             Message::Fence(cluster, holder) => {
-                self.holdings.lock().fenced = Some((cluster, holder));
-                reply(Ok(self.holdings.lock().map.as_deref()), out);
+                let holdings = &mut *self.holdings.lock();
+                // A late message about a holder that has left the map must not lift a newer fence.
+                let is_news = holdings.map.as_ref().is_none_or(|map| {
+                    map.cluster != cluster || holder > map.last_id || map.member(holder).is_some()
+                });
+                if is_news || holdings.fenced.is_none() {
+                    holdings.fenced = Some((cluster, holder));
+                }
+                reply(Ok(holdings.map.as_deref()), out);
             }
             Message::Commit(map) => reply(self.commit_as_holder(*map), out),
             Message::Heartbeat(heartbeat) => reply(self.hear(heartbeat), out),
@@ -118,8 +133,14 @@ impl Cluster {
                 None => reply(Err::<(), _>("it takes no questions"), out),
             },
             Message::FailedWrites { seconds } => {
+                // The caller's count of seconds rests on its wall clock, which may have been set back.
+                let seconds = seconds.max(self.longest_silence().as_secs() as u32 + 1);
                 reply(Ok(self.failed_writes.lock().of_last(seconds)), out)
             }
+            Message::MemberMap => {
+                reply(Ok(self.view().filter(|it| it.me.is_some()).as_ref().map(|it| &*it.map)), out)
+            }
+            Message::Hello => reply(Ok(Hello::now()), out),
             Message::Settle(settle) => reply(self.settle(&settle), out),
         }
     }

@@ -85,7 +85,7 @@ impl Client {
 
     async fn flush(&self) -> bool {
         let entries: [_; KEYS] = std::array::from_fn(|key| self.invoke(key, Call::Flush));
-        let done = self.cluster.flush(Ttl(0)).await;
+        let done = self.cluster.flush(Ttl(0), false).await;
         for (key, entry) in entries.into_iter().enumerate() {
             self.answer(key, entry, if done { Reply::Done } else { Reply::Unknown });
         }

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::schedule::{Amnesia, millis};
 use super::world::{Cable, TICK};
 use crate::cluster::map::{Map, NodeId};
-use crate::cluster::map_store::{Commit, LEASE, MapStore, Stored};
+use crate::cluster::map_store::{Commit, Conditions, LEASE, MapStore, Stored};
 use crate::cluster::peer::BoxFuture;
 
 type Request = Box<dyn FnOnce(&mut Etcd, Duration) + Send>;
@@ -19,8 +20,9 @@ pub(super) struct Etcd {
     pub map: Option<Map>,
     /// The maps before it.
     backups: Vec<Map>,
-    /// When each runs out.
-    leases: BTreeMap<NodeId, Duration>,
+    /// Each one's number, and when it runs out.
+    leases: BTreeMap<NodeId, (u64, Duration)>,
+    leases_granted: u64,
     pub down: bool,
     /// Whether some calls are slow, and some requests and replies are lost.
     pub flaky: bool,
@@ -38,8 +40,12 @@ impl Etcd {
         self.map = self.backups.pop();
         // Restored leases start afresh.
         let members = self.map.iter().flat_map(|map| &map.members);
-        self.leases = members.map(|it| (it.id, now + LEASE)).collect();
+        self.leases = members.map(|it| (it.id, (0, now + LEASE))).collect();
         self.stragglers.clear();
+    }
+
+    fn lease_of(&self, member: NodeId, now: Duration) -> Option<u64> {
+        self.leases.get(&member).filter(|(_, end)| now < *end).map(|(number, _)| *number)
     }
 
     pub(super) fn run_stragglers(&mut self, now: Duration) {
@@ -88,38 +94,65 @@ impl Cable {
     }
 }
 
-impl MapStore for Cable {
-    fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
-        Box::pin(self.call(move |etcd, _| match &etcd.map {
-            None => Stored::Nothing,
-            Some(map) if known == Some((map.cluster, map.epoch)) => Stored::Known,
-            Some(map) => Stored::Other(Box::new(map.clone())),
-        }))
+/// One process's way to etcd.
+pub(super) struct EtcdClient {
+    cable: Cable,
+    /// The number of the lease that it last renewed.
+    lease: Mutex<Option<u64>>,
+}
+
+impl EtcdClient {
+    pub(super) fn new(cable: Cable) -> Self {
+        Self { cable, lease: Mutex::default() }
+    }
+}
+
+impl MapStore for EtcdClient {
+    fn read(&self, _: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
+        let read = |etcd: &mut Etcd, _| {
+            etcd.map.clone().map(Box::new).map_or(Stored::Nothing, Stored::Other)
+        };
+        Box::pin(self.cable.call(read))
     }
 
     fn commit<'a>(
         &'a self,
         map: &'a Map,
-        unleased: Option<NodeId>,
+        conditions: Conditions,
     ) -> BoxFuture<'a, io::Result<Commit>> {
-        let map = map.clone();
-        Box::pin(self.call(move |etcd, now| match &etcd.map {
-            Some(stored) if stored.cluster != map.cluster || stored.epoch >= map.epoch => {
-                Commit::Overtaken(Box::new(stored.clone()))
+        let (map, lease, Conditions { by, unleased, replaces }) =
+            (map.clone(), *self.lease.lock(), conditions);
+        let commit = self.cable.call(move |etcd, now| match &etcd.map {
+            Some(stored)
+                if (stored.cluster != map.cluster || stored.epoch >= map.epoch)
+                    && replaces != Some((stored.cluster, stored.epoch)) =>
+            {
+                Ok(Commit::Overtaken(Box::new(stored.clone())))
             }
-            _ if unleased.and_then(|id| etcd.leases.get(&id)).is_some_and(|&end| now < end) => {
-                Commit::StillLeased
+            _ if unleased.is_some_and(|id| etcd.lease_of(id, now).is_some()) => {
+                Ok(Commit::StillLeased)
+            }
+            _ if by.is_some_and(|id| lease.is_none() || etcd.lease_of(id, now) != lease) => {
+                Err(io::Error::other("the lease has ended"))
             }
             _ => {
                 etcd.backups.extend(etcd.map.replace(map));
-                Commit::Done
+                Ok(Commit::Done)
             }
-        }))
+        });
+        Box::pin(async { commit.await? })
     }
 
-    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<()>> {
-        Box::pin(self.call(move |etcd, now| {
-            etcd.leases.insert(member, now + LEASE);
-        }))
+    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>> {
+        let renewal = self.cable.call(move |etcd, now| {
+            etcd.leases_granted += 1;
+            let number = etcd.lease_of(member, now).unwrap_or(etcd.leases_granted);
+            etcd.leases.insert(member, (number, now + LEASE));
+            number
+        });
+        Box::pin(async {
+            let number = renewal.await?;
+            Ok(self.lease.lock().replace(number) == Some(number))
+        })
     }
 }

@@ -141,6 +141,9 @@ impl Faults {
     /// Starts and ends what is due.
     pub(super) fn advance(&mut self, world: &mut World) {
         let now = world.now;
+        // Any change of the map would mend a forgetful etcd by the way, so half of them meet none.
+        world.planning &=
+            !(self.amnesia.is_some() && self.outage.contains(&now) && world.schedule.paced);
         world.etcd.down = self.outage.contains(&now);
         world.etcd.flaky &= !self.are_over(now);
         self.strike_etcd(world);

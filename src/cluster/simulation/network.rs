@@ -73,9 +73,18 @@ impl Network {
         Self { now: Duration::ZERO, rng, wires, connections, last_id: 0, backlogs }
     }
 
+    /// Closes the sockets of a machine's last process, and says whether it has a new one.
     pub(super) fn listen(&mut self, node: usize, listens: bool) {
-        let old = std::mem::replace(&mut self.backlogs[node], listens.then(Default::default));
-        old.into_iter().flat_map(|(ids, _)| ids).for_each(|id| self.close(id, 1));
+        self.backlogs[node] = listens.then(Default::default);
+        // In a fixed order, which that of a dying runtime's tasks is not.
+        for id in self.connections.keys().copied().collect::<Vec<_>>() {
+            for side in 0..2 {
+                let end = &self.connections[&id].ends[side];
+                if end.node == node && (side == 0 || end.is_open) {
+                    self.close(id, side);
+                }
+            }
+        }
     }
 
     /// Holds up the present connections of `node`, while new ones work.
@@ -96,7 +105,9 @@ impl Network {
 
     fn close(&mut self, id: u64, side: usize) {
         let Some(Connection { ends, .. }) = self.connections.get_mut(&id) else { return };
-        ends[side].is_dropped = true;
+        if std::mem::replace(&mut ends[side].is_dropped, true) {
+            return;
+        }
         if !self.wires[ends[side].node][ends[1 - side].node].cut {
             return self.send(id, side, Packet::Close);
         }

@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::client::{BLOCK_PREFIX, Client};
+use super::etcd::EtcdClient;
 use super::network::Socket;
 use super::schedule::{NODES, PARTITIONS, Schedule, millis};
 use super::world::{Cable, Process, address, host, node_at};
@@ -78,7 +79,7 @@ fn start(cable: &Cable) -> Arc<Cluster> {
             .map(Borrower::eager),
         gossip_interval: Duration::from_millis(250),
         seeds: (0..NODES).filter(is_seed).map(address).collect(),
-        map_store: world.schedule.etcd.then(|| Box::new(cable.clone()) as _),
+        map_store: world.schedule.etcd.then(|| Box::new(EtcdClient::new(cable.clone())) as _),
         partitions: PARTITIONS,
         secret: b"secret".to_vec(),
         paced: world.schedule.paced,

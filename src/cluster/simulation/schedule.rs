@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::cluster::map_store::LEASE;
 use crate::config::CopyScheme;
 
 const SCHEMES: [CopyScheme; 4] =
@@ -120,8 +121,9 @@ impl Schedule {
             paced: rng.bool(),
             // Each aim meets the next scheme in the next round.
             copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
-            latecomer: millis(rng, 0..2000),
-            calm: millis(rng, 2500..4000),
+            latecomer: millis(rng, 0..if etcd { 5000 } else { 2000 }),
+            // A cluster in etcd is founded only after a lease's time.
+            calm: millis(rng, 2500..4000) + if etcd { LEASE } else { Duration::ZERO },
         }
     }
 }

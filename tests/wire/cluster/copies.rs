@@ -17,15 +17,22 @@ fn reads_from_copies(client: &mut Client) -> usize {
     client.stat("copy_hits") + client.stat("copy_confirmations")
 }
 
-/// Reads `hot` until the node answers from a copy, which under call-back is leased.
+/// Reads `hot` until the node answers from a copy, which under call-back is leased. False if the item
+/// ends first.
+#[track_caller]
+fn try_warm(holder: &mut Client, scheme: &str) -> bool {
+    let stat = if scheme == "poll" { "copy_confirmations" } else { "copy_hits" };
+    let (before, mut is_there) = (holder.stat(stat), true);
+    eventually("a copy is used", || {
+        is_there = holder.retrieve(&format!("get{}", " hot".repeat(100))).len() == 100;
+        !is_there || holder.stat(stat) > before
+    });
+    is_there
+}
+
 #[track_caller]
 fn warm(holder: &mut Client, scheme: &str) {
-    let stat = if scheme == "poll" { "copy_confirmations" } else { "copy_hits" };
-    let before = holder.stat(stat);
-    eventually("a copy is used", || {
-        assert_eq!(holder.retrieve(&format!("get{}", " hot".repeat(100))).len(), 100);
-        holder.stat(stat) > before
-    });
+    assert!(try_warm(holder, scheme), "the item is gone");
 }
 
 #[test]
@@ -66,9 +73,11 @@ fn a_copy_ends_with_its_item_and_with_a_delayed_flush() {
     let cluster = start(MapStore::Embedded, &["a", "b"], "callback");
     let (mut owner, mut holder) = (cluster.client("a"), cluster.client("b"));
     for end in ["touch hot 4", "flush_all 4"] {
-        owner.set("hot", "1");
-        owner.ask(end);
-        warm(&mut holder, "callback");
+        eventually("a copy is taken before the end", || {
+            owner.set("hot", "1");
+            owner.ask(end);
+            try_warm(&mut holder, "callback")
+        });
         let mut is_gone = false;
         eventually("the item ends", || {
             is_gone = owner.get("hot").is_none();
@@ -126,25 +135,29 @@ fn call_back_spares_the_owner_nearly_all_reads_of_a_hot_key() {
         (cluster.client("a"), ["b", "c", "d"].map(|it| cluster.client(it)));
     owner.set("hot", "1");
     holders.iter_mut().for_each(|holder| warm(holder, "callback"));
-    let before = owner.stat("peer_reads");
+    let (before, started) = (owner.stat("peer_reads"), std::time::Instant::now());
     for round in 0..ROUNDS {
         for holder in &mut holders {
             assert_eq!(holder.retrieve(&format!("get hot cold{round}")).len(), 1);
         }
     }
     let hot_reads = owner.stat("peer_reads") - before - 3 * ROUNDS;
-    assert!(hot_reads <= 3 * ROUNDS / 20, "the owner still had {hot_reads} reads");
+    // Leases run out by the clock, so a slow machine needs more of them.
+    let renewals = 3 * 10 * started.elapsed().as_secs() as usize;
+    assert!(hot_reads <= 3 * ROUNDS / 20 + renewals, "the owner still had {hot_reads} reads");
 }
 
 #[test]
 fn a_key_that_is_written_as_often_as_it_is_read_is_soon_not_lent() {
     let cluster = start(MapStore::Embedded, &["a", "b"], "callback");
-    let mut client = cluster.client("b");
+    let (mut client, started) = (cluster.client("b"), std::time::Instant::now());
     for n in 0..500 {
         client.set("hot", n.to_string());
         assert_eq!(client.get("hot").unwrap(), n.to_string().as_bytes());
     }
-    assert!(cluster.total("copy_recalls") <= 2);
+    // Counts fade as each second begins, which can make one more lease seem to pay.
+    let seconds_begun = started.elapsed().as_secs() as usize + 1;
+    assert!(cluster.total("copy_recalls") <= 2 + seconds_begun);
 }
 
 #[test]

@@ -48,3 +48,35 @@ fn every_node_lists_the_active_nodes_under_a_rising_version() {
     let shrunk = agreed_version(&["a", "c"]);
     assert!(alone < grown && grown < shrunk, "versions {alone}, {grown}, {shrunk}");
 }
+
+#[test]
+fn the_version_rises_when_the_whole_cluster_starts_again() {
+    let version = |changes: &[&str]| {
+        let cluster = Cluster::start(MapStore::Embedded, &["a", "b"], "");
+        changes.iter().for_each(|change| drop(cluster.admin("a", change)));
+        discover(cluster.node("a")).0
+    };
+    let (before, after) = (version(&["add b", "remove b", "add b"]), version(&[]));
+    assert!(before < after && after < 1 << 31, "{before}, and then {after}");
+}
+
+#[test]
+fn a_node_that_is_known_by_name_is_listed_with_its_address() {
+    let peer = crate::support::web::free_address();
+    let advertised = format!("localhost:{}", peer.port());
+    let flags = [
+        "-l",
+        "0.0.0.0:0",
+        "--cluster-listen",
+        &peer.to_string(),
+        "--cluster-advertise",
+        &advertised,
+    ];
+    let node = Server::with_only(&flags);
+    let expected = format!("localhost|127.0.0.1|{}", node.address().port());
+    node.logged("joined the cluster");
+    eventually("the name is looked up", || {
+        let list = node.client().get("AmazonElastiCache:cluster").unwrap();
+        String::from_utf8(list).unwrap().lines().nth(1) == Some(&expected)
+    });
+}

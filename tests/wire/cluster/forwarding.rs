@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::harness::Cluster;
+use socket2::{Domain, Socket, Type};
+
+use super::harness::{Cluster, MapStore};
 use crate::support::{MIB, eventually, noise};
 use crate::{clients, differential};
 
@@ -58,5 +60,71 @@ fn a_huge_multi_get_that_is_not_read_does_not_grow_any_node() {
     assert!(client.item().is_none());
     for (peak, before) in peaks().zip(before) {
         assert!(peak < before + 32 * MIB, "a node grew from {before} to {peak} bytes");
+    }
+}
+
+#[test]
+fn clients_that_stop_reading_hold_a_bounded_share_of_memory_and_are_dropped() {
+    const STALLED: usize = 150;
+    let cluster = Cluster::start(MapStore::Embedded, &["a", "entry"], "-m 32");
+    let (entry, mut client) = (cluster.node("entry"), cluster.client("entry"));
+    (0..10).for_each(|n| client.set(&format!("large{n}"), noise(n, MIB)));
+    let before = entry.process.status("VmHWM") << 10;
+    let request: String = (0..20).map(|n| format!("get large{}\r\n", n % 10)).collect();
+    let stall = |_| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.set_recv_buffer_size(4096).unwrap();
+        socket.connect(&entry.address().into()).unwrap();
+        socket.send(request.as_bytes()).unwrap();
+        socket
+    };
+    let _stalled: Vec<_> = (0..STALLED).map(stall).collect();
+    client.set("small", "v");
+    assert_eq!(client.get("small").unwrap(), b"v");
+    eventually("some are dropped", || client.stat("curr_connections") < STALLED - 10);
+    eventually("a client that reads is served", || client.get("large3") == Some(noise(3, MIB)));
+    let grown = (entry.process.status("VmHWM") << 10) - before;
+    assert!(grown < 48 * MIB, "the node grew by {grown} bytes");
+}
+
+#[test]
+fn more_large_reads_than_there_is_room_for_are_all_served_in_order() {
+    let cluster = Cluster::with_entry("-m 16");
+    let mut client = cluster.client("entry");
+    (0..4).for_each(|n| client.set(&format!("large{n}"), noise(n, 300_000)));
+    std::thread::scope(|scope| {
+        for number in 0..16 {
+            let mut client = cluster.client("entry");
+            scope.spawn(move || {
+                let own = format!("own{number}");
+                client.set(&own, noise(number, 100_000));
+                client.send(format!("get large0 {own} large1 large2 large3\r\ndelete {own}\r\n"));
+                for (seed, bytes) in
+                    [(0, 300_000), (number, 100_000), (1, 300_000), (2, 300_000), (3, 300_000)]
+                {
+                    assert!(client.item().unwrap().value == noise(seed, bytes));
+                }
+                assert!(client.item().is_none());
+                assert_eq!(client.line(), "DELETED");
+            });
+        }
+    });
+    assert_eq!(cluster.client("entry").stat("get_hits"), 16 * 5);
+}
+
+#[test]
+fn a_write_that_is_too_large_for_its_owner_ends_as_it_would_there() {
+    let mut cluster = Cluster::start(MapStore::Embedded, &[], "");
+    cluster.adopt("a", cluster.spawn("a", 0, "-I 2k"));
+    cluster.join("entry");
+    let large = "y".repeat(5000);
+    for head in ["cas k 0 0 5000 999999", "set k 0 0 5000", "append k 0 0 5000", "add k 0 0 5000"] {
+        let [direct, forwarded] = ["a", "entry"].map(|name| {
+            let mut client = cluster.client(name);
+            client.set("k", "old");
+            (client.ask(&format!("{head}\r\n{large}")), client.get("k"))
+        });
+        assert_eq!(forwarded, direct, "{head}");
+        assert_eq!(direct.1.is_none(), head.starts_with("set"), "{head}");
     }
 }

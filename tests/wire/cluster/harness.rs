@@ -229,6 +229,18 @@ impl Cluster {
         found.unwrap()
     }
 
+    /// Stores `count` keys, and returns those that `owner` holds.
+    pub fn keys_of(&self, owner: &str, count: usize) -> Vec<String> {
+        let mut client = self.client(owner);
+        client.set_many("owned", 0..count, 0, 1);
+        client.send("lru_crawler mgdump all\r\n");
+        let lines = std::iter::repeat_with(|| client.line()).take_while(|line| line != "EN");
+        lines
+            .filter_map(|line| Some(line.strip_prefix("mg ")?.to_owned()))
+            .filter(|key| key.starts_with("owned"))
+            .collect()
+    }
+
     /// Stores items that are never written again.
     pub fn store_ballast(&self, through: &str) {
         self.client(through).set_many("ballast", 0..BALLAST_ITEMS, 0, BALLAST_VALUE_BYTES);

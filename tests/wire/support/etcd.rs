@@ -113,6 +113,23 @@ impl Etcd {
         }
     }
 
+    /// A copy of its data, for which it is stopped for a moment.
+    pub fn back_up(&mut self) -> TempDir {
+        let backup = tempfile::tempdir().unwrap();
+        self.stop();
+        copy_folder(&self.directory.path().join("data"), &backup.path().join("data"));
+        self.restart();
+        backup
+    }
+
+    /// Stops it, and leaves it the data of a backup, or else none.
+    pub fn lose_data(&mut self, backup: Option<&TempDir>) {
+        self.stop();
+        let data = self.directory.path().join("data");
+        fs::remove_dir_all(&data).unwrap();
+        backup.into_iter().for_each(|backup| copy_folder(&backup.path().join("data"), &data));
+    }
+
     /// Freezes it with its connections open.
     pub fn pause(&self) {
         self.signal(Signal::SIGSTOP);
@@ -144,6 +161,10 @@ impl Etcd {
         stream.read_to_string(&mut reply).ok()?;
         serde_json::from_str(reply.split_once("\r\n\r\n")?.1).ok()
     }
+}
+
+fn copy_folder(from: &std::path::Path, to: &std::path::Path) {
+    assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
 }
 
 impl Drop for Etcd {

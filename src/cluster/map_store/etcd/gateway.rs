@@ -1,6 +1,7 @@
 //! Calls to etcd's JSON gateway: choosing an endpoint, logging in, and telling errors apart.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -8,8 +9,10 @@ use bytes::Bytes;
 use hyper::{Method, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
 
+use super::login::{self, Session, Token};
 use crate::config::{EtcdConfig, Secret};
 use crate::http_client::{HttpClient, HttpError, Request, Response};
 
@@ -25,16 +28,15 @@ const PERMISSION_DENIED: u64 = 7;
 const UNAUTHENTICATED: u64 = 16;
 
 pub(super) struct Gateway {
-    endpoints: Vec<Endpoint>,
+    endpoints: Vec<Arc<Endpoint>>,
     /// The endpoint to try first. It changes only when that one fails.
     preferred: AtomicUsize,
     login: Option<(String, Secret)>,
+    session: watch::Sender<Session>,
 }
 
 struct Endpoint {
     client: HttpClient,
-    /// `None` until we have logged in, and `Some(None)` if etcd has logins turned off.
-    token: Mutex<Option<Option<String>>>,
     /// Why its last call failed. Errors list these, and so read the same throughout an outage.
     trouble: Mutex<Option<String>>,
 }
@@ -46,7 +48,9 @@ pub(super) struct Reply {
 }
 
 enum Failure {
-    /// The request had no effect.
+    /// The request did not reach etcd.
+    NotSent(String),
+    /// It had no effect.
     Refused(String),
     /// The same, but a new token may help.
     Unauthenticated(String),
@@ -58,12 +62,13 @@ impl Gateway {
     pub(super) fn new(config: &EtcdConfig) -> Result<Self, String> {
         let endpoints = config.origins()?.into_iter().map(|origin| {
             let client = HttpClient::new(origin, config.tls(), MAX_RESPONSE_BYTES)?;
-            Ok(Endpoint { client, token: Mutex::default(), trouble: Mutex::default() })
+            Ok(Arc::new(Endpoint { client, trouble: Mutex::default() }))
         });
         Ok(Self {
             endpoints: endpoints.collect::<Result<_, String>>()?,
             preferred: AtomicUsize::new(0),
             login: config.login.clone(),
+            session: watch::Sender::default(),
         })
     }
 
@@ -80,9 +85,9 @@ impl Gateway {
         for at in (first..count).chain(0..first).take_while(|_| Instant::now() < deadline) {
             let endpoint = &self.endpoints[at];
             let deadline = if count > 1 { deadline.min(Instant::now() + TURN) } else { deadline };
-            let mut result = self.call_at(endpoint, method, request.clone(), deadline).await;
+            let mut result = self.call_at(at, method, request.clone(), deadline).await;
             if matches!(result, Err(Failure::Unauthenticated(_))) && self.login.is_some() {
-                result = self.call_at(endpoint, method, request.clone(), deadline).await;
+                result = self.call_at(at, method, request.clone(), deadline).await;
             }
             repeated |= matches!(result, Err(Failure::Unknown(_)));
             match result {
@@ -107,39 +112,62 @@ impl Gateway {
 
     async fn call_at(
         &self,
-        endpoint: &Endpoint,
+        at: usize,
         method: &str,
         request: Bytes,
         deadline: Instant,
     ) -> Result<Value, Failure> {
-        let token = self.token(endpoint, deadline).await?;
-        let result = endpoint.post(method, request, token.as_deref(), deadline).await;
-        // An etcd restored from a backup does not refuse a token from its future. It never answers.
-        if matches!(result, Err(Failure::Unauthenticated(_) | Failure::Unknown(_))) {
-            *endpoint.token.lock() = None;
+        let token = self.token(at, deadline).await?;
+        let result = self.endpoints[at].post(method, request, token.as_deref(), deadline).await;
+        let mut is_in_doubt = false;
+        self.session.send_modify(|session| match result {
+            Ok(_) => session.note_answer(),
+            Err(Failure::NotSent(_)) => session.note_down(),
+            Err(Failure::Unknown(_)) => is_in_doubt = session.note_silence(),
+            Err(Failure::Unauthenticated(_)) => drop(session.token.take_if(|it| *it == token)),
+            Err(Failure::Refused(_)) => {}
+        });
+        if is_in_doubt {
+            self.log_in(at);
         }
         result
     }
 
-    async fn token(
-        &self,
-        endpoint: &Endpoint,
-        deadline: Instant,
-    ) -> Result<Option<String>, Failure> {
-        let Some((user, password)) = &self.login else { return Ok(None) };
-        if let Some(token) = endpoint.token.lock().clone() {
-            return Ok(token);
+    async fn token(&self, at: usize, deadline: Instant) -> Result<Token, Failure> {
+        let Some((user, _)) = &self.login else { return Ok(None) };
+        let mut session = self.session.subscribe();
+        if session.borrow().token.is_none() {
+            self.log_in(at);
+            let ended = session.wait_for(|it| it.token.is_some() || !it.is_running());
+            let _ = timeout_at(deadline, ended).await;
         }
-        let request = json!({"name": user, "password": password.expose()}).to_string();
-        let reply = endpoint.post("auth/authenticate", request.into(), None, deadline).await;
-        let token = match reply.map_err(Failure::into_text) {
-            Ok(reply) => reply["token"].as_str().map(str::to_owned),
-            // So that nodes can be given their logins before etcd asks for them.
-            Err(why) if why.contains("authentication is not enabled") => None,
-            Err(why) => return Err(Failure::Refused(format!("cannot log in as {user:?}: {why}"))),
-        };
-        *endpoint.token.lock() = Some(token.clone());
-        Ok(token)
+        let session = session.borrow();
+        session.token.clone().ok_or_else(|| {
+            let why = session.failure.as_deref().unwrap_or("no token came in time");
+            Failure::Refused(format!("cannot log in as {}: {why}", quote(user)))
+        })
+    }
+
+    /// Starts a login, unless it is too soon for another.
+    fn log_in(&self, at: usize) {
+        let Some((user, password)) = &self.login else { return };
+        if !self.session.send_if_modified(|session| session.begin(at)) {
+            return;
+        }
+        let request = json!({"name": user, "password": password.current().as_str()}).to_string();
+        let (endpoint, session) = (Arc::clone(&self.endpoints[at]), self.session.clone());
+        tokio::spawn(async move {
+            let deadline = Instant::now() + login::TIME_LIMIT;
+            let reply = endpoint.post("auth/authenticate", request.into(), None, deadline).await;
+            let was_sent = !matches!(reply, Err(Failure::NotSent(_)));
+            let token = match reply.map_err(Failure::into_text) {
+                Ok(reply) => Ok(reply["token"].as_str().map(str::to_owned)),
+                // So that nodes can be given their logins before etcd asks for them.
+                Err(why) if why.contains("authentication is not enabled") => Ok(None),
+                Err(why) => Err(why),
+            };
+            session.send_modify(|session| session.end(at, token, was_sent));
+        });
     }
 }
 
@@ -160,7 +188,7 @@ impl Endpoint {
         };
         match self.client.send(request).await {
             Ok(response) => interpret(&response),
-            Err(HttpError::NotSent(why)) => Err(Failure::Refused(why)),
+            Err(HttpError::NotSent(why)) => Err(Failure::NotSent(why)),
             Err(HttpError::Unanswered(why)) => Err(Failure::Unknown(why)),
         }
     }
@@ -180,6 +208,9 @@ fn interpret(Response { status, body }: &Response) -> Result<Value, Failure> {
     let Some(message) = reply["message"].as_str().map(quote) else {
         return Err(Failure::Unknown(match *status {
             StatusCode::BAD_REQUEST => quote(&String::from_utf8_lossy(body)),
+            StatusCode::NOT_FOUND => "it has no v3 JSON gateway; an etcd that is started from a \
+                config file needs `enable-grpc-gateway: true` there"
+                .to_owned(),
             _ => format!("the answer ({status}) is not from etcd's v3 JSON gateway"),
         }));
     };
@@ -206,7 +237,10 @@ fn quote(text: &str) -> String {
 
 impl Failure {
     fn into_text(self) -> String {
-        let (Self::Refused(text) | Self::Unauthenticated(text) | Self::Unknown(text)) = self;
+        let (Self::NotSent(text)
+        | Self::Refused(text)
+        | Self::Unauthenticated(text)
+        | Self::Unknown(text)) = self;
         text
     }
 }

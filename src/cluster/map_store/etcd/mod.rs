@@ -9,6 +9,7 @@
 //! Reads are linearizable, which is etcd's default.
 
 mod gateway;
+mod login;
 #[cfg(test)]
 mod tests;
 
@@ -21,7 +22,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use self::gateway::Gateway;
-use super::{Commit, LEASE, MapStore, Stored};
+use super::{Commit, Conditions, LEASE, MapStore, Stored};
 use crate::cluster::map::{MAP_VERSION, Map, NodeId};
 use crate::cluster::peer::BoxFuture;
 use crate::config::EtcdConfig;
@@ -32,8 +33,19 @@ const TIME_LIMIT: Duration = Duration::from_secs(1);
 pub(crate) struct EtcdStore {
     gateway: Gateway,
     prefix: String,
-    /// Our latest lease, and the member that it is for.
-    lease: Mutex<Option<(NodeId, i64)>>,
+    lease: Mutex<Option<Lease>>,
+    /// The `/epoch` entry as it was before the last read of the map. A restored etcd can have another
+    /// map under the same stamp, so this is forgotten at any error.
+    last_read: Mutex<Value>,
+}
+
+/// Our latest lease.
+#[derive(Clone, Copy)]
+struct Lease {
+    member: NodeId,
+    id: i64,
+    /// Whether a renewal has found it on the member's key, or put it there.
+    is_on_key: bool,
 }
 
 impl EtcdStore {
@@ -43,6 +55,7 @@ impl EtcdStore {
             gateway: Gateway::new(config).map_err(io::Error::other)?,
             prefix: config.prefix.trim_end_matches('/').to_owned(),
             lease: Mutex::default(),
+            last_read: Mutex::default(),
         })
     }
 
@@ -90,14 +103,14 @@ impl EtcdStore {
     ///
     /// etcd joins comparisons only with "and", so each obstacle is a level of nesting. Any comparison
     /// with the value of a missing key is false, so an empty store presents none.
-    fn transaction(&self, map: &Map, unleased: Option<NodeId>) -> io::Result<Value> {
+    fn transaction(&self, map: &Map, conditions: Conditions) -> io::Result<Value> {
         let (map_key, epoch_key) = (self.key("map"), self.key("epoch"));
         let stamp_is = |result: &str, epoch| {
             let value = stamp(map.cluster, epoch);
             json!({"key": epoch_key, "target": "VALUE", "result": result, "value": value})
         };
         let created = |key: &str, result: &str| json!({"key": key, "target": "CREATE", "result": result, "create_revision": "0"});
-        let obstacles = [
+        let mut obstacles = vec![
             // A map that is as new as ours, or of a cluster with a higher number.
             vec![stamp_is("GREATER", map.epoch.saturating_sub(1))],
             // A map of a cluster with a lower number.
@@ -105,21 +118,36 @@ impl EtcdStore {
             // Something that we did not write.
             vec![created(&map_key, "GREATER"), created(&epoch_key, "EQUAL")],
         ];
-        let lease = unleased.map(|member| vec![created(&self.member_key(member), "GREATER")]);
+        if let Some((cluster, epoch)) = conditions.replaces {
+            let value = stamp(cluster, epoch);
+            let is_other =
+                json!({"key": epoch_key, "target": "VALUE", "result": "NOT_EQUAL", "value": value});
+            obstacles = vec![vec![is_other]];
+        }
+        let lease =
+            conditions.unleased.map(|member| vec![created(&self.member_key(member), "GREATER")]);
+        let own_lease = conditions.by.map(|member| {
+            let held = self.lease.lock().filter(|it| it.member == member && it.is_on_key);
+            let (key, id) = (self.member_key(member), held.map_or(-1, |it| it.id).to_string());
+            vec![json!({"key": key, "target": "LEASE", "result": "NOT_EQUAL", "lease": id})]
+        });
         let store = json!({"success": [
             {"request_put": {"key": map_key, "value": encode(serde_json::to_vec(map)?)}},
             {"request_put": {"key": epoch_key, "value": stamp(map.cluster, map.epoch)}},
         ]});
-        Ok(obstacles.into_iter().chain(lease).fold(store, |otherwise, obstacle| {
-            let read = json!({"request_range": {"key": map_key}});
-            let mut level = json!({"compare": obstacle, "success": [read], "failure": [{}]});
-            level["failure"][0]["request_txn"] = otherwise;
-            level
-        }))
+        Ok(obstacles.into_iter().chain(lease).chain(own_lease).fold(
+            store,
+            |otherwise, obstacle| {
+                let read = json!({"request_range": {"key": map_key}});
+                let mut level = json!({"compare": obstacle, "success": [read], "failure": [{}]});
+                level["failure"][0]["request_txn"] = otherwise;
+                level
+            },
+        ))
     }
 
-    async fn try_commit(&self, map: &Map, unleased: Option<NodeId>) -> io::Result<Commit> {
-        let request = self.transaction(map, unleased)?;
+    async fn try_commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
+        let request = self.transaction(map, conditions)?;
         let reply = self.gateway.call("kv/txn", request, Instant::now() + TIME_LIMIT).await?;
         let mut outcome = &reply.body["responses"][0];
         while let Some(inner) = outcome.get("response_txn") {
@@ -129,18 +157,18 @@ impl EtcdStore {
             return Ok(Commit::Done);
         }
         let stored = self.parse(&outcome["response_range"]["kvs"][0])?;
-        verdict(map, stored, unleased.is_some(), reply.repeated).map_err(io::Error::other)
+        verdict(map, stored, conditions, reply.repeated).map_err(io::Error::other)
     }
 
-    /// The id of a lease for `member` that lasts at least [`LEASE`] from now.
-    async fn fresh_lease(&self, member: NodeId, deadline: Instant) -> io::Result<i64> {
+    /// A lease for `member` that lasts at least [`LEASE`] from now.
+    async fn fresh_lease(&self, member: NodeId, deadline: Instant) -> io::Result<Lease> {
         let lasts = |reply: &Value| integer(&reply["TTL"]) >= Some(LEASE.as_secs() as i64);
         // A lease for the member that we were before is left to run out, and its key with it.
-        let held = self.lease.lock().filter(|(holder, _)| *holder == member);
-        if let Some((_, id)) = held {
-            let request = json!({"ID": id.to_string()});
+        let held = self.lease.lock().filter(|it| it.member == member);
+        if let Some(lease) = held {
+            let request = json!({"ID": lease.id.to_string()});
             if lasts(&self.gateway.call("lease/keepalive", request, deadline).await?.body) {
-                return Ok(id);
+                return Ok(lease);
             }
         }
         let request = json!({"TTL": LEASE.as_secs()});
@@ -148,8 +176,7 @@ impl EtcdStore {
         let id = integer(&granted["ID"]).filter(|_| lasts(&granted));
         let id =
             id.ok_or_else(|| io::Error::other("etcd granted no lease of the length asked for"))?;
-        *self.lease.lock() = Some((member, id));
-        Ok(id)
+        Ok(*self.lease.lock().insert(Lease { member, id, is_on_key: false }))
     }
 }
 
@@ -157,38 +184,50 @@ impl MapStore for EtcdStore {
     fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
         Box::pin(async move {
             let deadline = Instant::now() + TIME_LIMIT;
-            if let Some((cluster, epoch)) = known
-                && self.get(&self.key("epoch"), deadline).await?["value"] == stamp(cluster, epoch)
-            {
-                return Ok(Stored::Known);
-            }
-            Ok(match self.parse(&self.get(&self.key("map"), deadline).await?)? {
-                None => Stored::Nothing,
-                Some(map) if known == Some((map.cluster, map.epoch)) => Stored::Known,
-                Some(map) => Stored::Other(map),
-            })
+            let last = self.last_read.lock().take();
+            let entry = self.get(&self.key("epoch"), deadline).await?;
+            let is_known =
+                known.is_some_and(|(cluster, epoch)| entry["value"] == stamp(cluster, epoch));
+            let stored = match is_known && entry == last {
+                true => Stored::Known,
+                false => {
+                    let map = self.parse(&self.get(&self.key("map"), deadline).await?)?;
+                    map.map_or(Stored::Nothing, Stored::Other)
+                }
+            };
+            *self.last_read.lock() = entry;
+            Ok(stored)
         })
     }
 
     fn commit<'a>(
         &'a self,
         map: &'a Map,
-        unleased: Option<NodeId>,
+        conditions: Conditions,
     ) -> BoxFuture<'a, io::Result<Commit>> {
-        Box::pin(self.try_commit(map, unleased))
+        Box::pin(self.try_commit(map, conditions))
     }
 
-    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<()>> {
+    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>> {
         Box::pin(async move {
             let (key, deadline) = (self.member_key(member), Instant::now() + TIME_LIMIT);
-            let lease = self.fresh_lease(member, deadline).await?;
+            let mut lease = self
+                .fresh_lease(member, deadline)
+                .await
+                .inspect_err(|_| drop(self.last_read.lock().take()))?;
             // Others judge by the key, and a live lease does not prove that it is there. This read
             // also needs a quorum, which a keep-alive does not.
-            if integer(&self.get(&key, deadline).await?["lease"]) != Some(lease) {
-                let request = json!({"key": key, "lease": lease.to_string()});
+            if integer(&self.get(&key, deadline).await?["lease"]) != Some(lease.id) {
+                if lease.is_on_key {
+                    // The key was deleted. Commits that count on this lease must go on failing.
+                    *self.lease.lock() = None;
+                    lease = self.fresh_lease(member, deadline).await?;
+                }
+                let request = json!({"key": key, "lease": lease.id.to_string()});
                 self.gateway.call("kv/put", request, deadline).await?;
             }
-            Ok(())
+            *self.lease.lock() = Some(Lease { is_on_key: true, ..lease });
+            Ok(lease.is_on_key)
         })
     }
 }
@@ -197,7 +236,7 @@ impl MapStore for EtcdStore {
 fn verdict(
     ours: &Map,
     stored: Option<Box<Map>>,
-    conditional: bool,
+    conditions: Conditions,
     repeated: bool,
 ) -> Result<Commit, &'static str> {
     const DAMAGED: &str = "the `map` and `epoch` keys in etcd disagree; delete both, and a running node will put them back";
@@ -208,8 +247,11 @@ fn verdict(
         }
         // A later map may be built on our first copy. Under an earlier one, that copy may yet land.
         _ if repeated => Err("etcd did not answer in time, and the change may have been made"),
-        Some(stored) if stored.epoch > ours.epoch => Ok(Commit::Overtaken(stored)),
-        _ if conditional => Ok(Commit::StillLeased),
+        Some(stored) if stored.epoch > ours.epoch || conditions.replaces.is_some() => {
+            Ok(Commit::Overtaken(stored))
+        }
+        _ if conditions.unleased.is_some() => Ok(Commit::StillLeased),
+        _ if conditions.by.is_some() => Err("this node's lease in etcd has ended; try again"),
         _ => Err(DAMAGED),
     }
 }

@@ -12,6 +12,7 @@ use crate::op::MAX_PARTITIONS;
 
 /// Turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(60);
+const PLAIN: Conditions = Conditions { by: None, unleased: None, replaces: None };
 
 /// Repeats a call until it succeeds, as the cluster does, since a busy machine may time one out.
 async fn patiently<T>(mut call: impl AsyncFnMut() -> io::Result<T>) -> T {
@@ -26,20 +27,20 @@ async fn patiently<T>(mut call: impl AsyncFnMut() -> io::Result<T>) -> T {
 }
 
 async fn commit(store: &EtcdStore, map: &Map, unleased: Option<NodeId>) -> Commit {
-    patiently(async || store.commit(map, unleased).await).await
+    patiently(async || store.commit(map, Conditions { unleased, ..PLAIN }).await).await
 }
 
 async fn read(store: &EtcdStore, known: Option<(u64, u64)>) -> Stored {
     patiently(async || store.read(known).await).await
 }
 
-async fn renew(store: &EtcdStore, member: NodeId) {
+async fn renew(store: &EtcdStore, member: NodeId) -> bool {
     patiently(async || store.renew(member).await).await
 }
 
 /// Why a commit fails, apart from a busy machine.
 async fn refusal(store: &EtcdStore, map: &Map) -> String {
-    patiently(async || match store.commit(map, None).await.unwrap_err() {
+    patiently(async || match store.commit(map, PLAIN).await.unwrap_err() {
         error if error.to_string().contains("in time") => Err(error),
         error => Ok(error.to_string()),
     })
@@ -88,7 +89,11 @@ async fn only_a_later_map_of_the_same_cluster_replaces_the_stored_one() {
             matches!(commit(&store, &loser, None).await, Commit::Overtaken(it) if *it == stored)
         );
     }
-    assert!(matches!(read(&store, Some((16, 100))).await, Stored::Known));
+    patiently(async || match store.read(Some((16, 100))).await? {
+        Stored::Known => Ok(()),
+        _ => Err(io::Error::other("the whole map is read every time")),
+    })
+    .await;
     for known in [None, Some((16, 99)), Some((17, 100))] {
         assert!(matches!(read(&store, known).await, Stored::Other(it) if *it == stored));
     }
@@ -123,7 +128,7 @@ async fn a_member_is_expelled_only_once_its_lease_has_run_out() {
             if let Some(member) = successor {
                 store.renew(member).await?;
             }
-            match other.commit(&map(1, epoch), Some(7)).await? {
+            match other.commit(&map(1, epoch), Conditions { unleased: Some(7), ..PLAIN }).await? {
                 Commit::Done => Ok(()),
                 Commit::StillLeased => Err(io::Error::other("the lease never ends")),
                 Commit::Overtaken(_) => panic!("nobody else commits"),
@@ -137,10 +142,49 @@ async fn a_member_is_expelled_only_once_its_lease_has_run_out() {
     assert!(matches!(commit(&other, &map(1, 4), Some(8)).await, Commit::StillLeased));
 }
 
+#[tokio::test]
+async fn a_member_whose_lease_was_lost_commits_nothing_until_it_has_been_told() {
+    let (etcd, store) = start();
+    let by_7 = Conditions { by: Some(7), ..PLAIN };
+    let renew_and_commit = async |epoch| {
+        store.renew(7).await?;
+        store.commit(&map(1, epoch), by_7).await
+    };
+    assert!(matches!(patiently(async || renew_and_commit(1).await).await, Commit::Done));
+    etcd.call("kv/deleterange", json!({"key": encode("/"), "range_end": encode("0")}));
+    assert!(store.commit(&map(1, 2), by_7).await.is_err());
+    assert!(matches!(read(&store, None).await, Stored::Nothing));
+    assert!(!renew(&store, 7).await);
+    assert!(matches!(patiently(async || renew_and_commit(2).await).await, Commit::Done));
+}
+
+#[tokio::test]
+async fn another_clusters_map_is_replaced_only_if_it_is_the_one_named() {
+    let (_etcd, store) = start();
+    commit(&store, &map(5, 9), None).await;
+    let over = async |epoch| {
+        let conditions = Conditions { replaces: Some((5, epoch)), ..PLAIN };
+        patiently(async || store.commit(&map(1, 1), conditions).await).await
+    };
+    assert!(matches!(over(8).await, Commit::Overtaken(it) if *it == map(5, 9)));
+    assert!(matches!(over(9).await, Commit::Done));
+}
+
+#[tokio::test]
+async fn an_etcd_with_its_gateway_off_is_told_how_to_turn_it_on() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let store = store(&[format!("http://{}", listener.local_addr().unwrap())], |_| ());
+    // Such an etcd answers 404 on every path of the gateway.
+    tokio::spawn(async { axum::serve(listener, axum::Router::new()).await });
+    assert!(refusal(&store, &map(1, 1)).await.contains("enable-grpc-gateway"));
+}
+
 #[test]
 fn a_repeated_commit_reports_only_what_is_certain() {
     let ours = map(1, 5);
-    let repeated = |stored| verdict(&ours, Some(Box::new(stored)), true, true);
+    let repeated = |stored| {
+        verdict(&ours, Some(Box::new(stored)), Conditions { unleased: Some(1), ..PLAIN }, true)
+    };
     assert!(matches!(repeated(ours.clone()), Ok(Commit::Done)));
     assert!(matches!(repeated(rival(&ours)), Ok(Commit::Overtaken(_))));
     assert!(repeated(map(1, 6)).is_err());
@@ -153,7 +197,8 @@ async fn calls_fail_during_an_outage_and_work_after_it() {
     commit(&store, &map(1, 1), None).await;
     etcd.pause();
     let next = map(1, 2);
-    let calls = async { tokio::join!(store.read(None), store.commit(&next, None), store.renew(1)) };
+    let calls =
+        async { tokio::join!(store.read(None), store.commit(&next, PLAIN), store.renew(1)) };
     let (found, committed, renewed) = tokio::time::timeout(DEADLINE, calls).await.unwrap();
     assert!(found.is_err() && committed.is_err() && renewed.is_err());
     etcd.resume();
@@ -161,7 +206,7 @@ async fn calls_fail_during_an_outage_and_work_after_it() {
     etcd.stop();
     assert!(store.read(None).await.unwrap_err().to_string().starts_with(&etcd.url()));
     etcd.restart();
-    assert!(matches!(read(&store, Some((1, 2))).await, Stored::Known));
+    assert!(matches!(read(&store, Some((1, 2))).await, Stored::Other(it) if *it == next));
 }
 
 #[tokio::test]
@@ -174,7 +219,7 @@ async fn dead_and_silent_endpoints_are_passed_over() {
 
     // The silent endpoint might have stored epoch 2, so "overtaken" could be false.
     commit(&store(&urls[2..], |_| ()), &map(1, 3), None).await;
-    assert!(store(&urls, |_| ()).commit(&map(1, 2), None).await.is_err());
+    assert!(store(&urls, |_| ()).commit(&map(1, 2), PLAIN).await.is_err());
 }
 
 #[tokio::test]
@@ -249,7 +294,7 @@ async fn tls_needs_trust_in_both_directions() {
     };
     for ca in [Some(stranger.pem()), None] {
         let error = refusal(&client(ca, Some(issue(&ours))), &map(2, 1)).await;
-        assert!(error.contains("invalid peer certificate"), "{error}");
+        assert!(error.contains("does not come from a trusted authority"), "{error}");
     }
     for identity in [Some(issue(&stranger)), None] {
         refusal(&client(Some(ours.pem()), identity), &map(2, 1)).await;

@@ -3,6 +3,8 @@
 //! Everything here is pure. A change is made to a copy, which gets the next epoch and then competes
 //! for it in the map store.
 
+mod lineage;
+
 use serde::{Deserialize, Serialize};
 
 use crate::op::MAX_PARTITIONS;
@@ -44,6 +46,9 @@ pub(crate) struct Map {
     pub cas_ceiling: u64,
     /// Rises whenever the set of active members changes.
     pub discovery_version: u64,
+    /// The epochs and fingerprints of the last few maps before it, if etcd keeps the map.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lineage: Vec<(u64, u32)>,
 }
 
 /// What a process says about itself when it joins.
@@ -151,6 +156,7 @@ impl Map {
             cas_floor: 0,
             cas_ceiling: CAS_WINDOW,
             discovery_version: 1,
+            lineage: Vec::new(),
         }
     }
 
@@ -219,6 +225,9 @@ impl Map {
         edit: impl FnOnce(&mut Self) -> Result<(), E>,
     ) -> Result<Self, E> {
         let mut next = Self { epoch: self.epoch + 1, ..self.clone() };
+        if self.holder.is_none() {
+            next.descend_from(self);
+        }
         edit(&mut next)?;
         if next.moves().is_empty() {
             next.settle_roles();

@@ -1,0 +1,97 @@
+//! Telling whether two maps of a cluster belong to one history. They always do, unless the store
+//! that orders them has lost data.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{CAS_WINDOW, LOSS_TERMS, Map};
+
+/// How many epochs back a map names its ancestors. Anything older is taken to be one.
+const ANCESTORS: u64 = 16;
+
+impl Map {
+    /// Of fields that every release keeps, so that it stays the same through any node.
+    fn fingerprint(&self) -> u32 {
+        let members: Vec<_> = self.members.iter().map(|it| (it.id, it.profile.process)).collect();
+        let moves: Vec<_> = self.moves().iter().map(|it| (it.partition, it.to)).collect();
+        let plan = self.plan.as_ref().map(|it| (it.id, it.cancelled));
+        let content = (members, &self.owners, &self.terms, moves, plan, self.cas_ceiling);
+        xxh3_64(&serde_json::to_vec(&content).expect("it is plain data")) as u32
+    }
+
+    pub(super) fn descend_from(&mut self, parent: &Self) {
+        self.lineage.extend(&parent.lineage);
+        self.lineage.push((parent.epoch, parent.fingerprint()));
+        self.lineage.retain(|(epoch, _)| self.epoch.saturating_sub(*epoch) <= ANCESTORS);
+        self.lineage.sort_unstable();
+        self.lineage.dedup();
+    }
+
+    /// Whether neither of two maps of a cluster is the other, or was made from it.
+    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
+        let (older, newer) = if self.epoch <= other.epoch { (self, other) } else { (other, self) };
+        if older.epoch == newer.epoch {
+            return older.fingerprint() != newer.fingerprint();
+        }
+        newer.lineage.iter().any(|(epoch, _)| *epoch == older.epoch)
+            && !newer.lineage.contains(&(older.epoch, older.fingerprint()))
+    }
+
+    /// A successor of both this map and a conflicting one. It has this one's members, and every
+    /// partition starts empty.
+    pub(crate) fn reunite(&self, other: &Self) -> Self {
+        let base = Self { epoch: self.epoch.max(other.epoch), ..self.clone() };
+        let Ok(mut next) = base.successor(|map| {
+            map.end_moves(|_| Some(false));
+            if let Some(plan) = map.plan.as_mut().filter(|_| !self.moves().is_empty()) {
+                plan.failure = Some("etcd lost data while partitions were moving".to_owned());
+            }
+            for (term, theirs) in map.terms.iter_mut().zip(&other.terms) {
+                *term = (*term).max(*theirs) + LOSS_TERMS;
+            }
+            map.last_id = self.last_id.max(other.last_id);
+            map.cas_floor = self.cas_ceiling.max(other.cas_ceiling);
+            map.cas_ceiling = map.cas_floor + CAS_WINDOW;
+            map.discovery_version = self.discovery_version.max(other.discovery_version) + 1;
+            Ok::<_, std::convert::Infallible>(())
+        });
+        next.lineage.clear();
+        next.descend_from(self);
+        next.descend_from(other);
+        next
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::profile;
+    use super::*;
+
+    fn joined(map: &Map, number: u64) -> Map {
+        map.successor(|map| map.join(profile(number))).unwrap()
+    }
+
+    #[test]
+    fn branches_conflict_until_they_are_reunited_empty() {
+        let root = Map::found(9, profile(1), 4, false);
+        let (left, right) = (joined(&root, 2), joined(&root, 3));
+        let further = joined(&right, 4);
+        assert!(left.conflicts_with(&right) && left.conflicts_with(&further));
+        assert!(further.conflicts_with(&left));
+        assert!(!root.conflicts_with(&further) && !right.conflicts_with(&further));
+
+        let reunited = left.reunite(&further);
+        reunited.check().unwrap();
+        for old in [root, left, right, further] {
+            assert!(old.epoch < reunited.epoch && !old.conflicts_with(&reunited));
+            assert!(old.terms[0] + 1 < reunited.terms[0] && old.cas_ceiling <= reunited.cas_floor);
+        }
+    }
+
+    #[test]
+    fn a_map_that_has_passed_through_the_first_release_conflicts_with_none() {
+        let root = Map::found(9, profile(1), 4, false);
+        let next = joined(&root, 2);
+        let stripped = Map { lineage: Vec::new(), ..next.clone() };
+        assert!(!stripped.conflicts_with(&next) && !stripped.conflicts_with(&root));
+    }
+}
