@@ -115,7 +115,6 @@ impl AllCounters {
     }
 
     /// A sum that rises with each request for a key that may have changed its item.
-    #[allow(dead_code)]
     pub(super) fn changes(&self) -> u64 {
         use Counter::*;
         let writes = [Sets, TooLarge, NoMemory, Unavailable, DeleteHits, DeleteMisses];

@@ -377,7 +377,6 @@ impl Batch<'_> {
 
     /// Locks the key's shard, so that nothing comes between what the caller checks next and
     /// [`Self::apply`].
-    #[allow(dead_code)]
     pub(crate) fn hold(&mut self, hash: KeyHash) {
         if std::mem::take(&mut self.wrote) {
             self.repay();
