@@ -34,6 +34,10 @@ fn sync_folder(path: &Path) -> io::Result<()> {
         .sync_all()
 }
 
+fn remove(path: &Path) -> io::Result<()> {
+    fs::remove_file(path).and_then(|()| sync_folder(path))
+}
+
 /// Eight bytes of a file, or `None` if it ends before them.
 fn word_at(file: &File, offset: u64) -> io::Result<Option<[u8; 8]>> {
     let mut bytes = [0; 8];
@@ -112,7 +116,7 @@ fn find(path: &Path) -> io::Result<Found> {
 fn use_up(path: &Path) -> io::Result<()> {
     // Opened first, in case the name goes and the folder then cannot be synced.
     let writable = OpenOptions::new().write(true).open(path);
-    fs::remove_file(path).and_then(|()| sync_folder(path)).or_else(|error| {
+    remove(path).or_else(|error| {
         let marked =
             writable.and_then(|it| it.write_all_at(USED_MAGIC, 0).and_then(|()| it.sync_all()));
         marked.map_err(|_| error)
@@ -127,7 +131,7 @@ fn open_once(path: &Path) -> io::Result<Option<File>> {
         Ok(Found::Snapshot(file)) => file,
         Err(error) => {
             // A later start might be able to read it.
-            let _ = use_up(path);
+            let _ = remove(path);
             return Err(error);
         }
     };

@@ -135,20 +135,28 @@ fn a_snapshot_is_used_once_so_a_crash_brings_nothing_back() {
 
 #[test]
 fn a_run_that_could_not_save_leaves_no_older_snapshot() {
-    for (folder, file, loaded) in [(0o500, 0o600, Some("old")), (0o500, 0o200, None)] {
-        let place = Place::new();
-        let flags = place.as_plain_user();
-        place.swap(flags, "old");
-        place.set_modes(folder, file);
-        assert_eq!(place.swap(flags, "new").as_deref(), loaded);
-        place.set_modes(0o700, 0o600);
-        assert_eq!(place.swap(flags, "newer"), None);
-    }
+    let place = Place::new();
+    let flags = place.as_plain_user();
+    place.swap(flags, "old");
+    place.set_modes(0o500, 0o600);
+    assert_eq!(place.swap(flags, "new").as_deref(), Some("old"));
+    place.set_modes(0o700, 0o600);
+    assert_eq!(place.swap(flags, "newer"), None);
+}
+
+#[test]
+fn a_snapshot_that_could_not_be_read_is_not_left_for_a_later_start() {
+    let place = Place::new();
+    let flags = place.as_plain_user();
+    place.swap(flags, "old");
+    place.set_modes(0o700, 0);
+    assert_eq!(place.start(flags).client().get("k"), None);
+    assert!(!place.file().exists());
 }
 
 #[test]
 fn a_snapshot_that_cannot_be_used_up_stops_the_start_and_is_kept() {
-    for (folder, file) in [(0o500, 0o400), (0o500, 0), (0, 0o600)] {
+    for (folder, file) in [(0o500, 0o400), (0o500, 0o200), (0, 0o600)] {
         let place = Place::new();
         let flags = place.as_plain_user();
         place.swap(flags, "old");
