@@ -10,7 +10,6 @@ counters! {
     pub(crate) Count COUNTS:
     PeerReads "peer_reads" "Keys read here for other nodes.",
     Bounces "cluster_bounces" "Operations sent again, because their partition had moved or their key was lent.",
-    Unavailable "cluster_unavailable" "Operations that missed or failed because their owner was out of reach.",
     LateFrames "cluster_late_frames" "Frames that were not run because they had expired on their way here.",
     CopyHits "copy_hits" "Reads answered from a leased copy, with no message.",
     CopyConfirmations "copy_confirmations" "Reads answered from a copy that its owner confirmed.",

@@ -78,7 +78,6 @@ impl Job<'_> {
 
     /// With the owner out of reach, a node answers a read with a miss. Anything else is an error.
     fn give_up(&mut self, router: &dyn Router) {
-        router.counts().add(Count::Unavailable, 1);
         let reason = match (self.op, router.node()) {
             (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
             (_, node) => {

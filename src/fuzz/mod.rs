@@ -122,9 +122,11 @@ fn snapshots() -> Vec<Vec<u8>> {
 fn read_trace(input: &[u8]) {
     use Format::*;
     let Some((&choice, input)) = input.split_first() else { return };
-    let format = [Keys, Csv, Twitter, Msr, OracleGeneral].get(usize::from(choice % 8)).copied();
+    let format = [Keys, Csv, Twitter, Msr, OracleGeneral, Kvcache, TimeIdSize, Watch];
+    let format = format.get(usize::from(choice % 16)).copied();
     let options = trace::Options { format, ..trace::Options::default() };
-    if let Ok(requests) = trace::read(input, if choice % 8 == 7 { "t.csv" } else { "" }, &options) {
+    if let Ok(requests) = trace::read(input, if choice % 16 == 15 { "t.csv" } else { "" }, &options)
+    {
         // A few compressed bytes can stand for any number of requests.
         requests.take(10_000).for_each(drop);
     }
@@ -182,7 +184,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_node_finds_no_peers_seed_malformed() {
-        for input in seeds::released_frames() {
+        for input in seeds::peer_frames() {
             let stream = tokio::io::join(Cursor::new(input.clone()), tokio::io::sink());
             let ended = cluster::fuzz::serve(Arc::new(store()), Clock::system(), stream).await;
             let kind = ended.map_err(|error| error.kind());

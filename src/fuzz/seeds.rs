@@ -112,7 +112,7 @@ pub(super) fn peer_frames() -> Vec<Vec<u8>> {
 }
 
 /// Each message and operation of the release.
-pub(super) fn released_frames() -> Vec<Vec<u8>> {
+fn released_frames() -> Vec<Vec<u8>> {
     let lines = include_str!("../../tests/fixtures/v1/messages.txt").lines();
     let messages = lines.filter_map(|line| line.strip_prefix("Message "));
     let messages = messages.map(|json| frame(Kind::Message, json.as_bytes()));
