@@ -7,7 +7,7 @@
 //! A client that lists every node sends its flush to each, and with `noreply` it goes on to write at
 //! once. Were each node to flush the cluster, the last would take those writes. So a node that has
 //! just heard of such a quiet flush, and has taken no write since, joins it instead of starting its
-//! own: it passes on the same id, which no node acts on twice. Quiet flushes that start at the same
+//! own: it passes on the same id, which only a node of the first release acts on twice. Quiet flushes that start at the same
 //! time wait for each other before their connections go on.
 
 use std::collections::VecDeque;

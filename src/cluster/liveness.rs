@@ -38,6 +38,8 @@ pub(super) const USABLE_LEASE: Duration = Duration::from_millis(LEASE.as_millis(
 const FORGET_AFTER: Duration = Duration::from_secs(10);
 /// How long a member may fail to answer before that is logged.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+/// A member that comes back asks what it has missed within this time of replacing its former self.
+const RETURN_TIME: Duration = Duration::from_secs(2);
 /// How long each member leaves a failover to the one before it.
 const STAGGER: Duration = Duration::from_millis(500);
 
@@ -110,8 +112,10 @@ struct Peer {
 pub(super) struct Peers {
     by_id: BTreeMap<NodeId, Peer>,
     contact: Option<Contact>,
-    /// When the member that last left the map had last answered.
-    departed: Option<Instant>,
+    /// A first lease before this time is trusted, as the contact was under which this node joined.
+    trusted_start: Option<BootInstant>,
+    /// When each member that has lately left the map had last answered, and when it left.
+    departed: Vec<(Instant, Instant)>,
     pub given_up: Vec<NodeId>,
 }
 
@@ -133,8 +137,10 @@ impl Peers {
         })
     }
 
-    pub(super) fn forget_all(&mut self) {
-        *self = Self::default();
+    /// This node has become somebody else. `has_joined` if it was not a member before.
+    pub(super) fn forget_all(&mut self, has_joined: bool) {
+        let trusted = self.contact.filter(|it| has_joined && it.is_trusted);
+        *self = Self { trusted_start: trusted.map(|it| it.until), ..Self::default() };
     }
 
     pub(super) fn contact(&self) -> Option<Contact> {
@@ -219,7 +225,8 @@ impl Cluster {
             if let Some(is_intact) = fault.note("reach etcd", polled.await) {
                 let mut is_trusted = true;
                 self.still(&view, |peers, _| {
-                    let contact = Contact::after(peers.contact.filter(|_| is_intact), asked);
+                    let mut contact = Contact::after(peers.contact.filter(|_| is_intact), asked);
+                    contact.is_trusted |= Some(asked) < peers.trusted_start.take() && is_intact;
                     (peers.contact, is_trusted) = (Some(contact), contact.is_trusted);
                     if is_trusted && view.me.is_some() {
                         self.licence.extend(contact.until);
@@ -247,7 +254,8 @@ impl Cluster {
             if let Some(view) = self.view() {
                 self.still(&view, |peers, map| {
                     let gone = peers.by_id.iter().filter(|(id, _)| map.member(**id).is_none());
-                    peers.departed = gone.map(|(_, it)| it.answered).min().or(peers.departed);
+                    peers.departed.extend(gone.map(|(_, it)| (it.answered, Instant::now())));
+                    peers.departed.retain(|(_, left)| left.elapsed() < RETURN_TIME);
                     peers.by_id.retain(|&id, _| map.member(id).is_some());
                     for member in others(&view) {
                         if !std::mem::replace(&mut peers.peer(member.id).calling, true) {
@@ -339,7 +347,8 @@ impl Cluster {
     /// A time within which a member that has just come back was last heard from in its former life.
     pub(super) fn longest_silence(&self) -> Duration {
         let peers = self.peers.lock();
-        let answers = peers.by_id.values().map(|it| it.answered).chain(peers.departed);
+        let answers = peers.by_id.values().map(|it| it.answered);
+        let answers = answers.chain(peers.departed.iter().map(|(answered, _)| *answered));
         answers.min().map_or(Duration::ZERO, |it| it.elapsed())
     }
 
@@ -454,7 +463,7 @@ impl Cluster {
             else {
                 return;
             };
-            match self.commit(&view.map, &next, Some(member.id)).await {
+            match self.commit(&view.map, &self.dated(next), Some(member.id)).await {
                 Ok(Commit::Done) => tracing::warn!(
                     node = member.profile.name,
                     "expelled a silent node; its partitions start empty"

@@ -251,7 +251,8 @@ impl Cluster {
         self.check_cooperation(&map, is_somebody_else);
         if is_somebody_else {
             self.licence.revoke();
-            self.peers.lock().forget_all();
+            let is_same_cluster = holdings.map.as_ref().is_some_and(|it| it.cluster == map.cluster);
+            self.peers.lock().forget_all(is_same_cluster && holdings.me.is_none());
             match me {
                 Some(id) => tracing::info!(id, epoch = map.epoch, "joined the cluster"),
                 None => tracing::warn!(
@@ -303,7 +304,7 @@ impl Cluster {
             let base = self
                 .map()
                 .ok_or_else(|| unavailable("this node has not reached its cluster yet"))?;
-            let next = base.successor(&mut edit).map_err(UpdateError::Refused)?;
+            let next = self.dated(base.successor(&mut edit).map_err(UpdateError::Refused)?);
             if let Commit::Done =
                 self.commit(&base, &next, None).await.map_err(UpdateError::Unavailable)?
             {

@@ -53,6 +53,7 @@ pub(super) struct Heard {
 #[derive(Default)]
 pub(super) struct Told {
     found: bool,
+    /// Of the others.
     pub is_flushing: bool,
 }
 
@@ -95,7 +96,8 @@ impl Cluster {
                         // It may have passed items to members that we did not know of.
                         newer.into_iter().for_each(|newer| self.learn(newer));
                         said.found |= found == Some(true);
-                        said.is_flushing |= is_flushing;
+                        said.is_flushing |=
+                            is_flushing && member.profile.process != self.profile.process;
                         if found.is_none() {
                             must_wait = true;
                             continue;

@@ -6,7 +6,9 @@
 //! repeats a value that has just been stored through some other node.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
+use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::route::Batch;
@@ -15,6 +17,8 @@ use crate::op::{Get, Mode, Op, Outcome, Put};
 
 /// Each look costs a read, so there are at most this many a minute.
 const LOOKS: u32 = 32;
+/// The longest that a look holds up the client's requests.
+const PATIENCE: Duration = Duration::from_millis(100);
 /// How long ago the item may have been written.
 const RECENT_SECONDS: u32 = 2;
 
@@ -59,7 +63,9 @@ impl Cluster {
     ) {
         let peek = Op::Get(Get { peek: true, ..Get::default() });
         let mut batch = Batch::new(self, links, [(key, &peek)].into_iter());
-        batch.advance().await;
+        if timeout(PATIENCE, batch.advance()).await.is_err() {
+            return;
+        }
         let (Outcome::Found(found), value) = batch.take() else { return };
         let is_number =
             |text: &[u8]| !text.is_empty() && text.trim_ascii().iter().all(u8::is_ascii_digit);

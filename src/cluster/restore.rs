@@ -8,7 +8,7 @@
 //! for the map.
 //!
 //! If every node with the newest map is away for longer, the others go on from an older one, and the
-//! history forks. Each map names its ancestors, so the fork is seen when the two meet. Either side
+//! history forks. Each map has its time and names its ancestors, so the fork shows when the two meet. Either side
 //! may then hold values that the other has overwritten, so the cluster empties itself.
 
 use std::io;
@@ -22,6 +22,7 @@ use super::map::Map;
 use super::map_store::{Commit, Conditions, LEASE, MapStore, Stored};
 use super::peer::message::Message;
 use crate::boot_clock::BootInstant;
+use crate::clock::Step;
 
 /// How many members a node that is not one asks to vouch for the stored map.
 const WITNESSES: usize = 4;
@@ -68,6 +69,12 @@ impl Cluster {
         map.check().map_err(io::Error::other)?;
         self.learn_or_switch(map, |ours| ours.is_none());
         Ok(())
+    }
+
+    /// Gives a map that is about to be committed its time.
+    pub(super) fn dated(&self, map: Map) -> Map {
+        let now = map.holder.map_or_else(|| Step::measure().unix_time(self.clock.now()), |_| 0);
+        Map { committed_at: map.committed_at.max(now), ..map }
     }
 
     /// How much longer than usual a request may have to wait for this node's first map.

@@ -180,7 +180,7 @@ impl<'a> Batch<'a> {
         {
             return Box::pin(self.run_on_blocks(node)).await;
         }
-        let (mut started, mut rounds) = (None, 0u32);
+        let (mut started, mut rounds) = (None::<Instant>, 0u32);
         let limit =
             self.router.node().map_or(BOUNCE_LIMIT, |node| BOUNCE_LIMIT + node.founding_delay());
         while !self.is_ready() {
@@ -201,8 +201,10 @@ impl<'a> Batch<'a> {
             }
             rounds += 1;
             if std::mem::take(&mut self.lacks_room) {
+                // This wait has a limit of its own.
+                let before = Instant::now();
                 self.await_room().await;
-                (started, rounds) = (None, 0);
+                started = started.map(|it| it + before.elapsed());
             }
         }
     }
@@ -272,10 +274,14 @@ impl<'a> Batch<'a> {
             let outcomes =
                 join_all(each.map(|it| node.run_on_block(self.links, it.key, it.op))).await;
             let bytes = outcomes.iter().flatten().map(|(_, value)| value.len()).sum();
-            if self.finds_room(bytes) || (jobs.len() == 1 && self.holds_room()) {
+            if bytes == 0
+                || self.jobs[jobs.start].op.may_change()
+                || self.finds_room(bytes)
+                || (jobs.len() == 1 && self.holds_room())
+            {
                 break outcomes;
             }
-            // Only reads bring values, and a block can be read again.
+            // These are plain reads, which can be made again.
             drop(outcomes);
             self.release_room();
             self.await_room().await;

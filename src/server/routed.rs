@@ -84,6 +84,7 @@ impl<S: Transport> Connection<S> {
             {
                 let client = &self.session.admission.client.address;
                 Box::pin(cluster.look_for_replica(links, key, put, client)).await;
+                break;
             }
         }
         let operations = requests.iter().filter_map(|request| match &request.command {

@@ -5,8 +5,14 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{CAS_WINDOW, LOSS_TERMS, Map};
 
-/// How many epochs back a map names its ancestors. Anything older is taken to be one.
+/// How many epochs back a map names its ancestors. Anything older is judged by its time.
 const ANCESTORS: u64 = 16;
+/// A node of the first release drops a map's time, so the next may be from a clock that is behind.
+const SKEW_SECONDS: u32 = 2;
+
+pub(super) fn is_unknown(time: &u32) -> bool {
+    *time == 0
+}
 
 impl Map {
     /// Of fields that every release keeps, so that it stays the same through any node.
@@ -32,8 +38,12 @@ impl Map {
         if older.epoch == newer.epoch {
             return older.fingerprint() != newer.fingerprint();
         }
-        newer.lineage.iter().any(|(epoch, _)| *epoch == older.epoch)
-            && !newer.lineage.contains(&(older.epoch, older.fingerprint()))
+        if newer.lineage.iter().any(|(epoch, _)| *epoch == older.epoch) {
+            return !newer.lineage.contains(&(older.epoch, older.fingerprint()));
+        }
+        // An ancestor cannot have been committed later.
+        !is_unknown(&newer.committed_at)
+            && older.committed_at > newer.committed_at.saturating_add(SKEW_SECONDS)
     }
 
     /// A successor of both this map and a conflicting one. It has this one's members, and every
@@ -48,6 +58,7 @@ impl Map {
             for (term, theirs) in map.terms.iter_mut().zip(&other.terms) {
                 *term = (*term).max(*theirs) + LOSS_TERMS;
             }
+            map.committed_at = self.committed_at.max(other.committed_at);
             map.last_id = self.last_id.max(other.last_id);
             map.cas_floor = self.cas_ceiling.max(other.cas_ceiling);
             map.cas_ceiling = map.cas_floor + CAS_WINDOW;
@@ -85,6 +96,17 @@ mod tests {
             assert!(old.epoch < reunited.epoch && !old.conflicts_with(&reunited));
             assert!(old.terms[0] + 1 < reunited.terms[0] && old.cas_ceiling <= reunited.cas_floor);
         }
+    }
+
+    #[test]
+    fn a_branch_from_a_much_older_map_is_known_by_its_time() {
+        let root = Map { committed_at: 100, ..Map::found(9, profile(1), 4, false) };
+        let live = (2..40).fold(root.clone(), |map, number| joined(&map, number));
+        let live = Map { committed_at: 200, ..live };
+        let branch = Map { committed_at: 300, ..joined(&root, 50) };
+        assert!(!root.conflicts_with(&live) && branch.conflicts_with(&live));
+        let reunited = branch.reunite(&live);
+        assert!(!reunited.conflicts_with(&branch) && !reunited.conflicts_with(&live));
     }
 
     #[test]

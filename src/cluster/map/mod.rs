@@ -49,6 +49,9 @@ pub(crate) struct Map {
     /// The epochs and fingerprints of the last few maps before it, if etcd keeps the map.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lineage: Vec<(u64, u32)>,
+    /// The Unix time of its commit to etcd, or its parent's if that is later. 0 if it is not known.
+    #[serde(default, skip_serializing_if = "lineage::is_unknown")]
+    pub committed_at: u32,
 }
 
 /// What a process says about itself when it joins.
@@ -157,6 +160,7 @@ impl Map {
             cas_ceiling: CAS_WINDOW,
             discovery_version: 1,
             lineage: Vec::new(),
+            committed_at: 0,
         }
     }
 

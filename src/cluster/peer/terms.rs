@@ -79,7 +79,7 @@ impl Terms {
         let mut lifetime =
             LIFETIME + Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_SECOND);
         if let Some(end) = self.given_up_at {
-            lifetime = lifetime.min(end.saturating_duration_since(now) * 7 / 8);
+            lifetime = lifetime.min(end.saturating_duration_since(now) / 8 * 7);
         }
         // The fractions allow for clocks that run at different rates.
         let deadline = self.expires.then(|| clock + (now - seen) * 127 / 128 + lifetime);

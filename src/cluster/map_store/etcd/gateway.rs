@@ -121,6 +121,8 @@ impl Gateway {
         let result = self.endpoints[at].post(method, request, token.as_deref(), deadline).await;
         let mut is_in_doubt = false;
         self.session.send_modify(|session| match result {
+            // etcd answers this one without looking at the token.
+            Ok(_) if method == "lease/keepalive" => {}
             Ok(_) => session.note_answer(),
             Err(Failure::NotSent(_)) => session.note_down(),
             Err(Failure::Unknown(_)) => is_in_doubt = session.note_silence(),

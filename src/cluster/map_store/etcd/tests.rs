@@ -256,6 +256,18 @@ async fn a_login_is_checked_and_outlasts_its_tokens() {
     renew(&member, 1).await;
     assert!(matches!(commit(&member, &map(1, 3), Some(2)).await, Commit::Done));
 
+    // A restored etcd keeps the lease, and never answers a token that is newer than the backup.
+    let backup = etcd.back_up();
+    for epoch in 4..40 {
+        commit(&member, &map(1, epoch), None).await;
+    }
+    etcd.restart();
+    renew(&member, 1).await;
+    etcd.lose_data(Some(&backup));
+    etcd.restart();
+    renew(&member, 1).await;
+    assert!(matches!(read(&member, None).await, Stored::Other(it) if it.epoch <= 3));
+
     let wrong = refusal(&with("mistaken"), &map(1, 4)).await;
     assert!(
         wrong.contains("invalid user ID or password") && !wrong.contains("mistaken"),
