@@ -92,7 +92,7 @@ fn of_theirs(fault: &CertificateError) -> String {
         }
         InvalidPurpose | InvalidPurposeContext { .. } => {
             "is not for this use; sign it again with `openssl x509 -req -extfile FILE`, \
-             where FILE holds extendedKeyUsage=serverAuth,clientAuth"
+             where FILE holds extendedKeyUsage=serverAuth,clientAuth and keyUsage=digitalSignature"
         }
         UnsupportedSignatureAlgorithmContext { .. }
         | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
@@ -117,7 +117,8 @@ fn of_webpki(fault: &webpki::Error) -> &'static str {
         }
         UnsupportedCertVersion => {
             "is of version 1, and no trusted authority signed it directly with SHA-256 or better; \
-             name the one that signed it, or sign it again with `openssl x509 -req -sha256 \
+             name the one that signed it, which must be in date and allowed to sign, \
+             or sign it again with `openssl x509 -req -sha256 \
              -extfile FILE`, where FILE holds basicConstraints=CA:FALSE"
         }
         EndEntityUsedAsCa | PathLenConstraintViolated | NameConstraintViolation => {

@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use der::asn1::ObjectIdentifier as Oid;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, alg_id};
 use rustls::sign::{CertifiedKey, SigningKey};
 
 use super::cryptography;
-use super::x509::{self, Certificate};
+use super::x509::{self, CLIENT_PURPOSE, Certificate, SERVER_PURPOSE};
 
 const BEGIN: &str = "-----BEGIN ";
 const SEQUENCE_TAG: u8 = 0x30;
 /// Marks the uses for which a `TRUSTED CERTIFICATE` is distrusted.
 const REJECTED_USES_TAG: u8 = 0xa0;
+const ANY_PURPOSE: Oid = Oid::new_unwrap("2.5.29.37.0");
 /// The version that a PKCS#12 archive starts with.
 const PKCS12_VERSION: &[u8] = &[0x02, 1, 3];
 
@@ -58,7 +60,29 @@ fn decode(body: Option<&str>) -> Option<Vec<u8>> {
     BASE64_STANDARD.decode(body?.split_whitespace().collect::<String>()).ok()
 }
 
-pub(super) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+/// A certificate, with what a `TRUSTED CERTIFICATE` section says of its use for TLS.
+struct Entry {
+    der: CertificateDer<'static>,
+    is_for_other_uses: bool,
+    is_rejected: bool,
+}
+
+/// The certificates of a file of authorities, without those that it distrusts for TLS.
+pub(super) fn authorities(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let (rejected, rest): (Vec<_>, Vec<_>) =
+        entries(pem)?.into_iter().partition(|it| it.is_rejected);
+    let is_trusted =
+        |it: &Entry| !it.is_for_other_uses && rejected.iter().all(|other| other.der != it.der);
+    let trusted: Vec<_> = rest.into_iter().filter(is_trusted).map(|it| it.der).collect();
+    if trusted.is_empty() {
+        return Err("the file's trust settings allow none of its certificates for TLS; \
+            `openssl x509 -in FILE` prints a certificate without them"
+            .to_owned());
+    }
+    Ok(trusted)
+}
+
+fn entries(pem: &str) -> Result<Vec<Entry>, String> {
     let mut found = Vec::new();
     let wanted = sections(pem).filter(|(label, _)| label.ends_with("CERTIFICATE"));
     for ((_, body), number) in wanted.zip(1..) {
@@ -67,10 +91,20 @@ pub(super) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, St
         let Some((certificate, trust)) = values.split_first() else {
             return Err(format!("certificate {number} is damaged or cut short; copy it again"));
         };
-        let mut uses = trust.iter().copied().filter_map(x509::parts).flatten();
-        if !uses.any(|part| part[0] == REJECTED_USES_TAG) {
-            found.push(certificate.to_vec().into());
-        }
+        let names_tls = |tag: u8| {
+            let mut lists = trust.iter().copied().filter_map(x509::parts).flatten();
+            let uses = lists.find(|part| part[0] == tag)?;
+            Some(
+                [SERVER_PURPOSE, CLIENT_PURPOSE, ANY_PURPOSE]
+                    .iter()
+                    .any(|&it| x509::lists(uses, it)),
+            )
+        };
+        found.push(Entry {
+            der: certificate.to_vec().into(),
+            is_for_other_uses: names_tls(SEQUENCE_TAG) == Some(false),
+            is_rejected: names_tls(REJECTED_USES_TAG) == Some(true),
+        });
     }
     if !found.is_empty() {
         return Ok(found);
@@ -104,7 +138,7 @@ fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>, &'static str> {
 
 /// A chain and its key. The key's own certificate may be anywhere in the chain.
 pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, String> {
-    let mut chain = certificates(chain)?;
+    let mut chain: Vec<_> = entries(chain)?.into_iter().map(|it| it.der).collect();
     let key = cryptography().key_provider.load_private_key(private_key(key)?);
     let key = key.map_err(|_| unusable_key(&chain[0]))?;
     let own = chain.iter().position(|certificate| belong_together(certificate, &key)).ok_or(

@@ -5,10 +5,12 @@
 //! and a host that is named only in the subject. Such a certificate is trusted here if the operator
 //! named it, or the authority that signed it, in a file of authorities. No chain is built for it,
 //! and the system's authorities never vouch for one.
+//!
+//! rustls would also let any certificate in that file vouch for others, so it is not given those
+//! that say `CA:FALSE`.
 
 use std::sync::Arc;
 
-use der::Decode;
 use der::asn1::ObjectIdentifier as Oid;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -21,41 +23,54 @@ use rustls::{
     SignatureScheme,
 };
 
-use super::x509::{self, Certificate};
+use super::x509::{
+    self, BASIC_CONSTRAINTS, CLIENT_PURPOSE, Certificate, KEY_USAGE, SERVER_PURPOSE,
+};
 use super::{cryptography, read};
 
-const KEY_USAGE: Oid = Oid::new_unwrap("2.5.29.15");
 const ALTERNATIVE_NAMES: Oid = Oid::new_unwrap("2.5.29.17");
-const BASIC_CONSTRAINTS: Oid = Oid::new_unwrap("2.5.29.19");
 const NAME_CONSTRAINTS: Oid = Oid::new_unwrap("2.5.29.30");
 const PURPOSES: Oid = Oid::new_unwrap("2.5.29.37");
-const SERVER_PURPOSE: Oid = Oid::new_unwrap("1.3.6.1.5.5.7.3.1");
-const CLIENT_PURPOSE: Oid = Oid::new_unwrap("1.3.6.1.5.5.7.3.2");
+
+// Bits of a key usage.
+const DIGITAL_SIGNATURE: u8 = 0x80;
+const KEY_ENCIPHERMENT: u8 = 0x20;
+const KEY_AGREEMENT: u8 = 0x08;
+const CERTIFICATE_SIGNING: u8 = 0x04;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Authorities {
     roots: Arc<RootCertStore>,
-    /// The same as certificates, if an operator named them.
+    /// The subjects of `named`, by which a client chooses its certificate.
+    subjects: Arc<[DistinguishedName]>,
+    /// The certificates that an operator named, also those that may vouch for no other.
     pub(super) named: Arc<[CertificateDer<'static>]>,
 }
 
 impl Authorities {
     pub(crate) fn parse(pem: &str) -> Result<Self, String> {
-        let (named, mut roots) = (read::certificates(pem)?, RootCertStore::empty());
+        let (named, mut roots) = (read::authorities(pem)?, RootCertStore::empty());
         for (certificate, number) in named.iter().zip(1..) {
             roots.add(certificate.clone()).map_err(|_| {
                 let fix = "`openssl storeutl -noout -text -certs FILE` shows them all";
                 format!("certificate {number} is malformed; remove it ({fix})")
             })?;
         }
-        Ok(Self { roots: roots.into(), named: named.into() })
+        let subjects = roots.subjects().into();
+        let anchors = roots.roots.into_iter().zip(&named);
+        let roots = anchors.filter(|(_, der)| !is_no_authority(der)).map(|(anchor, _)| anchor);
+        Ok(Self { roots: Arc::new(roots.collect()), subjects, named: named.into() })
     }
 
     /// The system's, if it has any.
     pub(super) fn of_system() -> Option<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        (!roots.is_empty()).then(|| Self { roots: roots.into(), named: [].into() })
+        (!roots.is_empty()).then(|| Self {
+            roots: roots.into(),
+            subjects: [].into(),
+            named: [].into(),
+        })
     }
 
     pub(crate) fn client_verifier(
@@ -64,7 +79,8 @@ impl Authorities {
     ) -> Result<Arc<dyn ClientCertVerifier>, String> {
         let roots = Arc::clone(&self.roots);
         let strict = WebPkiClientVerifier::builder_with_provider(roots, cryptography().into());
-        let strict = strict.build().map_err(|error| error.to_string())?;
+        let strict = (!self.roots.is_empty()).then(|| strict.build());
+        let strict = strict.transpose().map_err(|error| error.to_string())?;
         Ok(Arc::new(ClientVerifier { strict, authorities: self.clone(), required }))
     }
 
@@ -109,16 +125,20 @@ impl Authorities {
         refusal: Error,
     ) -> Result<Certificate<'a>, Error> {
         let certificate = Certificate::parse(der).filter(|certificate| {
-            is_for_its_form(&refusal)
-                && self.named.iter().any(|named| **named == *der || has_issued(named, certificate))
+            let is_named = self.named.iter().any(|named| **named == *der);
+            if is_for_its_form(&refusal) {
+                is_named || self.named.iter().any(|named| has_issued(named, certificate, now))
+            } else {
+                is_named && is_no_authority(der) && certificate.issuer == certificate.subject
+            }
         });
         let certificate = certificate.ok_or(refusal)?;
-        let [not_before, not_after] = [certificate.valid_from, certificate.valid_until]
-            .map(|time| UnixTime::since_unix_epoch(time.unix_duration()));
+        let [not_before, not_after] = validity(&certificate);
         let understood = [KEY_USAGE, ALTERNATIVE_NAMES, BASIC_CONSTRAINTS, PURPOSES];
-        let allows = |purposes| {
-            x509::parts(purposes).into_iter().flatten().any(|it| Oid::from_der(it) == Ok(purpose))
-        };
+        // Any one of these satisfies OpenSSL.
+        let key_usage = DIGITAL_SIGNATURE
+            | KEY_AGREEMENT
+            | if purpose == SERVER_PURPOSE { KEY_ENCIPHERMENT } else { 0 };
         let fault = if now < not_before {
             CertificateError::NotValidYetContext { time: now, not_before }
         } else if now > not_after {
@@ -129,13 +149,24 @@ impl Authorities {
             .any(|it| it.critical && !understood.contains(&it.oid))
         {
             CertificateError::UnhandledCriticalExtension
-        } else if !certificate.extension(PURPOSES).is_none_or(allows) {
+        } else if !certificate.extension(PURPOSES).is_none_or(|it| x509::lists(it, purpose))
+            || !certificate.allows_key_usage(key_usage)
+        {
             CertificateError::InvalidPurpose
         } else {
             return Ok(certificate);
         };
         Err(fault.into())
     }
+}
+
+fn validity(certificate: &Certificate<'_>) -> [UnixTime; 2] {
+    [certificate.valid_from, certificate.valid_until]
+        .map(|time| UnixTime::since_unix_epoch(time.unix_duration()))
+}
+
+fn is_no_authority(der: &[u8]) -> bool {
+    Certificate::parse(der).is_some_and(|it| it.is_authority() == Some(false))
 }
 
 fn is_for_its_form(refusal: &Error) -> bool {
@@ -150,11 +181,15 @@ fn is_for_its_form(refusal: &Error) -> bool {
 }
 
 /// An authority that is limited to some names vouches for nothing here, where limits are not checked.
-fn has_issued(authority: &[u8], certificate: &Certificate<'_>) -> bool {
+fn has_issued(authority: &[u8], certificate: &Certificate<'_>, now: UnixTime) -> bool {
     let all = algorithms().all.iter().copied();
     let stated = all.filter(|it| *it.signature_alg_id() == *certificate.signature_algorithm);
     Certificate::parse(authority).is_some_and(|authority| {
+        let [not_before, not_after] = validity(&authority);
         authority.subject == certificate.issuer
+            && (not_before..=not_after).contains(&now)
+            && (authority.is_version_1 || authority.is_authority() == Some(true))
+            && authority.allows_key_usage(CERTIFICATE_SIGNING)
             && authority.extension(NAME_CONSTRAINTS).is_none()
             && authority.has_signed(certificate.signed, certificate.signature, stated)
     })
@@ -224,7 +259,8 @@ pub(super) use handshake_signature_methods;
 
 #[derive(Debug)]
 struct ClientVerifier {
-    strict: Arc<dyn ClientCertVerifier>,
+    /// `None` if no certificate may vouch for another.
+    strict: Option<Arc<dyn ClientCertVerifier>>,
     authorities: Authorities,
     required: bool,
 }
@@ -235,7 +271,7 @@ impl ClientCertVerifier for ClientVerifier {
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.strict.root_hint_subjects()
+        &self.authorities.subjects
     }
 
     fn verify_client_cert(
@@ -244,7 +280,11 @@ impl ClientCertVerifier for ClientVerifier {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.strict.verify_client_cert(der, chain, now).or_else(|refusal| {
+        let strictly = match &self.strict {
+            Some(strict) => strict.verify_client_cert(der, chain, now),
+            None => Err(CertificateError::UnknownIssuer.into()),
+        };
+        strictly.or_else(|refusal| {
             self.authorities.verify_directly(der, CLIENT_PURPOSE, now, refusal)?;
             Ok(ClientCertVerified::assertion())
         })

@@ -12,6 +12,11 @@ use der::{DateTime, Decode, Reader, SliceReader};
 use rustls::pki_types::SignatureVerificationAlgorithm as Algorithm;
 
 const COMMON_NAME: Oid = Oid::new_unwrap("2.5.4.3");
+pub(super) const KEY_USAGE: Oid = Oid::new_unwrap("2.5.29.15");
+pub(super) const BASIC_CONSTRAINTS: Oid = Oid::new_unwrap("2.5.29.19");
+pub(super) const SERVER_PURPOSE: Oid = Oid::new_unwrap("1.3.6.1.5.5.7.3.1");
+pub(super) const CLIENT_PURPOSE: Oid = Oid::new_unwrap("1.3.6.1.5.5.7.3.2");
+const BOOLEAN_TAG: u8 = 0x01;
 const VERSION_TAG: u8 = 0xa0;
 const EXTENSIONS_TAG: u8 = 0xa3;
 
@@ -72,6 +77,18 @@ impl<'a> Certificate<'a> {
         self.extensions.iter().find(|it| it.oid == oid).map(|it| it.value)
     }
 
+    /// `CA:TRUE` or `CA:FALSE`, if it says either.
+    pub(super) fn is_authority(&self) -> Option<bool> {
+        let fields = parts(self.extension(BASIC_CONSTRAINTS)?).unwrap_or_default();
+        Some(matches!(fields[..], [[BOOLEAN_TAG, 1, 1..=u8::MAX], ..]))
+    }
+
+    /// Whether it has no key usage, or one with any of `bits` in its first byte.
+    pub(super) fn allows_key_usage(&self, bits: u8) -> bool {
+        self.extension(KEY_USAGE)
+            .is_none_or(|it| matches!(contents(it), Some([_, first, ..]) if first & bits != 0))
+    }
+
     pub(super) fn common_name(&self) -> Option<&'a str> {
         let attributes = parts(self.subject)?.into_iter().filter_map(parts).flatten();
         let [_, name] =
@@ -99,6 +116,11 @@ pub(super) fn values(bytes: &[u8]) -> Option<Vec<&[u8]>> {
         values.push(reader.tlv_bytes().ok()?);
     }
     Some(values)
+}
+
+/// Whether a sequence of identifiers holds `oid`.
+pub(super) fn lists(der: &[u8], oid: Oid) -> bool {
+    parts(der).into_iter().flatten().any(|it| Oid::from_der(it) == Ok(oid))
 }
 
 /// The members of a sequence or a set.

@@ -121,11 +121,67 @@ fn clients_with_old_or_self_signed_certificates_are_trusted_only_if_the_authorit
     expect_log(&server, "is of version 1, and no trusted authority signed it");
 }
 
+/// Starts a server that requires a certificate from the file `ca`, and tries each client.
+#[track_caller]
+fn expect_clients(folder: &Folder, served: &[&str], refused: &[&str]) {
+    let server = folder.server(&format!("{},ssl_ca_cert=ca,ssl_verify_mode=2", tls("root")));
+    for name in served.iter().chain(refused) {
+        assert_eq!(folder.is_served(&server, name), [served.contains(name); 2], "{name}");
+    }
+}
+
+#[test]
+fn only_an_authority_that_is_in_date_and_may_sign_vouches_for_others() {
+    let folder = Folder::new();
+    for (name, days, extensions) in [
+        ("sound", 99, "basicConstraints=CA:TRUE\nkeyUsage=keyCertSign"),
+        ("leaf", 99, "basicConstraints=CA:FALSE"),
+        ("lapsed", -1, "basicConstraints=CA:TRUE"),
+        ("barred", 99, "basicConstraints=CA:TRUE\nkeyUsage=digitalSignature"),
+    ] {
+        folder.sign_itself(name, days, extensions);
+        folder.issue(&format!("by_{name}"), name, 99, "");
+    }
+    folder.issue("new_by_leaf", "leaf", 99, NAMED);
+    folder.shell("cat sound.crt leaf.crt lapsed.crt barred.crt >ca");
+    let refused = ["by_leaf", "new_by_leaf", "by_lapsed", "by_barred"];
+    expect_clients(&folder, &["by_sound", "leaf"], &refused);
+    folder.shell("cp leaf.crt ca");
+    expect_clients(&folder, &["leaf"], &["by_leaf", "new_by_leaf", "root"]);
+}
+
+#[test]
+fn a_key_that_may_only_sign_certificates_is_no_clients() {
+    let folder = Folder::new();
+    for usage in ["digitalSignature", "keyCertSign"] {
+        folder.issue(usage, "root", 99, &format!("basicConstraints=CA:TRUE\nkeyUsage={usage}"));
+    }
+    folder.shell("cp root.crt ca");
+    expect_clients(&folder, &["digitalSignature"], &["keyCertSign"]);
+}
+
+#[test]
+fn trust_settings_count_for_tls_alone_and_a_rejection_covers_every_copy() {
+    let folder = Folder::new();
+    for (name, settings) in [
+        ("tls", "-addtrust clientAuth -addreject emailProtection"),
+        ("any", "-addtrust anyExtendedKeyUsage"),
+        ("mail", "-addtrust emailProtection"),
+        ("twice", "-addreject clientAuth"),
+    ] {
+        folder.self_signed(name, "");
+        folder.shell(&format!("openssl x509 -trustout {settings} -in {name}.crt >>ca"));
+    }
+    folder.shell("cat twice.crt >>ca");
+    expect_clients(&folder, &["tls", "any"], &["mail", "twice"]);
+}
+
 #[test]
 fn admin_trusts_the_certificate_that_it_is_given_and_explains_the_rest() {
     let folder = Folder::new();
     folder.self_signed("own", &format!("-addext {NAMED}"));
     folder.self_signed("127.0.0.1", "");
+    folder.sign_itself("leaf", 99, &format!("basicConstraints=CA:FALSE\n{NAMED}"));
     folder.issue("old", "root", 99, "");
     folder.issue("new", "root", 99, NAMED);
     folder.issue("elsewhere", "root", 99, "subjectAltName=DNS:a.example");
@@ -133,6 +189,7 @@ fn admin_trusts_the_certificate_that_it_is_given_and_explains_the_rest() {
     for (name, flags, problem) in [
         ("own", "--ca own.crt", ""),
         ("127.0.0.1", "--ca 127.0.0.1.crt", ""),
+        ("leaf", "--ca leaf.crt", ""),
         ("old", "--ca root.crt", ""),
         ("own", "--ca root.crt", "is self-signed"),
         ("new", "--ca own.crt", "does not come from a trusted authority"),

@@ -38,6 +38,16 @@ impl Folder {
         ));
     }
 
+    /// As [`Self::self_signed`], with exactly these extensions.
+    pub fn sign_itself(&self, name: &str, days: i32, extensions: &str) {
+        fs::write(self.path("extensions"), extensions).unwrap();
+        self.shell(&format!(
+            "openssl req {NEW_KEY} -subj /CN={name} -keyout {name}.key -out {name}.csr
+             openssl x509 -req -in {name}.csr -signkey {name}.key -days {days} \
+                 -extfile extensions -out {name}.crt"
+        ));
+    }
+
     /// Makes `NAME.crt` and `NAME.key` for the host 127.0.0.1. With no `extensions` it is version 1.
     pub fn issue(&self, name: &str, authority: &str, days: i32, extensions: &str) {
         // Before 3.2, OpenSSL makes version 1 whenever it can. Since then only `req` does, if asked.
