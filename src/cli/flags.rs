@@ -124,6 +124,13 @@ pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
                 .push(format!("{origin}: `{text}` is read as {read}; write that if you mean it"));
             given.text = read;
         }
+        if let Some(megabytes) = numbers::more_memory_in_memcached(given) {
+            let (origin, text) = (&given.origin, given.text.escape_debug());
+            flags.warnings.push(format!(
+                "{origin}: the unit of `{text}` counts here, but memcached would take {megabytes} \
+                 MiB; write {megabytes} if you mean that"
+            ));
+        }
     }
     let unused = without_effect(matches)?;
     if !unused.is_empty() {
@@ -327,6 +334,7 @@ mod tests {
         for (slip, meant, warning) in [
             ("-m 819.2", "-m 819", "`819.2` is read as 819"),
             ("-m 64,", "-m 64", "`64,` is read as 64"),
+            ("-m 2048k", "-m 2", "memcached would take 2048 MiB"),
             ("-c 10k", "-c 10", "`10k` is read as 10"),
             ("-t 2.0", "-t 2", "`2.0` is read as 2"),
             ("-t 300", "-t 256", "`300` is read as 256"),
@@ -354,6 +362,13 @@ mod tests {
         }
         let in_one_word = try_start(&["-m 128 -c 5", "-U", "", "-l", "::1", "-l", ""]).unwrap().0;
         assert_eq!(in_one_word, config("-m 128 -l ::1"));
+    }
+
+    #[test]
+    fn a_unit_that_gives_no_less_memory_than_in_memcached_is_not_warned_of() {
+        for size in ["64", "64m", "4g", "1.5g"] {
+            assert_eq!(try_start(&["-m", size, "-I", "512k"]).unwrap().2, [""; 0], "{size}");
+        }
     }
 
     #[test]

@@ -21,6 +21,13 @@ pub(super) fn as_memcached_reads(given: &Assignment) -> Option<String> {
     }
 }
 
+/// The MiB that memcached would take a `-m` for, if its unit makes it less than that here.
+pub(super) fn more_memory_in_memcached(given: &Assignment) -> Option<i64> {
+    let megabytes = leading_number(&given.text, 10)?;
+    let bytes: i64 = value::size(&given.text, 1 << 20).ok()?;
+    (given.setting.key == "memory_limit" && bytes < megabytes << 20).then_some(megabytes)
+}
+
 /// `number` is what `text` starts with.
 fn reading(key: &str, text: &str, number: i64) -> Option<String> {
     let number = match (key, number) {
