@@ -1,6 +1,6 @@
 //! Goes into the background.
 //!
-//! The parent stays until the child is listening or has failed, and the child keeps the terminal
+//! The parent stays until the child is serving or has failed, and the child keeps the terminal
 //! until then. So whoever starts a daemon sees its start-up errors, and can trust a zero status.
 
 use std::fs::File;

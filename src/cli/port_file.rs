@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
-use crate::Server;
+use crate::config::Config;
 
 const VARIABLE: &str = "MEMCACHED_PORT_FILENAME";
 
 /// As with memcached, a failure is only logged, and the file stays after the server has stopped.
-pub(super) fn write(server: &Server) {
+pub(super) fn write(config: &Config) {
     let Some(path) = std::env::var_os(VARIABLE).filter(|path| !path.is_empty()) else { return };
-    let tcp = server.addresses().map(|address| ("TCP", address));
-    let udp = server.udp_addresses().iter().map(|&address| ("UDP", address));
+    let tcp = config.listen.iter().map(|listen| ("TCP", listen.address));
+    let udp = config.udp.iter().map(|&address| ("UDP", address));
     let lines = tcp.chain(udp).map(|(transport, address)| {
         let family = if address.is_ipv6() { "INET6" } else { "INET" };
         format!("{transport} {family}: {}\n", address.port())

@@ -53,15 +53,6 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
 
     let keep_stderr = config.verbosity > 0;
     let server = Server::bind(config).map_err(|error| Failure::System(error.to_string()))?;
-    let _pid_file = options.pid_file.and_then(PidFile::write);
-    port_file::write(&server);
-    if let Some(starter) = starter {
-        // Core files land in the working directory, so -r stays there.
-        let keep_directory = options.core_dumps;
-        starter
-            .release(keep_stderr, keep_directory)
-            .map_err(Failure::cannot("detach the daemon"))?;
-    }
     footprint::unmap_start_up_code();
     let stop = stop(server.reloader());
     let stop = async {
@@ -70,8 +61,25 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
             never = footprint::keep_heap_trimmed() => match never {},
         }
     };
-    runtime.block_on(server.run(stop)).map_err(Failure::cannot("go on serving"))?;
-    Ok(ExitCode::SUCCESS)
+    let (mut pid_file, mut has_started) = (None, false);
+    let announce = |config: &Config| {
+        pid_file = options.pid_file.and_then(PidFile::write);
+        port_file::write(config);
+        if let Some(starter) = starter {
+            // Core files land in the working directory, so -r stays there.
+            let keep_directory = options.core_dumps;
+            starter
+                .release(keep_stderr, keep_directory)
+                .map_err(|error| io::Error::other(format!("cannot detach the daemon: {error}")))?;
+        }
+        has_started = true;
+        Ok(())
+    };
+    match runtime.block_on(server.announce_and_run(announce, stop)) {
+        Ok(()) => Ok(ExitCode::SUCCESS),
+        Err(error) if has_started => Err(Failure::cannot("go on serving")(error)),
+        Err(error) => Err(Failure::System(error.to_string())),
+    }
 }
 
 /// Reads every source of settings, and logs what they ask for in vain.

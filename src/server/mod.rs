@@ -29,6 +29,7 @@ mod worker;
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
@@ -127,10 +128,6 @@ impl Server {
         move || tls.as_ref().is_some_and(|tls| tls.reload())
     }
 
-    pub(crate) fn udp_addresses(&self) -> &[SocketAddr] {
-        &self.config.udp
-    }
-
     /// A function that reads every file of certificates, logins and tokens again.
     pub(crate) fn reloader(&self) -> impl Fn() + use<> {
         let credentials = Credentials::of(&self.config, self.tls.as_ref());
@@ -148,17 +145,31 @@ impl Server {
     ///
     /// Loading and saving a [snapshot](Config::snapshot) block the calling thread, and dropping the
     /// future saves none. A panic while a part of the store is locked aborts the process, because
-    /// that part could otherwise serve a wrong value.
+    /// that part could otherwise serve a wrong value. If `stop` resolves while another server is
+    /// still using the snapshot, this returns without touching it.
     ///
     /// # Errors
     ///
     /// If a thread, a listener, an origin or the link to etcd cannot be set up, if another server
     /// keeps using the snapshot, or if an old snapshot cannot be removed.
     pub async fn run(self, stop: impl Future<Output = ()>) -> io::Result<()> {
+        self.announce_and_run(|_| Ok(()), stop).await
+    }
+
+    /// As [`Self::run`]. `announce` is called once the start has succeeded, with the ports as bound.
+    pub(crate) async fn announce_and_run(
+        self,
+        announce: impl FnOnce(&Config) -> io::Result<()>,
+        stop: impl Future<Output = ()>,
+    ) -> io::Result<()> {
         let node = Arc::new(Node::new(self.config, self.tls, self.own_policy)?);
+        let mut stop = pin!(stop);
         // Held until after the save, so that the next server waits for it.
-        let _snapshot_lock =
-            snapshot::claim(node.config.snapshot.as_deref(), || node.load_snapshot())?;
+        let _snapshot_lock = tokio::select! {
+            biased;
+            lock = snapshot::claim(node.config.snapshot.as_deref(), || node.load_snapshot()) => lock?,
+            () = &mut stop => return Ok(()),
+        };
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
         tasks.spawn(Credentials::of(&node.config, node.tls.as_ref()).watch_expiry());
@@ -191,10 +202,13 @@ impl Server {
                 Ok(())
             });
         }
-        let result = tokio::select! {
-            () = stop => Ok(()),
-            () = node.shutdown.notified() => Ok(()),
-            Some(ended) = tasks.join_next() => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
+        let result = match announce(&node.config) {
+            Ok(()) => tokio::select! {
+                () = stop => Ok(()),
+                () = node.shutdown.notified() => Ok(()),
+                Some(ended) = tasks.join_next() => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
+            },
+            failed => failed,
         };
         let stopped_at = node.clock.now();
         tasks.shutdown().await;

@@ -153,10 +153,11 @@ fn open_once(path: &Path) -> io::Result<Option<File>> {
 }
 
 /// Takes the snapshot at `path` for one run of a server, and has `load` call [`load`]. Keep the
-/// result until after [`save`]. After an error the server must not serve.
-pub(crate) fn claim(path: Option<&Path>, load: impl FnOnce()) -> io::Result<Option<Lock>> {
+/// result until after [`save`]. After an error the server must not serve. It waits only for the
+/// lock, so dropping the future leaves the snapshot as it was.
+pub(crate) async fn claim(path: Option<&Path>, load: impl FnOnce()) -> io::Result<Option<Lock>> {
     let Some(path) = path else { return Ok(None) };
-    let lock = Lock::take(path)?;
+    let lock = Lock::take(path).await?;
     load();
     let left = match find(path) {
         Ok(Found::Snapshot(_)) => use_up(path),
@@ -175,20 +176,22 @@ pub(crate) fn claim(path: Option<&Path>, load: impl FnOnce()) -> io::Result<Opti
 pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
     let (started, name, part) = (Instant::now(), path.display(), unfinished(path));
     let _ = fs::remove_file(&part);
+    let was_there = path.exists();
     let opened = open_once(path);
+    let fate = if was_there && !path.exists() { ", which has been removed" } else { "" };
     if let Err(error) = File::create_new(&part).and_then(|_| fs::remove_file(&part)) {
         tracing::error!("the cache will not be saved, because {name} cannot be written: {error}");
     }
     let file = match opened {
         Ok(Some(file)) => BufReader::new(file),
         Ok(None) => return tracing::info!("there is no snapshot at {name}; starting empty"),
-        Err(error) => return tracing::warn!("starting empty, without {name}: {error}"),
+        Err(error) => return tracing::warn!("starting empty, without {name}{fate}: {error}"),
     };
     let mut saved = 0;
     let result = read(store, judge, file, now, &mut saved);
     let items = store.stats(now).census.items;
     match result {
-        Err(error) if items == 0 => tracing::warn!("starting empty, without {name}: {error}"),
+        Err(error) if items == 0 => tracing::warn!("starting empty, without {name}{fate}: {error}"),
         Err(error) => tracing::warn!(items, "loaded only the start of {name}: {error}"),
         Ok(()) if items < saved => tracing::warn!(
             items,

@@ -8,8 +8,9 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::thread::sleep;
 use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
 
 use super::file::{beside, unfinished};
 
@@ -42,7 +43,7 @@ fn open(path: &Path) -> io::Result<File> {
 
 impl Lock {
     /// Waits until no other server uses the snapshot. `None` if no lock can be had in its folder.
-    pub(super) fn take(snapshot: &Path) -> io::Result<Option<Self>> {
+    pub(super) async fn take(snapshot: &Path) -> io::Result<Option<Self>> {
         let (started, name) = (Instant::now(), snapshot.display());
         let (mut saving_at, mut has_logged) = (started, false);
         loop {
@@ -75,7 +76,7 @@ impl Lock {
             if !std::mem::replace(&mut has_logged, true) {
                 tracing::info!("waiting for another server to stop and save {name}");
             }
-            sleep(POLL);
+            sleep(POLL).await;
         }
     }
 

@@ -150,8 +150,10 @@ fn a_snapshot_that_could_not_be_read_is_not_left_for_a_later_start() {
     let flags = place.as_plain_user();
     place.swap(flags, "old");
     place.set_modes(0o700, 0);
-    assert_eq!(place.start(flags).client().get("k"), None);
+    let server = place.start(flags);
+    assert_eq!(server.client().get("k"), None);
     assert!(!place.file().exists());
+    assert_eq!(server.logged("which has been removed"), 1);
 }
 
 #[test]
@@ -181,7 +183,41 @@ fn a_copy_of_a_used_snapshot_is_not_loaded_but_an_unchanged_cache_is() {
     fs::write(place.file(), &copy).unwrap();
     place.swap("", "new");
     fs::write(place.file(), &copy).unwrap();
-    assert_eq!(place.swap("", "newer"), None);
+    let server = place.start("");
+    assert_eq!(server.client().get("k"), None);
+    assert_eq!(server.logged("which has been removed: it is a copy"), 1);
+}
+
+#[test]
+fn a_daemon_that_cannot_claim_its_snapshot_fails_aloud_and_keeps_the_pid_file() {
+    let place = Place::new();
+    let flags = place.as_plain_user();
+    place.swap(flags, "old");
+    place.set_modes(0o500, 0o400);
+    let other = Place::new();
+    other.as_plain_user();
+    fs::write(other.file(), "another server's").unwrap();
+    let log = place.refusal(&format!("{flags} -d -P {}", other.file().display()));
+    place.set_modes(0o700, 0o600);
+    assert!(log.contains("cannot remove the snapshot"), "{log}");
+    assert_eq!(fs::read_to_string(other.file()).unwrap(), "another server's");
+}
+
+#[test]
+fn a_signal_ends_the_wait_for_the_lock_and_leaves_the_snapshot() {
+    let place = Place::new();
+    place.swap("", "kept");
+    let lock = fs::File::create(place.0.path().join("snapshot.lock")).unwrap();
+    lock.lock().unwrap();
+    // With a save in sight, the wait does not end by itself during the test.
+    fs::write(place.0.path().join("snapshot.part"), "").unwrap();
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        let server = place.start("");
+        server.logged("waiting for another server");
+        stop(server, signal);
+    }
+    lock.unlock().unwrap();
+    assert_eq!(place.swap("", "next").as_deref(), Some("kept"));
 }
 
 #[test]
