@@ -37,6 +37,8 @@ pub(super) fn long_lines(store: Arc<Store>) -> Arc<Allowance> {
 pub(super) struct Input {
     pub bytes: BytesMut,
     borrowed: bool,
+    /// Set while the bytes are elsewhere, and still hold their memory.
+    lent: bool,
     /// Set while the buffer has been outgrown by a line.
     long_line: Option<Box<Share>>,
 }
@@ -56,7 +58,7 @@ impl Input {
                 .with_borrow_mut(Vec::pop)
                 .unwrap_or_else(|| BytesMut::with_capacity(INPUT_BYTES));
             buffer.extend_from_slice(&self.bytes);
-            *self = Self { bytes: buffer, borrowed: true, long_line: None };
+            *self = Self { bytes: buffer, borrowed: true, lent: false, long_line: None };
         }
         // This fails only if the buffer's unused start is shorter than its contents.
         let _ = self.bytes.try_reclaim(INPUT_BYTES.saturating_sub(self.bytes.len()));
@@ -98,10 +100,22 @@ impl Input {
         self.long_line.as_mut().is_some_and(|share| share.is_a_burden(moved_bytes))
     }
 
+    /// Hands the bytes out until [`Self::take_back`]. A long line's share stays, so that a client
+    /// that does not read its replies meanwhile can be found a burden.
+    pub(super) fn lend(&mut self) -> BytesMut {
+        self.park();
+        self.lent = true;
+        std::mem::take(&mut self.bytes)
+    }
+
+    pub(super) fn take_back(&mut self, bytes: BytesMut) {
+        (self.bytes, self.lent) = (bytes, false);
+    }
+
     /// Gives the buffer back before a wait.
     #[inline]
     pub(super) fn park(&mut self) {
-        if (self.borrowed || self.long_line.is_some()) && !self.is_long() {
+        if (self.borrowed || self.long_line.is_some()) && !self.is_long() && !self.lent {
             let copy = BytesMut::from(&self.bytes[..]);
             let mut buffer = std::mem::replace(&mut self.bytes, copy);
             buffer.clear();
@@ -129,5 +143,32 @@ pub(super) fn return_output(output: Output) {
 fn keep<T>(spare: &mut Vec<T>, buffer: T) {
     if spare.len() < SPARE_BUFFERS {
         spare.push(buffer);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_long_line_that_is_lent_keeps_its_share_and_can_be_a_burden() {
+        let lines = Allowance::new(|_| 1 << 20);
+        let mut input = Input { bytes: BytesMut::zeroed(INPUT_BYTES), ..Input::default() };
+        assert!(input.extend_line(&lines).await.is_ok());
+        let mut bytes = input.lend();
+        input.park();
+        assert!(lines.held() > INPUT_BYTES);
+
+        let mut other = lines.share();
+        assert!(other.grow(1 << 20).await);
+        tokio::time::advance(Duration::from_secs(60)).await;
+        assert!(input.is_a_burden(0));
+
+        bytes.clear();
+        input.take_back(bytes);
+        input.park();
+        assert_eq!(lines.held(), other.bytes());
     }
 }

@@ -20,10 +20,8 @@ const MAX_REQUESTS: usize = 512;
 impl<S: Transport> Connection<S> {
     /// Runs the requests at the front of the input through the cluster, and sends their replies.
     pub(super) async fn route(&mut self) -> io::Result<Next> {
-        self.input.park();
-        let (mut input, received) =
-            (std::mem::take(&mut self.input), std::mem::take(&mut self.session.received));
-        let (mut unread, mut requests) = (&input.bytes[..], Vec::with_capacity(64));
+        let (mut input, received) = (self.input.lend(), std::mem::take(&mut self.session.received));
+        let (mut unread, mut requests) = (&input[..], Vec::with_capacity(64));
         let (mut next, mut object) = (Next::Send, None);
         while requests.len() < MAX_REQUESTS {
             let received = if requests.is_empty() { &received } else { &Received::Nothing };
@@ -54,10 +52,10 @@ impl<S: Transport> Connection<S> {
                 skip = rest.is_ok_and(|request| request.style.has_more_keys());
             }
         }
-        let used = input.bytes.len() - unread.len();
+        let used = input.len() - unread.len();
         drop(requests);
-        input.bytes.advance(used);
-        self.input = input;
+        input.advance(used);
+        self.input.take_back(input);
         if !ran {
             self.session.received = received;
         }
