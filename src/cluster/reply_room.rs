@@ -16,15 +16,19 @@ use crate::store::{SideCharge, Store};
 
 /// As much as a connection's own buffer for replies.
 pub(super) const FREE_BYTES: usize = 64 << 10;
+/// What the slots hold beyond this counts against the memory limit. Up to it they are like any other
+/// buffer, so that ordinary reads make a full cache evict nothing.
+const UNCHARGED_BYTES: usize = 8 << 20;
 
 pub(crate) struct ReplyRoom {
     store: Arc<Store>,
     slots: Mutex<Slots>,
 }
 
-#[derive(Default)]
 struct Slots {
     taken: usize,
+    held_bytes: usize,
+    charge: SideCharge,
     /// A connection waits for one slot at a time, which bounds this queue.
     waiting: VecDeque<oneshot::Sender<()>>,
     newest_is_next: bool,
@@ -32,7 +36,12 @@ struct Slots {
 
 impl ReplyRoom {
     pub(super) fn new(store: Arc<Store>) -> Self {
-        Self { store, slots: Mutex::default() }
+        let (taken, held_bytes, waiting, newest_is_next) = Default::default();
+        let charge = store.side_charge();
+        Self {
+            store,
+            slots: Mutex::new(Slots { taken, held_bytes, charge, waiting, newest_is_next }),
+        }
     }
 
     /// Whether some connection waits for a slot.
@@ -73,12 +82,12 @@ pub(super) struct Reservation<'a> {
     slots: usize,
     /// Kept here, so that a slot which is granted as the wait is given up is not lost.
     granted: Option<oneshot::Receiver<()>>,
-    charge: Option<SideCharge>,
+    held_bytes: usize,
 }
 
 impl<'a> Reservation<'a> {
     pub(super) fn new(room: &'a ReplyRoom) -> Self {
-        Self { room, slots: 0, granted: None, charge: None }
+        Self { room, slots: 0, granted: None, held_bytes: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -126,16 +135,19 @@ impl<'a> Reservation<'a> {
         if bytes <= FREE_BYTES { 0 } else { bytes.div_ceil(self.room.slot_bytes()) }
     }
 
-    /// Gives back the slots that `bytes` do not need, and counts the rest against the memory limit.
+    /// Gives back the slots that `bytes` do not need, and notes what the rest hold.
     pub(super) fn shrink_to(&mut self, bytes: usize) {
         self.stop_waiting();
         while self.slots > self.slots_for(bytes) {
             self.slots -= 1;
             self.room.give_back();
         }
-        if self.slots > 0 || self.charge.is_some() {
-            let charge = self.charge.get_or_insert_with(|| self.room.store.side_charge());
-            charge.set(bytes.min(self.slots * self.room.slot_bytes()));
+        let held_bytes = bytes.min(self.slots * self.room.slot_bytes());
+        if held_bytes != self.held_bytes {
+            let slots = &mut *self.room.slots.lock();
+            slots.held_bytes += held_bytes;
+            slots.held_bytes -= std::mem::replace(&mut self.held_bytes, held_bytes);
+            slots.charge.set(slots.held_bytes.saturating_sub(UNCHARGED_BYTES));
         }
     }
 }

@@ -12,7 +12,9 @@ fn the_debian_package_holds_a_working_program_and_its_manual() {
     build.arg(folder.path()).env("TIDECACHE", env!("CARGO_BIN_EXE_tidecache"));
     let package = output_of(build.env("DPKG_DEB_COMPRESSOR_TYPE", "none"));
     let shell = |line: &str| {
-        output_of(Command::new("bash").args(["-ec", line, package.trim()]).current_dir(&folder))
+        // A shell cannot trap a signal that was ignored when it started, as under nohup.
+        let shell = ["--default-signal=HUP", "bash", "-ec", line, package.trim()];
+        output_of(Command::new("env").args(shell).current_dir(&folder))
     };
     shell("dpkg-deb --extract $0 .");
     assert!(shell("dpkg-deb --field $0 Depends").contains("libc6"));

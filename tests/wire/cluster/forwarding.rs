@@ -128,3 +128,14 @@ fn a_write_that_is_too_large_for_its_owner_ends_as_it_would_there() {
         assert_eq!(direct.1.is_none(), head.starts_with("set"), "{head}");
     }
 }
+
+#[test]
+fn forwarded_reads_make_a_full_node_evict_nothing() {
+    let cluster = Cluster::start(MapStore::Embedded, &["a", "b"], "-m 8");
+    cluster.admin("a", "add b");
+    let mut client = cluster.client("a");
+    client.set_many("k", 0..1200, 0, 20_000);
+    let found = client.get_many("k", 0..1200).len();
+    assert!(found > 500 && cluster.items() == found, "{found} of {}", cluster.items());
+    assert_eq!(client.get_many("k", 0..1200).len(), found);
+}
