@@ -128,7 +128,7 @@ impl Cluster {
         Ok(false)
     }
 
-    /// Whether members say that `map` is the newest, for a node that is not one.
+    /// Whether the members of `map` have told this node, which is not one, of their newest map.
     pub(super) async fn is_vouched_for(&self, map: &Map) -> bool {
         let others = map.members.iter().filter(|it| it.profile.address != self.profile.address);
         let witnesses: Vec<_> = others.take(WITNESSES).collect();
@@ -137,7 +137,6 @@ impl Cluster {
             match reply {
                 Ok(Some(theirs)) if theirs.cluster == map.cluster => {
                     any_agrees = true;
-                    any_doubt |= theirs.epoch > map.epoch;
                     self.learn(theirs);
                 }
                 // One that is not a member either knows no more than we do.
