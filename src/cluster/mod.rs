@@ -69,6 +69,7 @@ use crate::store::Store;
 
 /// Changes tried in a row while other changes keep coming first.
 const COMMIT_ATTEMPTS: usize = 50;
+const MAY_YET_COMMIT: &str = "the change may still take effect, so check `tidecache admin status`";
 
 pub(crate) struct Options {
     pub profile: Profile,
@@ -333,7 +334,8 @@ impl Cluster {
                     }
                     view => {
                         let conditions = Conditions { by: view.me, unleased, replaces: None };
-                        store.commit(next, conditions).await.map_err(|error| error.to_string())?
+                        let committed = store.commit(next, conditions).await;
+                        committed.map_err(|error| format!("{error}; {MAY_YET_COMMIT}"))?
                     }
                 }
             }
@@ -345,7 +347,9 @@ impl Cluster {
                     .ask(&holder.profile.address, &Message::Commit(Box::new(next.clone())))
                     .await;
                 asked.map_err(|error| {
-                    format!("its holder, {}, does not answer: {error}", holder.profile.name)
+                    let cause =
+                        format!("its holder, {}, does not answer: {error}", holder.profile.name);
+                    if error.is_absent() { cause } else { format!("{cause}; {MAY_YET_COMMIT}") }
                 })?
             }
             (None, None) => {

@@ -4,6 +4,8 @@
 //! copy until its client has read it. Each connection may hold [`FREE_BYTES`]. For more it needs a
 //! slot, which has room for the largest reply, and all slots together are half of the memory limit.
 //! Without a slot, it tells the owner to keep back what does not fit, and then waits for one.
+//!
+//! Like other buffers, this memory is outside the limit, so that a read never evicts.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,23 +14,21 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::host::REPLY_BYTES;
-use crate::store::{SideCharge, Store};
+use crate::store::Store;
 
 /// As much as a connection's own buffer for replies.
 pub(super) const FREE_BYTES: usize = 64 << 10;
-/// What the slots hold beyond this counts against the memory limit. Up to it they are like any other
-/// buffer, so that ordinary reads make a full cache evict nothing.
-const UNCHARGED_BYTES: usize = 8 << 20;
+/// The most that all slots together take, if there is more than one.
+const MAX_BYTES: usize = 256 << 20;
 
 pub(crate) struct ReplyRoom {
     store: Arc<Store>,
     slots: Mutex<Slots>,
 }
 
+#[derive(Default)]
 struct Slots {
     taken: usize,
-    held_bytes: usize,
-    charge: SideCharge,
     /// A connection waits for one slot at a time, which bounds this queue.
     waiting: VecDeque<oneshot::Sender<()>>,
     newest_is_next: bool,
@@ -36,12 +36,7 @@ struct Slots {
 
 impl ReplyRoom {
     pub(super) fn new(store: Arc<Store>) -> Self {
-        let (taken, held_bytes, waiting, newest_is_next) = Default::default();
-        let charge = store.side_charge();
-        Self {
-            store,
-            slots: Mutex::new(Slots { taken, held_bytes, charge, waiting, newest_is_next }),
-        }
+        Self { store, slots: Mutex::default() }
     }
 
     /// Whether some connection waits for a slot.
@@ -54,7 +49,8 @@ impl ReplyRoom {
     }
 
     fn take(&self, slots: &mut Slots) -> bool {
-        let is_free = slots.taken < (self.store.limit_bytes() / 2 / self.slot_bytes()).max(1);
+        let bytes = (self.store.limit_bytes() / 2).min(MAX_BYTES);
+        let is_free = slots.taken < (bytes / self.slot_bytes()).max(1);
         slots.taken += usize::from(is_free);
         is_free
     }
@@ -82,12 +78,11 @@ pub(super) struct Reservation<'a> {
     slots: usize,
     /// Kept here, so that a slot which is granted as the wait is given up is not lost.
     granted: Option<oneshot::Receiver<()>>,
-    held_bytes: usize,
 }
 
 impl<'a> Reservation<'a> {
     pub(super) fn new(room: &'a ReplyRoom) -> Self {
-        Self { room, slots: 0, granted: None, held_bytes: 0 }
+        Self { room, slots: 0, granted: None }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -135,19 +130,12 @@ impl<'a> Reservation<'a> {
         if bytes <= FREE_BYTES { 0 } else { bytes.div_ceil(self.room.slot_bytes()) }
     }
 
-    /// Gives back the slots that `bytes` do not need, and notes what the rest hold.
+    /// Gives back the slots that `bytes` do not need.
     pub(super) fn shrink_to(&mut self, bytes: usize) {
         self.stop_waiting();
         while self.slots > self.slots_for(bytes) {
             self.slots -= 1;
             self.room.give_back();
-        }
-        let held_bytes = bytes.min(self.slots * self.room.slot_bytes());
-        if held_bytes != self.held_bytes {
-            let slots = &mut *self.room.slots.lock();
-            slots.held_bytes += held_bytes;
-            slots.held_bytes -= std::mem::replace(&mut self.held_bytes, held_bytes);
-            slots.charge.set(slots.held_bytes.saturating_sub(UNCHARGED_BYTES));
         }
     }
 }

@@ -196,18 +196,24 @@ impl<S: Transport> Connection<S> {
         {
             let node = self.session.node();
             let unread = node.store.bytes_in_transit().saturating_sub(node.uploads.held());
-            if self.input.is_a_burden(unsent - out.remaining()) {
-                return Err(io::Error::other("it reads slowly, and others wait for its memory"));
+            let why = if self.input.is_a_burden(unsent - out.remaining()) {
+                "it reads slowly, and others wait for its memory"
             } else if out.remaining() < unsent {
                 (unsent, progressed) = (out.remaining(), Instant::now());
+                continue;
             } else if node.config.idle_timeout.is_some_and(|limit| progressed.elapsed() > limit) {
                 return Err(io::ErrorKind::TimedOut.into());
             } else if out.holds_blobs() && unread > node.store.limit_bytes() / 2 {
-                return Err(io::Error::other("clients that do not read hold half of the memory"));
+                "clients that do not read hold half of the memory"
             } else if is_burden() {
-                let why = "clients that do not read hold the memory for forwarded values";
-                return Err(io::Error::other(why));
-            }
+                "clients that do not read hold the memory for forwarded values"
+            } else {
+                continue;
+            };
+            let client = &self.session.admission.client.address;
+            node.slow_readers.warn(format_args!("closed the connection of {client}: {why}"));
+            self.session.counters().add(Counter::SlowReaders, 1);
+            return Err(io::Error::other(why));
         }
         self.session.admission.client.blocked.store(false, Relaxed);
         Ok(())

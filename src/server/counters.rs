@@ -30,6 +30,7 @@ counters! {
     TooLarge "store_too_large" "Writes refused as larger than the item limit.",
     NoMemory "store_no_memory" "Writes refused for lack of memory.",
     RefusedLines "get_lines_refused" "get lines refused for their length or for lack of memory.",
+    SlowReaders "slow_reader_kicks" "Connections closed because their unread replies held memory that others needed.",
     Unavailable "cluster_unavailable" "Commands that failed because the key's node could not be reached.",
     Logins "auth_cmds" "Attempts to log in.",
     FailedLogins "auth_errors" "Attempts to log in that were refused.",

@@ -40,6 +40,7 @@ pub(crate) struct Node {
     links: Box<[Links]>,
     pub(super) accepts: AcceptHealth,
     pub(super) refused_peers: Warnings,
+    pub(super) slow_readers: Warnings,
     pub failed_handshakes: Warnings,
     pub tls: Option<Arc<Tls>>,
     /// The name of the policy, which an operator can change.
@@ -113,6 +114,7 @@ impl Node {
             cluster,
             accepts: AcceptHealth::default(),
             refused_peers: Warnings::default(),
+            slow_readers: Warnings::default(),
             failed_handshakes: Warnings::default(),
             tls,
             policy: Mutex::new(name),

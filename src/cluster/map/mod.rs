@@ -328,9 +328,12 @@ impl Map {
         }
         let name = self.members.remove(at).profile.name;
         let moves = self.moves().len();
+        let progress = self.plan.as_ref().map(|plan| (plan.moves_made, plan.bytes_moved));
         // A partition on its way from the lost member may have arrived, so it goes to its target.
         self.end_moves(|it| (it.from == lost || it.to == lost).then_some(it.from == lost));
         if let Some(plan) = self.plan.as_mut().filter(|plan| plan.moves.len() < moves) {
+            // Nobody knows that they did, so they do not count as made.
+            (plan.moves_made, plan.bytes_moved) = progress.unwrap_or_default();
             plan.failure = Some(format!("{name} was lost while partitions were moving"));
         }
         let weight = |id| self.member(id).map_or(1.0, |it| it.profile.weight());
@@ -398,7 +401,9 @@ pub(super) mod tests {
         assert_eq!(map.owners, [2, 3, 2, 3, 2, 3, 2, 3]);
         assert_eq!(map.terms, [2, 2, 3, 3, 3, 3, 3, 3]);
         assert_eq!((map.holder, map.cas_floor), (Some(2), CAS_WINDOW));
-        assert!(map.plan.unwrap().failure.unwrap().contains("node-1"));
+        let plan = map.plan.unwrap();
+        assert!(plan.failure.unwrap().contains("node-1"));
+        assert_eq!((plan.moves_made, plan.bytes_moved), (0, 0));
     }
 
     #[test]

@@ -81,7 +81,8 @@ fn clients_that_stop_reading_hold_a_bounded_share_of_memory_and_are_dropped() {
     let _stalled: Vec<_> = (0..STALLED).map(stall).collect();
     client.set("small", "v");
     assert_eq!(client.get("small").unwrap(), b"v");
-    eventually("some are dropped", || client.stat("curr_connections") < STALLED - 10);
+    eventually("some are dropped", || client.stat("slow_reader_kicks") > 10);
+    entry.logged("hold the memory for forwarded values");
     eventually("a client that reads is served", || client.get("large3") == Some(noise(3, MIB)));
     let grown = (entry.process.status("VmHWM") << 10) - before;
     assert!(grown < 48 * MIB, "the node grew by {grown} bytes");
