@@ -19,6 +19,12 @@ thread_local! {
     pub(crate) static SIMULATED: std::cell::Cell<Option<Duration>> = const { std::cell::Cell::new(None) };
 }
 
+/// The real clock, whatever a simulation says.
+#[inline]
+pub(crate) fn since_boot() -> Duration {
+    clock_gettime(CLOCK).expect("the system has this clock").into()
+}
+
 /// Nanoseconds since the machine started.
 #[derive(
     Clone,
@@ -41,7 +47,7 @@ impl BootInstant {
         if let Some(time) = SIMULATED.get() {
             return Self(0) + time;
         }
-        Self(0) + clock_gettime(CLOCK).expect("the system has this clock").into()
+        Self(0) + since_boot()
     }
 
     pub(crate) fn elapsed(self) -> Duration {

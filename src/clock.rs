@@ -8,20 +8,16 @@
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-use nix::time::{ClockId, clock_gettime};
 // The same as the standard one, except that a simulation can move it.
 use tokio::time::Instant;
+
+use crate::boot_clock::since_boot;
 
 /// Seconds since the Unix epoch, as the system's clock had it when the process started.
 pub(crate) type Seconds = u32;
 
 /// The cache's time at boot, in nanoseconds. All system clocks of a process share it.
 static BOOTED_AT: LazyLock<i128> = LazyLock::new(unix_time_of_boot);
-
-#[inline]
-fn since_boot() -> Duration {
-    clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has a boot clock").into()
-}
 
 /// In nanoseconds. It changes only when the system's clock is set.
 fn unix_time_of_boot() -> i128 {

@@ -13,6 +13,8 @@
 //!
 //! Without such a store nobody is expelled while it owns anything, and the licence never ends.
 
+mod silence;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -150,31 +152,6 @@ impl Peers {
     /// For how long we have had a lease without a break.
     fn leased_for(&self) -> Option<Duration> {
         self.contact().map(|it| it.since.elapsed())
-    }
-
-    /// The members that do not answer.
-    pub(super) fn unreachable(&self) -> Vec<NodeId> {
-        self.by_id.iter().filter(|(_, it)| it.is_unreachable).map(|(&id, _)| id).collect()
-    }
-}
-
-impl Peer {
-    /// Logs when a member stops answering heartbeats, and when it answers again.
-    fn note_answer(&mut self, map: &Map, member: &Member, silence: Option<String>) {
-        let (node, address) = (&member.profile.name, &member.profile.address);
-        let Some(cause) = silence else {
-            self.answered = Instant::now();
-            if std::mem::take(&mut self.is_unreachable) {
-                tracing::info!(node, address, "a node answers again");
-            }
-            return;
-        };
-        if self.answered.elapsed() > UNREACHABLE_AFTER
-            && !std::mem::replace(&mut self.is_unreachable, true)
-        {
-            let partitions = map.owners.iter().filter(|&&it| it == member.id).count();
-            tracing::warn!(node, address, partitions, "a node is unreachable: {cause}");
-        }
     }
 }
 
@@ -342,14 +319,6 @@ impl Cluster {
             }
         });
         Ok(pulse)
-    }
-
-    /// A time within which a member that has just come back was last heard from in its former life.
-    pub(super) fn longest_silence(&self) -> Duration {
-        let peers = self.peers.lock();
-        let answers = peers.by_id.values().map(|it| it.answered);
-        let answers = answers.chain(peers.departed.iter().map(|(answered, _)| *answered));
-        answers.min().map_or(Duration::ZERO, |it| it.elapsed())
     }
 
     /// The member that scales the cluster and acts first on a failure: the map's holder, or else the

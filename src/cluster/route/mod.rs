@@ -4,6 +4,9 @@
 //! one frame a node, and waits for all the replies. Operations on one partition travel together and
 //! in order, and once one of them is bounced so are the rest, so they never overtake each other.
 
+mod copies;
+mod room;
+
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
@@ -11,7 +14,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::borrowing::Borrower;
 use super::counts::{Count, Counts};
@@ -21,11 +24,10 @@ use super::map::{Map, NodeId};
 use super::peer::Kind;
 use super::peer::codec::{self, Operation, Reader, Sender, Skew, Verdict};
 use super::peer::terms::{Envelope, Terms};
-use super::reply_room::{FREE_BYTES, Reservation};
+use super::reply_room::Reservation;
 use super::{Cluster, Links};
-use crate::boot_clock::BootInstant;
 use crate::clock::Seconds;
-use crate::copies::{Loan, Read, Ticket};
+use crate::copies::Ticket;
 use crate::op::{DISCOVERY_KEY, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Value};
 use crate::protocol::Output;
 use crate::store::{Partition, partition_of};
@@ -38,8 +40,6 @@ const BLOCKS_AT_ONCE: usize = 16;
 const MAP_PATIENCE: Duration = Duration::from_millis(300);
 /// How long an operation may be bounced before it counts as unreachable.
 const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
-/// How long a read may wait for room for its value before it is refused.
-const ROOM_LIMIT: Duration = Duration::from_secs(30);
 
 /// Whoever sends operations on: a node, or the client library.
 pub(crate) trait Router: Sync {
@@ -209,36 +209,6 @@ impl<'a> Batch<'a> {
         }
     }
 
-    fn release_room(&mut self) {
-        self.room.iter_mut().for_each(|room| room.shrink_to(self.held_bytes));
-    }
-
-    /// Gets a slot, or else refuses the next job.
-    async fn await_room(&mut self) {
-        if let Some(room) = self.room.as_mut().filter(|room| room.is_empty())
-            && Box::pin(timeout(ROOM_LIMIT, room.grow())).await.is_err()
-        {
-            self.finish(self.next, Outcome::Refused(Refusal::NoMemory), Bytes::new());
-        }
-    }
-
-    /// Whether `bytes` more may be held.
-    fn finds_room(&mut self, bytes: usize) -> bool {
-        self.room.as_mut().is_none_or(|room| room.try_cover(self.held_bytes + bytes))
-    }
-
-    /// Limits the replies to those errands for which there is no slot. The first errand has the next
-    /// job, and may use a slot that is held already: otherwise all holders could wait for each other.
-    fn share_room(&mut self, errands: &mut [Errand]) {
-        let Some(room) = &mut self.room else { return };
-        let share = FREE_BYTES.saturating_sub(self.held_bytes) / errands.len().max(1);
-        for (at, errand) in errands.iter_mut().enumerate().filter(|(_, it)| it.reads) {
-            let has_slot = (at == 0 && !room.is_empty()) || room.try_grow();
-            errand.terms.value_bytes = (!has_slot).then_some(share as u32);
-        }
-        self.was_limited = errands.first().is_some_and(|it| it.terms.value_bytes.is_some());
-    }
-
     /// Shows the next outcome, which must be here.
     #[inline]
     pub(crate) fn deliver(&mut self, show: impl FnOnce(&Outcome<'_>)) {
@@ -297,62 +267,6 @@ impl<'a> Batch<'a> {
             }
         }
         self.release_room();
-    }
-
-    /// Answers what reads it can from copies, before anything has been sent.
-    fn try_copies(&mut self, view: &View) {
-        let Some(borrower) = self.router.borrower().filter(|_| !self.has_tried_copies) else {
-            return;
-        };
-        self.has_tried_copies = true;
-        let (now, instant, mut hits) = (self.router.now(), BootInstant::now(), 0);
-        // A read must not overtake an earlier operation on its key. The table is held throughout, so
-        // no hit follows a read of the same key that goes to its owner.
-        let (mut table, mut sent) = (None, foldhash::HashSet::default());
-        for number in self.next..self.jobs.len() {
-            let job = &self.jobs[number];
-            let owner = view.routes[usize::from(partition_of(job.key, view.routes.len()))];
-            if !job.is_waiting() || job.is_block || Some(owner) == view.me || sent.contains(job.key)
-            {
-                continue;
-            }
-            if !job.op.can_use_copy() {
-                sent.insert(job.key);
-                continue;
-            }
-            let key = job.key;
-            match table.get_or_insert_with(|| borrower.table()).read(key, now, instant) {
-                Read::Hit(copy) if !self.finds_room(copy.value.len()) => drop(sent.insert(key)),
-                Read::Hit(copy) => {
-                    let marks = copy.meta.marks.with(Marks::FETCHED, true);
-                    let found = Found::without_value(
-                        Meta { accessed: now, marks, ..copy.meta },
-                        copy.item_bytes,
-                    );
-                    self.finish(number, Outcome::Found(found), copy.value.clone());
-                    hits += 1;
-                }
-                Read::Ask(ticket) => self.jobs[number].ticket = Some(Box::new(ticket)),
-                Read::Cold => {}
-            }
-        }
-        self.router.counts().add(Count::CopyHits, hits);
-    }
-
-    /// Gives the table the owner's word on a copy, and returns the value that was read.
-    fn settle_copy(&self, job: &Job<'_>, loan: Loan, outcome: &Outcome<'_>, sent: Bytes) -> Bytes {
-        let Some((borrower, ticket)) = self.router.borrower().zip(job.ticket.as_deref()) else {
-            return sent;
-        };
-        let confirmed = ticket.copy.as_ref().filter(|_| loan.unchanged);
-        self.router.counts().add(Count::CopyConfirmations, confirmed.is_some().into());
-        let value = confirmed.map_or(sent, |copy| copy.value.clone());
-        let item = match outcome {
-            Outcome::Found(found) => Some((found, &value[..])),
-            _ => None,
-        };
-        borrower.table().fill(job.key, ticket, loan, item, self.router.now());
-        value
     }
 
     fn answer_discovery(&mut self, map: &Map) {
