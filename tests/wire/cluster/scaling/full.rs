@@ -68,7 +68,8 @@ fn heat_until(cluster: &Cluster, what: &str, mut done: impl FnMut() -> bool) {
 }
 
 fn exchanges_without_loss(flags: &str, sizes: &[usize]) {
-    let cluster = full_cluster(flags, sizes);
+    // Traffic counts only if it is a fair part of the network, however slowly the machine makes it.
+    let cluster = full_cluster(&format!("--network-limit 64k --unpaced-migration {flags}"), sizes);
     heat_until(&cluster, "many partitions should move", || {
         attempt(&cluster, "rebalance --dry-run")["total_moves"].as_u64() > Some(100)
     });
