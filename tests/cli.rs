@@ -219,6 +219,7 @@ fn a_command_line_with_leftovers_starts_and_names_its_ports() {
     let [tcp, udp] =
         ["tcp", "udp"].map(|it| server.expect_log(&format!("listening on {it}:127.0.0.1:")));
     server.expect_log("megabytes=819");
+    wait_until("the ports are named", || directory.path().join("ports").exists());
     let ports = fs::read_to_string(directory.path().join("ports")).unwrap();
     assert_eq!(ports, format!("TCP INET: {tcp}\nUDP INET: {udp}\n"));
 }
