@@ -101,6 +101,8 @@ impl Faults {
 
     pub(super) fn plan_outage(&mut self, world: &mut World) {
         self.amnesia = world.schedule.amnesia;
+        // Any change of the map would mend a forgetful etcd by the way, so most of them meet none.
+        world.planning &= self.amnesia.is_none() || world.rng.u8(..4) == 0;
         // Keys can be deleted at any moment, but a restore takes a while.
         let lengths = match self.amnesia {
             None => 1000..7000,
@@ -141,9 +143,6 @@ impl Faults {
     /// Starts and ends what is due.
     pub(super) fn advance(&mut self, world: &mut World) {
         let now = world.now;
-        // Any change of the map would mend a forgetful etcd by the way, so half of them meet none.
-        world.planning &=
-            !(self.amnesia.is_some() && self.outage.contains(&now) && world.schedule.paced);
         world.etcd.down = self.outage.contains(&now);
         world.etcd.flaky &= !self.are_over(now);
         self.strike_etcd(world);

@@ -108,7 +108,8 @@ impl Schedule {
         let aim = aims().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
         let etcd = seed % 2 == 1;
         let outage = etcd && rng.bool();
-        let amnesia = [None, Some(Amnesia::Emptied), Some(Amnesia::RolledBack(rng.usize(1..6)))];
+        let amnesia =
+            [None, Some(Amnesia::Emptied), Some(Amnesia::RolledBack(rng.usize(..6).max(2) - 1))];
         Self {
             seed,
             etcd,
