@@ -4,8 +4,8 @@ use std::hint::black_box;
 
 use criterion::{Criterion, Throughput};
 use fastrand::Rng;
-use tidecache::internals::{self, Cache};
 use tidecache::policy::{Departure, MAX_SAMPLES, Policy, State};
+use tidecache::testkit::internals::{self, Cache};
 
 /// Keys in a batch, as in the pipelined loads of `bench/run`.
 const BATCH: usize = 32;

@@ -4,7 +4,7 @@
 
 use std::sync::LazyLock;
 
-use tidecache::fuzz::{TARGETS, Target};
+use tidecache::testkit::fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<Target> = LazyLock::new(|| {
     let name = std::env::var("FUZZ_TARGET").unwrap_or_default();

@@ -8,9 +8,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsConnector;
 
 use super::{Error, Options};
-use crate::cluster::peer::{BoxFuture, Network, Stream, Tcp};
+use crate::base::pem;
 use crate::config::tls::name_of_host;
-use crate::pem;
+use crate::peer::{BoxFuture, Network, Stream, Tcp};
 use crate::protocol::{LINK_COMMAND, LINK_REPLY};
 
 const MAX_LINE_BYTES: usize = 256;

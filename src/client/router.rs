@@ -9,18 +9,18 @@ use tokio::time::{sleep, timeout};
 
 use super::dial::Dial;
 use super::{Error, Options, Stats};
-use crate::clock::{Clock, Seconds};
-use crate::cluster::borrowing::Borrower;
+use crate::base::clock::{Clock, Seconds};
+use crate::base::op::ItemLimit;
+use crate::base::seed::random_seed;
 use crate::cluster::counts::{Count, Counts};
-use crate::cluster::holdings::View;
 use crate::cluster::map::{Map, Profile};
-use crate::cluster::peer::Kind;
-use crate::cluster::peer::link::Dialer;
-use crate::cluster::route::Router;
+use crate::cluster::ownership::View;
 use crate::cluster::{Cluster, Links, Welcome};
-use crate::op::ItemLimit;
+use crate::copies::holder::Borrower;
+use crate::peer::Kind;
+use crate::peer::batch::Router;
+use crate::peer::link::Dialer;
 use crate::protocol::Output;
-use crate::seed::random_seed;
 
 /// The least time between two searches for a newer map.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::clock::{Seconds, Step};
-use crate::op::{Put, Ttl};
+use crate::base::clock::{Seconds, Step};
+use crate::base::op::{Put, Ttl};
 
 /// An item that was read.
 #[derive(Clone, Debug, PartialEq, Eq)]

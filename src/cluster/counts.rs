@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Cluster;
-use crate::counters::counters;
-use crate::lasting_fault::LastingFault;
+use crate::telemetry::counters::counters;
+use crate::telemetry::lasting_fault::LastingFault;
 
 counters! {
     pub(crate) Count COUNTS:
@@ -28,7 +28,7 @@ counters! {
 pub(crate) struct Counts([AtomicU64; COUNTS.len()]);
 
 impl Counts {
-    pub(super) fn add(&self, count: Count, amount: usize) {
+    pub(crate) fn add(&self, count: Count, amount: usize) {
         if amount > 0 {
             self.0[count as usize].fetch_add(amount as u64, Relaxed);
         }
@@ -41,7 +41,7 @@ impl Counts {
 
 /// The tasks of a node that can fail for a long time.
 #[derive(Default)]
-pub(super) struct Faults {
+pub(crate) struct Faults {
     pub membership: LastingFault,
     pub map_store: LastingFault,
     pub serving: LastingFault,

@@ -7,34 +7,18 @@
 //! Nothing here touches a socket or the time except through [`Network`] and Tokio's clock, so the
 //! same code runs in a seeded simulation.
 
-mod autoscale;
 pub(crate) mod balance;
-pub(crate) mod borrowing;
-pub(crate) mod comeback;
 pub(crate) mod control;
-mod cooperate;
 pub(crate) mod counts;
-mod discovery;
-pub(crate) mod flush;
-#[cfg(any(test, feature = "fuzzing"))]
-pub(crate) mod fuzz;
-pub(crate) mod holdings;
-pub(crate) mod host;
-mod lending;
-mod liveness;
+pub(crate) mod execute;
 pub(crate) mod map;
-pub(crate) mod map_store;
-mod membership;
-pub(crate) mod meter;
-mod migration;
-pub(crate) mod notice;
-pub(crate) mod peer;
-mod replica_watch;
-mod reply_room;
-mod restore;
-pub(crate) mod route;
-#[cfg(test)]
-mod simulation;
+pub(crate) mod membership;
+pub(crate) mod migration;
+pub(crate) mod notices;
+pub(crate) mod ownership;
+pub(crate) mod rejoin;
+pub(crate) mod routing;
+pub(crate) mod serve;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -45,26 +29,26 @@ use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use self::borrowing::Borrower;
-use self::comeback::FailedWrites;
-use self::cooperate::Cooperation;
+use self::balance::meter::Meter;
 use self::counts::{Counts, Faults};
-use self::discovery::Addresses;
-use self::flush::RecentFlushes;
-use self::holdings::{Holdings, View};
-use self::lending::Lending;
-use self::liveness::{Licence, Peers};
+use self::map::store::{Commit, Conditions, MapStore};
 use self::map::{Map, NodeId, Profile};
-use self::map_store::{Commit, Conditions, MapStore};
-use self::meter::Meter;
-use self::peer::Network;
-use self::peer::link::Dialer;
-pub(crate) use self::peer::link::Links;
-use self::peer::message::{Message, Unanswered};
-use self::replica_watch::ReplicaWatch;
-use self::reply_room::ReplyRoom;
-use crate::clock::Clock;
-use crate::op::ItemLimit;
+use self::membership::liveness::{Licence, Peers};
+use self::notices::flush::RecentFlushes;
+use self::ownership::{Holdings, View};
+use self::rejoin::FailedWrites;
+use self::routing::client_replicas::ReplicaWatch;
+use self::routing::discovery::Addresses;
+use crate::base::clock::Clock;
+use crate::base::op::ItemLimit;
+use crate::cooperation::node::Cooperation;
+use crate::copies::holder::Borrower;
+use crate::copies::owner::Lending;
+use crate::peer::Network;
+use crate::peer::batch::reply_room::ReplyRoom;
+use crate::peer::link::Dialer;
+pub(crate) use crate::peer::link::Links;
+use crate::peer::message::{Message, Unanswered};
 use crate::store::Store;
 
 /// Changes tried in a row while other changes keep coming first.
@@ -108,34 +92,34 @@ type Inspector = dyn Fn(Value) -> Result<Value, String> + Send + Sync;
 
 /// This node's part in a cluster.
 pub(crate) struct Cluster {
-    store: Arc<Store>,
-    clock: Clock,
-    profile: Profile,
-    seeds: Vec<String>,
-    map_store: Option<Box<dyn MapStore>>,
-    founding_partitions: usize,
-    paced: bool,
-    dialer: Dialer,
+    pub store: Arc<Store>,
+    pub clock: Clock,
+    pub profile: Profile,
+    pub seeds: Vec<String>,
+    pub map_store: Option<Box<dyn MapStore>>,
+    pub founding_partitions: usize,
+    pub paced: bool,
+    pub dialer: Dialer,
     /// For messages. Workers have their own links for operations.
-    links: Links,
-    holdings: Mutex<Holdings>,
-    view: watch::Sender<Option<Arc<View>>>,
+    pub links: Links,
+    pub holdings: Mutex<Holdings>,
+    pub view: watch::Sender<Option<Arc<View>>>,
     /// Wakes the heartbeats, to spread a map that this node committed.
-    announce: Notify,
-    licence: Licence,
-    peers: Mutex<Peers>,
-    meter: Mutex<Meter>,
-    flushes: Mutex<RecentFlushes>,
-    failed_writes: Mutex<FailedWrites>,
+    pub announce: Notify,
+    pub licence: Licence,
+    pub peers: Mutex<Peers>,
+    pub meter: Mutex<Meter>,
+    pub flushes: Mutex<RecentFlushes>,
+    pub failed_writes: Mutex<FailedWrites>,
     /// Taken before `holdings`.
-    lending: Mutex<Lending>,
+    pub lending: Mutex<Lending>,
     pub borrower: Option<Borrower>,
-    cooperation: Cooperation,
+    pub cooperation: Cooperation,
     pub counts: Counts,
-    faults: Faults,
+    pub faults: Faults,
     pub reply_room: ReplyRoom,
-    addresses: Addresses,
-    replica_watch: ReplicaWatch,
+    pub addresses: Addresses,
+    pub replica_watch: ReplicaWatch,
     /// How the server around this node counts its own clients' changes of items.
     pub changes_by_clients: OnceLock<Box<dyn Fn() -> u64 + Send + Sync>>,
     /// How the server around this node answers operators' questions that other nodes pass on.
@@ -262,14 +246,14 @@ impl Cluster {
                 ),
             }
         } else if let Some(old) = holdings.map.as_deref().filter(|_| me.is_some()) {
-            membership::log_changes(old, &map);
+            membership::join::log_changes(old, &map);
         }
         holdings.follow(Arc::new(map), me, &self.store, self.clock.now());
     }
 
     /// Takes up a committed map if it is newer than ours, or if `replaces` says that ours, of another
     /// cluster or missing, must give way.
-    fn learn_or_switch(&self, map: Map, replaces: impl Fn(Option<&Map>) -> bool) {
+    pub(crate) fn learn_or_switch(&self, map: Map, replaces: impl Fn(Option<&Map>) -> bool) {
         let wanted = |ours: Option<&Map>| match ours {
             Some(ours) if ours.cluster == map.cluster => {
                 ours.epoch < map.epoch && !ours.conflicts_with(&map)

@@ -7,4 +7,5 @@
 pub(crate) mod latency;
 pub(crate) mod ledger;
 pub(crate) mod object;
+pub(crate) mod read_through;
 pub(crate) mod solver;

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::reload::{Reloadable, absolute};
 use super::{ConfigError, EtcdConfig, secret};
-use crate::pem::Credentials;
+use crate::base::pem::Credentials;
+use crate::base::reload::{Reloadable, absolute};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct EtcdPaths {

@@ -12,8 +12,8 @@ use super::draft::Assignment;
 use super::settings::{self, Form, Setting};
 use super::sharing::TABLES;
 use super::value::{MIB, Size, did_you_mean};
-use crate::chunk_key::MAX_ORIGINS;
-use crate::text_file;
+use crate::base::chunk_key::MAX_ORIGINS;
+use crate::base::text_file;
 
 const MAX_TEXT_BYTES: u64 = MIB;
 

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
-use super::reload::{Reloadable, absolute};
 use super::{ConfigError, secret};
+use crate::base::reload::{Reloadable, absolute};
 
 /// A file with a mistake on every line must not flood the log.
 const MAX_WARNINGS: usize = 20;

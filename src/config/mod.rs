@@ -13,7 +13,6 @@ mod etcd_files;
 pub(crate) mod file;
 mod listen;
 mod logins;
-pub(crate) mod reload;
 pub(crate) mod secret;
 pub(crate) mod security;
 mod security_settings;

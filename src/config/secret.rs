@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use super::reload::{Reloadable, absolute};
 use super::{ConfigError, file};
+use crate::base::reload::{Reloadable, absolute};
 
 /// Text that is never printed.
 #[derive(Clone)]
@@ -125,7 +125,7 @@ pub(super) fn read_bytes(key: &'static str, path: &Path) -> Result<Vec<u8>, Conf
 
 /// A file of certificates or a key, as PEM text.
 pub(crate) fn read_pem(key: &'static str, path: &Path) -> Result<String, ConfigError> {
-    crate::pem::to_text(&read_bytes(key, path)?).map_err(|why| unreadable(key, path, why))
+    crate::base::pem::to_text(&read_bytes(key, path)?).map_err(|why| unreadable(key, path, why))
 }
 
 /// A file's one line, without the white space around it, as a flag would give it.

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::reload::absolute;
 use super::{ConfigError, Secret, secret};
+use crate::base::reload::absolute;
 
 /// The certificate of a server, and which listeners use it. Begin from [`TlsConfig::read`].
 #[derive(Clone, Debug, PartialEq)]

@@ -7,7 +7,7 @@ use super::settings::{Form, Setting, set};
 use super::validate::{refuse, within};
 use super::value::{KIB, MIB, Size, number, size};
 use super::{Config, ConfigError};
-use crate::op::MAX_KEY_BYTES;
+use crate::base::op::MAX_KEY_BYTES;
 
 const MAX_PREFIXES: usize = 32;
 

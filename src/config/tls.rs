@@ -15,10 +15,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
-use super::reload::Reloadable;
 use super::security::Pem;
 use super::{ClientCertificates, ConfigError, TlsConfig};
-use crate::pem::{self, Authorities, Expiry, Explained, cryptography, in_plain_words};
+use crate::base::pem::{self, Authorities, Expiry, Explained, cryptography, in_plain_words};
+use crate::base::reload::Reloadable;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::validate::{refuse, within};
 use super::value::{KIB, Size, TIB};
 use super::{ClusterConfig, ConfigError, EtcdConfig, listen};
-use crate::http_client::BaseUrl;
-use crate::op::MAX_PARTITIONS;
-use crate::pem::{self, Tls};
+use crate::base::http_client::BaseUrl;
+use crate::base::op::MAX_PARTITIONS;
+use crate::base::pem::{self, Tls};
 
 const MAX_ADDRESSES: usize = 64;
 const MAX_HOST_BYTES: usize = 253;

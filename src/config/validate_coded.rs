@@ -5,8 +5,8 @@ use std::path::Path;
 use super::validate::{refuse, within};
 use super::value::{GIB, KIB, Size, TIB};
 use super::{CodedConfig, ConfigError, Origin};
-use crate::chunk_key::{MAX_LATENCY_MS, MAX_ORIGINS, is_origin_name};
-use crate::http_client;
+use crate::base::chunk_key::{MAX_LATENCY_MS, MAX_ORIGINS, is_origin_name};
+use crate::base::http_client;
 
 const MAX_SAMPLES: u32 = 10_000;
 const MAX_PREFIX_BYTES: usize = 32;

@@ -20,13 +20,14 @@
 
 mod digest;
 mod neighbours;
-mod shelf;
+pub(crate) mod node;
+pub(crate) mod queue;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) use self::digest::Digest;
 pub(crate) use self::neighbours::{Neighbours, News, Peer};
-pub(crate) use self::shelf::{Role, Shelf};
+pub(crate) use self::queue::{Role, Shelf};
 
 /// A hash of a block's key, which is the same on every node.
 pub(crate) type BlockId = u64;

@@ -8,13 +8,15 @@
 //! A copy is served only when the owner has just said that it stands (poll-each-read), or under a
 //! lease during which the owner changes nothing without recalling it (call-back).
 
+pub(crate) mod holder;
+pub(crate) mod owner;
 mod table;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
 pub(crate) use self::table::{Read, Rules, Table, Ticket};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 
 const HALF_LIFE_SECONDS: f32 = 4.0;
 

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Borrow, Loan, Recent, Stamp};
-use crate::boot_clock::BootInstant;
-use crate::clock::Seconds;
-use crate::op::{Found, Meta};
+use crate::base::boot_clock::BootInstant;
+use crate::base::clock::Seconds;
+use crate::base::op::{Found, Meta};
 
 /// A key's counts are in one of this many slots, where they replace those of the least read key.
 const WAYS: usize = 4;
@@ -285,7 +285,7 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::op::{Expiry, Marks};
+    use crate::base::op::{Expiry, Marks};
 
     const LEASE: Duration = Duration::from_millis(900);
     const EAGER: Rules = Rules { lease_to: Some(1), min_reads: 0.0, min_reads_per_update: 0.0 };
@@ -353,7 +353,7 @@ mod tests {
 
     #[test]
     fn it_keeps_within_its_memory_whatever_happens() {
-        for seed in crate::test_seeds::seeds(0..8) {
+        for seed in crate::base::test_seeds::seeds(0..8) {
             let (mut table, mut rng) =
                 (Table::within(8 << 10, EAGER, seed), fastrand::Rng::with_seed(seed));
             for _ in 0..5000 {

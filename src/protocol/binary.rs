@@ -2,7 +2,6 @@
 
 use nom::Parser;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
-
 use nom::sequence::terminated;
 
 use super::login::Login;
@@ -10,7 +9,7 @@ use super::tokens::Tokens;
 use super::{
     Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, Write, text,
 };
-use crate::op::{
+use crate::base::op::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
 };
 

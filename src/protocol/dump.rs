@@ -3,8 +3,8 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::{Output, meta};
-use crate::clock::Step;
-use crate::op::{Expiry, Item, Marks};
+use crate::base::clock::Step;
+use crate::base::op::{Expiry, Item, Marks};
 
 /// The one slab class under which all items are reported.
 pub(crate) const CLASS: u32 = 1;

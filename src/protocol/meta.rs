@@ -9,8 +9,8 @@ use super::dump::CLASS;
 use super::text::{self, BAD_FORMAT, say};
 use super::tokens::{self, Tokens, number};
 use super::{Command, Context, Output, Request, Stop, Write};
-use crate::clock::Seconds;
-use crate::op::{
+use crate::base::clock::Seconds;
+use crate::base::op::{
     Contest, Count, Delete, Expiry, Found, Get, MAX_KEY_BYTES, Marks, Mode, Op, Outcome, Put,
     Refusal, Ttl,
 };

@@ -19,10 +19,10 @@ use std::sync::Arc;
 
 pub(crate) use self::output::Output;
 pub(crate) use self::retrieval::Read;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::op::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Ttl};
 use crate::config::Protocol;
 use crate::memory::{Blob, PAGE_BYTES};
-use crate::op::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Ttl};
 
 /// The memcached release whose behaviour we match. Clients parse it, so it has no suffix.
 pub(crate) const VERSION: &str = "1.6.45";

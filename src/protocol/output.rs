@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
+use crate::base::op::{Payload, Value};
 use crate::memory::Blob;
-use crate::op::{Payload, Value};
 
 /// Small things are copied into one buffer. The pages of large values are only referred to.
 #[derive(Debug, Default)]

@@ -3,8 +3,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
+use crate::base::op::Value;
 use crate::memory::Budget;
-use crate::op::Value;
 
 const LIMIT: ItemLimit = ItemLimit { bytes: 1024, cas: true };
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::node::Node;
+use crate::base::pem::{self, Expiry};
 use crate::config::tls::Tls;
 use crate::config::{Config, EtcdConfig, Logins, Secret};
-use crate::pem::{self, Expiry};
 
 const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -85,7 +85,7 @@ impl Credentials {
         }
     }
 
-    fn for_etcd(&self) -> Option<&crate::config::reload::Reloadable<pem::Credentials>> {
+    fn for_etcd(&self) -> Option<&crate::base::reload::Reloadable<pem::Credentials>> {
         self.etcd.as_ref()?.tls().reloadable
     }
 
@@ -103,7 +103,7 @@ impl Credentials {
 }
 
 /// Each gauge's name, help text and value.
-pub(super) fn gauges(node: &Node) -> Vec<(&'static str, &'static str, i64)> {
+pub(crate) fn gauges(node: &Node) -> Vec<(&'static str, &'static str, i64)> {
     let credentials = Credentials::of(&node.config, node.tls.as_ref());
     let help =
         "1 while an old certificate, login or token is in force because its file is unusable.";

@@ -4,28 +4,12 @@
 //! stays on one worker, which is a thread with its own single-threaded runtime.
 
 pub(crate) mod admin;
-mod buffers;
-mod commands;
-mod connection;
-mod counters;
-mod credentials;
-mod detail;
-mod direct;
-pub(crate) mod inspect;
-pub(crate) mod latency;
-mod listener;
-mod login;
+pub(crate) mod credentials;
+pub(crate) mod net;
 pub(crate) mod node;
-mod objects;
-mod peers;
-mod registry;
-mod routed;
 mod session;
+pub(crate) mod snapshot;
 pub(crate) mod stats;
-mod transport;
-mod udp;
-mod upload;
-mod worker;
 
 use std::io;
 use std::net::SocketAddr;
@@ -35,13 +19,14 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 
 use self::credentials::Credentials;
-use self::listener::Listener;
+use self::net::listener::{self, Listener};
+use self::net::worker::Workers;
+use self::net::{peers, udp};
 use self::node::Node;
-use self::worker::Workers;
+use self::session::connection;
 use crate::config::tls::Tls;
 use crate::config::{Config, ConfigError};
 use crate::policy::{Factory, Policy};
-use crate::snapshot;
 
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -221,9 +206,9 @@ impl Server {
 
 /// Serves one client of a new server that has no listener.
 #[cfg(any(test, feature = "fuzzing"))]
-pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::cluster::peer::Stream>) {
+pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::peer::Stream>) {
     let node = Arc::new(Node::new(config, None, None).expect("the settings are sound"));
-    let admission = registry::Admission::new(&node, String::new(), &"".into());
+    let admission = net::connections::Admission::new(&node, String::new(), &"".into());
     let admission = admission.expect("it is the only client");
     connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;
 }

@@ -1,7 +1,5 @@
 //! What all of a server's threads share.
 
-mod warnings;
-
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -9,32 +7,33 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub(crate) use self::warnings::{FlappingFault, Warnings};
-use super::buffers::{self, Allowance};
-use super::counters::AllCounters;
-use super::detail::Prefixes;
-use super::latency::Latency;
-use super::listener::AcceptHealth;
-use super::objects::Objects;
-use super::peers;
-use super::registry::Registry;
+use super::net::connections::Registry;
+use super::net::listener::AcceptHealth;
+use super::net::peers;
+use super::session::buffers::{self, Allowance};
+use super::session::upload;
+use super::snapshot;
 use super::stats::Baseline;
-use super::upload;
-use crate::clock::{Clock, Seconds};
-use crate::cluster::comeback::Standing;
+use crate::base::clock::{Clock, Seconds};
+use crate::base::op::{DISCOVERY_KEY, ItemLimit};
+use crate::base::seed::random_seed;
+use crate::cluster::rejoin::Standing;
 use crate::cluster::{Cluster, Links};
 use crate::coded::latency::Latencies;
+use crate::coded::read_through::Objects;
 use crate::config::tls::Tls;
 use crate::config::{Config, CopyScheme};
-use crate::op::{DISCOVERY_KEY, ItemLimit};
-use crate::seed::random_seed;
+use crate::policy;
 use crate::store::{CodedOptions, Store, StoreOptions};
-use crate::{policy, snapshot};
+use crate::telemetry::latency::Latency;
+use crate::telemetry::prefixes::Prefixes;
+use crate::telemetry::requests::AllCounters;
+pub(crate) use crate::telemetry::warnings::{FlappingFault, Warnings};
 
 pub(crate) struct Node {
     pub config: Config,
-    pub(super) clock: Clock,
-    pub(super) store: Arc<Store>,
+    pub clock: Clock,
+    pub store: Arc<Store>,
     pub cluster: Option<Arc<Cluster>>,
     /// For each worker, its links to the other nodes.
     links: Box<[Links]>,
@@ -46,11 +45,11 @@ pub(crate) struct Node {
     /// The name of the policy, which an operator can change.
     pub(super) policy: Mutex<String>,
     coded: CodedOptions,
-    pub(super) latency: Latency,
-    pub(super) item_limit: ItemLimit,
+    pub latency: Latency,
+    pub item_limit: ItemLimit,
     pub latencies: Arc<Latencies>,
     pub(super) objects: Option<Arc<Objects>>,
-    pub(super) counters: AllCounters,
+    pub counters: AllCounters,
     pub(super) baseline: Baseline,
     pub(super) connections: Registry,
     pub(super) prefixes: Prefixes,
@@ -173,7 +172,7 @@ impl Node {
         Ok(())
     }
 
-    pub(super) fn cluster_for(&self, worker: usize) -> Option<(&Cluster, &Links)> {
+    pub(crate) fn cluster_for(&self, worker: usize) -> Option<(&Cluster, &Links)> {
         self.cluster.as_deref().zip(self.links.get(worker))
     }
 

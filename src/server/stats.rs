@@ -8,19 +8,19 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 use parking_lot::Mutex;
 
-use super::counters::{COUNTERS, Counter};
-use super::listener::tcp_name;
+use super::net::listener::tcp_name;
 use super::node::Node;
-use crate::clock::Step;
+use crate::base::clock::Step;
 use crate::cluster::Cluster;
-use crate::cluster::borrowing::Borrower;
 use crate::cluster::counts::COUNTS;
 use crate::cluster::map::Role;
 use crate::coded::ledger::Totals;
 use crate::config::Protocol;
 use crate::config::tls::Tls;
+use crate::copies::holder::Borrower;
 use crate::protocol::VERSION;
 use crate::protocol::dump::CLASS;
+use crate::telemetry::requests::{COUNTERS, Counter};
 
 type Rows = Vec<(String, String)>;
 

@@ -5,6 +5,8 @@
 
 mod belady;
 mod cache;
+#[allow(missing_docs, reason = "public only through `internals`")]
+pub(crate) mod chart;
 pub(crate) mod coded;
 pub(crate) mod generate;
 pub(crate) mod replay;

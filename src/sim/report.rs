@@ -3,8 +3,8 @@
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
+use super::chart::LineChart;
 use super::replay::{BELADY, DEFAULT_POLICY};
-use crate::chart::LineChart;
 
 /// The result for one policy at one capacity, or for one server.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]

@@ -1,9 +1,9 @@
 //! The meaning of each operation.
 
 use super::catalog::Arrival;
-use super::record::Layout;
+use super::items::record::Layout;
 use super::shard::{Gathered, Resident, Shard, Target};
-use crate::op::{
+use crate::base::op::{
     Contest, Count, Counted, Delete, Expiry, Found, Get, Marks, Meta, Mode, Op, Outcome, Payload,
     Put, Refusal, Ttl, Value,
 };

@@ -5,8 +5,8 @@ use arrayvec::ArrayVec;
 
 use super::hash::KeyHash;
 use super::history::{self, History};
+use super::index::table::{Entry, Location};
 use super::index::{Index, Keys, Position};
-use super::table::{Entry, Location};
 use crate::policy::{Departure, MAX_SAMPLES, Memo, Policy, State};
 
 pub(crate) struct Catalog {

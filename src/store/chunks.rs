@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use super::hash::partition_of_name;
 use super::shard::{Shard, Target};
 use super::{Batch, KeyHash, Partition, Shared, SideCharge, Store};
-use crate::chunk_key::ChunkKey;
-use crate::clock::{Clock, Seconds};
+use crate::base::chunk_key::ChunkKey;
+use crate::base::clock::{Clock, Seconds};
 use crate::coded::ledger::{ChunkState, Ledger, LedgerOptions, Totals};
 use crate::config::CodedConfig;
 

@@ -4,12 +4,11 @@ use std::hash::Hasher;
 
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
-
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Partition;
-use crate::chunk_key::ChunkKey;
-use crate::op::MAX_PARTITIONS;
+use crate::base::chunk_key::ChunkKey;
+use crate::base::op::MAX_PARTITIONS;
 
 /// How many leading bits of a [`KeyHash`] are the same in every process.
 const FIXED_BITS: u32 = MAX_PARTITIONS.ilog2();

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use super::Store;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 
 /// When this many keys are being counted, the cooler half are dropped.
 const MAX_KEYS: usize = 512;

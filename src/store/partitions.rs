@@ -1,8 +1,6 @@
 //! The store's part in a cluster: gates that say which partitions may be served, tallies of each
 //! partition, and the listing, export and import of their items.
 
-mod room;
-
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,9 +8,9 @@ use super::catalog::Arrival;
 use super::hash::KeyHash;
 use super::shard::Target;
 use super::{Batch, ScanCursor, Store};
-use crate::chunk_key::ChunkKey;
-use crate::clock::Seconds;
-use crate::op::{Expiry, Item, Marks, Meta, Refusal};
+use crate::base::chunk_key::ChunkKey;
+use crate::base::clock::Seconds;
+use crate::base::op::{Expiry, Item, Marks, Meta, Refusal};
 use crate::policy::{Departure, Memo};
 
 pub(crate) type Partition = u16;
@@ -227,7 +225,7 @@ impl Batch<'_> {
         let _ = self.try_import(hash, key, meta, value, popularity);
     }
 
-    fn try_import(
+    pub(super) fn try_import(
         &mut self,
         hash: KeyHash,
         key: &[u8],

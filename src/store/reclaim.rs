@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::index::table::Location;
 use super::index::{Keys, Position};
-use super::record::Layout;
+use super::items::record::Layout;
 use super::shard::{Resident, Shard, policy_size};
-use super::table::Location;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::policy::Departure;
 
 /// Pages searched in vain for expired items before a write evicts a live one instead.

@@ -10,21 +10,21 @@ use super::chunks::Chunks;
 use super::hash::{KeyHash, KeyHasher};
 use super::hot_keys::HotKeys;
 use super::index::Position;
+use super::index::table::Location;
 use super::items::Items;
+use super::items::record::Layout;
 use super::partitions::Partitions;
 use super::rarity::Rarity;
 use super::reclaim::Sweep;
-use super::record::Layout;
 use super::shelved::Shelved;
 use super::stats::{Census, Events, StoreStats};
-use super::table::Location;
 use super::watch::Watches;
 use super::{BATCH_KEYS, Shared};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
 use crate::coded::ledger::Totals;
 use crate::cooperation::id_of;
 use crate::memory::{Blob, Charge, PAGE_BYTES};
-use crate::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
 use crate::policy::Departure;
 
 /// What an item costs in the index, which the policy counts as part of its size.

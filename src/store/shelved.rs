@@ -9,10 +9,10 @@ use bytes::Bytes;
 
 use super::shard::{Resident, Shard, Target};
 use super::{Batch, KeyHash, Keys, Store};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::op::{Item, Meta, Op, Outcome};
 use crate::cooperation::{BlockId, Digest, Role, Shelf, has_prefix, id_of};
 use crate::memory::PAGE_BYTES;
-use crate::op::{Item, Meta, Op, Outcome};
 use crate::policy::Departure;
 
 /// This part of the memory is set aside for sticky blocks.

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::hash::KeyHash;
 use super::{HashedKey, Store};
-use crate::clock::Seconds;
-use crate::op::Item;
+use crate::base::clock::Seconds;
+use crate::base::op::Item;
 use crate::policy::{Departure, Memo};
 
 /// Items shown by one step of a listing, which bounds what that step writes.

@@ -3,7 +3,7 @@
 
 use super::chunks::Chunks;
 use super::{CodedOptions, Store};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::policy::Factory;
 
 impl Store {

@@ -5,9 +5,9 @@ use foldhash::HashMap;
 
 use super::shard::{Shard, Target};
 use super::{Batch, KeyHash};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::op::{Contest, Get, Op};
 use crate::copies::Recent;
-use crate::op::{Contest, Get, Op};
 
 /// A key is no longer watched once nobody has asked about it for this long.
 const FORGET_SECONDS: u32 = 20;

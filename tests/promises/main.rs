@@ -4,8 +4,6 @@
 //! With `TEST_SERVER_BIN` set to a released program, every test but `library` runs against that.
 
 mod command_line;
-#[path = "../../src/released/covers.rs"]
-mod covers;
 mod library;
 mod names;
 mod peer;

@@ -9,11 +9,11 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::covers::covers;
 use crate::support::etcd::Etcd;
 use crate::support::server::{command, output_of};
 use crate::support::{Client, Server, eventually, unix_time, web};
 use crate::{ClosedPort, fixture, fixture_path};
+use tidecache::testkit::covers;
 
 /// Starts a server on a copy of a snapshot, since a load uses the file up.
 fn load(snapshot: &str, flags: &str) -> (Server, TempDir) {

@@ -24,8 +24,6 @@ mod expiry;
 mod http;
 mod inspect;
 mod library;
-#[path = "../../src/linearizability.rs"]
-mod linearizability;
 mod listeners;
 mod numbers;
 mod objects;

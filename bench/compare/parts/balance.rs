@@ -1,7 +1,7 @@
 //! How evenly each scheme spreads Zipf traffic over unequal nodes, and how long planning takes.
 
 use anyhow::Result;
-use tidecache::internals::{Balance, balance};
+use tidecache::testkit::internals::{Balance, balance};
 
 use crate::support::Bench;
 use crate::support::report::{Bars, Report, Table, whole};

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use tidecache::internals::LineChart;
+use tidecache::testkit::internals::LineChart;
 
 use crate::support::Bench;
 use crate::support::client::Client;

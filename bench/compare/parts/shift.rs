@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use tidecache::internals::LineChart;
+use tidecache::testkit::internals::LineChart;
 
 use crate::support::client::{Client, Keys, batches};
 use crate::support::procfs::peak_resident_bytes;

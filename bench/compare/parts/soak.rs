@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
-use tidecache::internals::LineChart;
+use tidecache::testkit::internals::LineChart;
 
 use crate::support::client::Client;
 use crate::support::cluster::{Cluster, total};

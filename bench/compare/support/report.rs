@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use tidecache::internals::BarChart;
+use tidecache::testkit::internals::BarChart;
 
 use super::server::BOTH;
 

@@ -11,7 +11,7 @@ use super::show::plain;
 use crate::server::admin::cache_api::{
     FromNode, Gathered, KeysBody, KeysPage, NodeError, PolicyBody,
 };
-use crate::server::inspect::HotKey;
+use crate::server::admin::inspect::HotKey;
 
 #[derive(Subcommand)]
 pub(super) enum Task {

@@ -6,9 +6,9 @@ use hyper::{Method, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::base::http_client::{BaseUrl, HttpClient, HttpError, Request};
+use crate::base::pem::Tls;
 use crate::cluster::control::Status;
-use crate::http_client::{BaseUrl, HttpClient, HttpError, Request};
-use crate::pem::Tls;
 use crate::server::admin::{EXCHANGE_LIMIT, Problem, api};
 
 const MAX_RESPONSE_BYTES: usize = 16 << 20;

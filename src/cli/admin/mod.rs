@@ -15,11 +15,11 @@ use serde_json::{Value, json};
 
 use self::client::Api;
 use super::Failure;
+use crate::base::pem::Tls;
 use crate::cluster::balance::Scheme;
 use crate::cluster::control::{Outcome, PlanState, PlanStatus};
 use crate::config::variables::ADMIN_URL_VARIABLE;
 use crate::config::{ConfigError, secret};
-use crate::pem::Tls;
 use crate::server::admin::api::{Cancelled, ChangeBody};
 
 pub(super) const NAME: &str = "admin";

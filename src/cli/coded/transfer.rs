@@ -10,16 +10,16 @@ use bytes::Bytes;
 use clap::{Args, value_parser};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::chunk_key::MAX_CHUNKS;
+use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::op::{ItemLimit, MAX_KEY_BYTES};
 use crate::cli::Failure;
 use crate::coded::ledger::LedgerOptions;
 use crate::coded::object::{
     Event, MAX_PARITY_CHUNKS, Manifest, Name, Origins, Placement, ReadError, Reader, Shape,
 };
 use crate::config::value::did_you_mean;
-use crate::config::variables::CONFIG_VARIABLE;
-use crate::config::{Config, ConfigError, draft, file, variables};
-use crate::op::{ItemLimit, MAX_KEY_BYTES};
+use crate::config::variables::{self, CONFIG_VARIABLE};
+use crate::config::{Config, ConfigError, draft, file};
 
 #[derive(Args)]
 struct Settings {

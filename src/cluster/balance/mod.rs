@@ -2,6 +2,7 @@
 
 mod eviction;
 mod hotspot;
+pub(crate) mod meter;
 #[cfg(any(test, feature = "internals"))]
 pub(crate) mod model;
 #[cfg(test)]

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Refusal, Survey, patiently};
 use crate::cluster::balance::Usage;
+use crate::cluster::balance::meter::Report;
 use crate::cluster::map::{Member, NodeId, Plan, Role};
-use crate::cluster::meter::Report;
 use crate::cluster::{Cluster, UpdateError};
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::Refusal;
 use crate::cluster::Cluster;
+use crate::cluster::balance::meter::{PartitionLoad, Report, Room};
 use crate::cluster::balance::{Eviction, Layout, Node, Usage};
 use crate::cluster::map::{Map, Member, Move, NodeId};
-use crate::cluster::meter::{PartitionLoad, Report, Room};
 
 /// The part of its memory that a node which reports no [`Room`] is taken to need for overheads.
 const UNREPORTED_OVERHEAD: f64 = 0.125;

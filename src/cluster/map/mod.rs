@@ -4,10 +4,11 @@
 //! for it in the map store.
 
 mod lineage;
+pub(crate) mod store;
 
 use serde::{Deserialize, Serialize};
 
-use crate::op::MAX_PARTITIONS;
+use crate::base::op::MAX_PARTITIONS;
 use crate::store::Partition;
 
 /// The layout of the map as JSON. A new field with a default does not change it.
@@ -292,7 +293,7 @@ impl Map {
 
     /// Adds a standby. A process at a member's address has replaced that member, and takes over its
     /// role and its partitions, which start empty.
-    pub(super) fn join(&mut self, profile: Profile) -> Result<(), &'static str> {
+    pub(crate) fn join(&mut self, profile: Profile) -> Result<(), &'static str> {
         let replaced =
             self.members.iter().find(|it| it.profile.address == profile.address).cloned();
         if replaced.is_none() && self.members.len() >= MAX_MEMBERS {

@@ -13,8 +13,8 @@ use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use crate::cluster::Cluster;
-use crate::cluster::holdings::{Holdings, Status};
 use crate::cluster::map::Move;
+use crate::cluster::ownership::{Holdings, Status};
 use crate::store::Partition;
 
 /// Reasons for declining a group that the source acts on. They are part of the peer protocol.
@@ -231,7 +231,7 @@ mod tests {
     #[test]
     fn every_plan_for_full_nodes_ends_and_loses_only_what_it_predicts() {
         let (mut exchanges, mut evicting) = (0, 0);
-        for seed in crate::test_seeds::seeds(0..400) {
+        for seed in crate::base::test_seeds::seeds(0..400) {
             let mut random = Rng::with_seed(seed);
             let mut layout = full_cluster(&mut random);
             let (scheme, is_optional) = match seed % 4 {

@@ -5,13 +5,13 @@ use std::io;
 
 use super::admission::Share;
 use super::{Begin, HandOver, Receipt, Settle, is_later};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::op::{Expiry, Refusal};
 use crate::cluster::Cluster;
-use crate::cluster::holdings::Status;
 use crate::cluster::map::Map;
-use crate::cluster::peer::codec::{Change, Reader, Skew};
-use crate::cluster::peer::malformed;
-use crate::op::{Expiry, Refusal};
+use crate::cluster::ownership::Status;
+use crate::peer::codec::{Change, Reader, Skew};
+use crate::peer::malformed;
 use crate::store::{FlushMark, Partition};
 
 /// Small items take up to about this many times their bytes in a frame.

@@ -29,7 +29,7 @@ use tokio::task::yield_now;
 pub(super) use self::intake::Intake;
 use super::Cluster;
 use super::map::{Map, NodeId};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::store::{Partition, ScanCursor};
 
 #[derive(Debug, Serialize, Deserialize)]

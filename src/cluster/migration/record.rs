@@ -9,8 +9,8 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use crate::cluster::control::{PlanState, PlanStatus};
-use crate::cluster::holdings::{Holdings, Status};
 use crate::cluster::map::{Map, Move};
+use crate::cluster::ownership::{Holdings, Status};
 use crate::cluster::{Cluster, UpdateError};
 
 const RETRY: Duration = Duration::from_millis(500);

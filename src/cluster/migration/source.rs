@@ -8,10 +8,10 @@ use tokio::time::{Instant, sleep};
 
 use super::admission;
 use super::pace::Pace;
-use crate::cluster::holdings::{Holdings, Status};
 use crate::cluster::map::{Map, Member, Move, NodeId};
-use crate::cluster::peer::message::Unanswered;
+use crate::cluster::ownership::{Holdings, Status};
 use crate::cluster::{Cluster, UpdateError};
+use crate::peer::message::Unanswered;
 use crate::store::Partition;
 
 /// Partitions are copied and handed over in groups of at most this many, and of about this many frames.

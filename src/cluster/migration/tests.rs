@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::op::{Expiry, ItemLimit, Marks, Meta};
 use crate::cluster::Options;
 use crate::cluster::map::Move;
 use crate::cluster::map::tests::profile;
-use crate::cluster::peer::Tcp;
-use crate::cluster::peer::codec::{self, Change, Reader};
-use crate::op::{Expiry, ItemLimit, Marks, Meta};
+use crate::peer::Tcp;
+use crate::peer::codec::{self, Change, Reader};
 use crate::protocol::Output;
 use crate::store::{Store, StoreOptions};
 

@@ -20,9 +20,9 @@ use slab::Slab;
 use self::item::{Item, Mask, members};
 use super::latency::{Latencies, MAX_LATENCY_MS, smoothed};
 use super::solver::Solver;
-use crate::chunk_key::{ChunkKey, MAX_CHUNKS};
+use crate::base::chunk_key::{ChunkKey, MAX_CHUNKS};
+use crate::base::op::MAX_KEY_BYTES;
 use crate::config::{CodedConfig, SolverName};
-use crate::op::MAX_KEY_BYTES;
 
 /// Popularity halves in no fewer requests than this for each item that has chunks cached.
 const HALF_LIFE_PER_CACHED_ITEM: usize = 64;

@@ -11,9 +11,9 @@ use object_store::client::{
 use object_store::{ClientOptions, RetryConfig};
 
 use super::MAX_REQUESTS;
+use crate::base::http_client::{self, Pool};
+use crate::base::pem::Tls;
 use crate::config::Origin;
-use crate::http_client::{self, Pool};
-use crate::pem::Tls;
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
 

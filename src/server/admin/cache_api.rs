@@ -16,12 +16,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::api::{Reply, bad, read};
+use super::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
 use super::{Problem, json};
+use crate::base::op::MAX_KEY_BYTES;
 use crate::cluster::Cluster;
 use crate::cluster::map::{Map, Member, NodeId};
-use crate::cluster::notice::Event;
-use crate::op::MAX_KEY_BYTES;
-use crate::server::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
+use crate::cluster::notices::Event;
 use crate::server::node::Node;
 use crate::store::{ScanCursor, partition_of};
 

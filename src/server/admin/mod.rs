@@ -4,7 +4,7 @@ pub(crate) mod api;
 pub(crate) mod cache_api;
 mod console;
 mod guard;
-mod metrics;
+pub(crate) mod inspect;
 
 use std::io;
 use std::sync::Arc;
@@ -23,9 +23,10 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::peer::Stream;
-use crate::server::listener::ACCEPT_PAUSE;
-use crate::server::node::Node;
+use super::net::listener::ACCEPT_PAUSE;
+use super::node::Node;
+use crate::peer::Stream;
+use crate::telemetry::metrics;
 
 /// Further connections wait in the listener's backlog.
 pub(crate) const MAX_CONNECTIONS: usize = 128;

@@ -3,7 +3,7 @@
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use crate::chart::{BarChart, LineChart};
+use crate::sim::chart::{BarChart, LineChart};
 use crate::sim::report::WireFigures;
 
 /// The result for one scheme at one capacity, or for one server.

@@ -9,8 +9,8 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 
+use crate::base::op::{Expiry, Found, Marks, Meta};
 use crate::copies::{Loan, Read, Rules, Table};
-use crate::op::{Expiry, Found, Marks, Meta};
 use crate::sim::{Action, Error, Request, Requests, Workload};
 
 /// The paper's costs of a request or an acknowledgement, and of an object.

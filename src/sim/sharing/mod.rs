@@ -4,7 +4,7 @@ pub(crate) mod copies;
 pub(crate) mod peers;
 mod rivals;
 
-use crate::chart::LineChart;
+use super::chart::LineChart;
 
 /// Curves of one figure over the capacity, from each point's curve, capacity and figure.
 fn chart(title: &str, y_label: &str, points: impl Iterator<Item = (String, u64, f64)>) -> String {

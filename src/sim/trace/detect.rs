@@ -16,7 +16,7 @@ use super::rows::Separator;
 use super::sample::{self, Record, Sample};
 use super::unpack::HEAD_BYTES;
 use super::{Fault, Format, Notes, Options, numbers, published, show, times, watch};
-use crate::text_file;
+use crate::base::text_file;
 
 /// A header may follow a title or notes, but must be among this many rows.
 pub(super) const HEADER_ROWS: usize = 30;

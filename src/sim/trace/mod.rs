@@ -33,7 +33,7 @@ pub(crate) use self::notes::Notes;
 pub(crate) use self::options::{Format, Options, TableFlags};
 use self::rows::Rows;
 use super::Request;
-use crate::text_file;
+use crate::base::text_file;
 
 /// What is wrong with a trace.
 #[derive(Debug, thiserror::Error)]

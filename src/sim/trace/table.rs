@@ -10,8 +10,8 @@ use super::detect::HEADER_ROWS;
 use super::lines::Lines;
 use super::rows::{Row, Rows, Separator};
 use super::{Fault, show, unpack};
+use crate::base::text_file;
 use crate::sim::Error;
-use crate::text_file;
 
 /// A field that is not empty. It displays quoted, shortened and escaped.
 #[derive(Clone, Copy)]

@@ -136,8 +136,8 @@ fn sessions_keep_their_protection_through_a_snapshot() {
     before.serve_until(1.5);
     before.store.fill("session", 100, 50_000, 0, NOW);
     let mut file = Vec::new();
-    crate::snapshot::write(&before.store, None, &mut file, NOW).unwrap();
-    crate::snapshot::read(&after.store, &|_| Ok(()), &file[8..], NOW, &mut 0).unwrap();
+    crate::server::snapshot::write(&before.store, None, &mut file, NOW).unwrap();
+    crate::server::snapshot::read(&after.store, &|_| Ok(()), &file[8..], NOW, &mut 0).unwrap();
     after.serve_until(0.3);
     assert_eq!(after.store.count_present("session", 100), 100);
 }

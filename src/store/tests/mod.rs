@@ -7,9 +7,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::clock::Clock;
-use crate::op::{Count, Delete, Get, Put, Ttl};
-use crate::op::{Mode, Refusal};
+use crate::base::clock::Clock;
+use crate::base::op::{Count, Delete, Get, Mode, Put, Refusal, Ttl};
 
 const NOW: Seconds = 1_800_000_000;
 const MIB: usize = 1 << 20;

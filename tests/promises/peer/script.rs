@@ -13,9 +13,9 @@
 //!
 //! A line `$NAME = text` defines a name for later lines.
 
-use crate::covers::covers;
 use crate::fixture;
 use crate::support::unix_time;
+use tidecache::testkit::covers;
 
 pub struct Exchange {
     pub request: Frame,

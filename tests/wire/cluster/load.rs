@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::linearizability::{Call, Mode, Operation, Reply, check};
 use crate::support::{Client, DEADLINE, Server, eventually};
+use tidecache::testkit::linearizability::{Call, Mode, Operation, Reply, check};
 
 /// Those with an even number hold text, and the others counters.
 const KEYS: usize = 64;

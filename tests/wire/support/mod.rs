@@ -3,7 +3,6 @@
 pub mod browser;
 pub mod certificates;
 pub mod client;
-pub mod etcd;
 pub mod packet;
 pub mod s3;
 pub mod server;
@@ -14,6 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use client::Client;
 pub use server::Server;
+pub use tidecache::testkit::etcd;
 
 pub const MIB: usize = 1 << 20;
 
@@ -35,9 +35,7 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 
 /// The seeds named by `TEST_SEEDS`.
 pub fn seeds() -> Range<u64> {
-    #[path = "../../../src/test_seeds.rs"]
-    mod test_seeds;
-    test_seeds::seeds(0..8)
+    tidecache::testkit::seeds(0..8)
 }
 
 /// Bytes that depend only on the arguments, so that a reader can check them.

@@ -1,7 +1,7 @@
 //! The mean wait as the capacity, the chunks in an item and the samples change.
 
 use anyhow::Result;
-use tidecache::internals::LineChart;
+use tidecache::testkit::internals::LineChart;
 
 use super::{Results, SMALL, WORKLOAD, cell};
 use crate::support::Bench;

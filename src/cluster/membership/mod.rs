@@ -1,0 +1,6 @@
+//! Who the members are.
+
+pub(crate) mod join;
+pub(crate) mod liveness;
+pub(crate) mod restore;
+pub(crate) mod silence;

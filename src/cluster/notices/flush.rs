@@ -1,0 +1,141 @@
+//! `flush_all` across the cluster, including partitions in transit.
+//!
+//! A flush reaches the nodes at different moments, so a partition must not move from one that has
+//! not had it yet to one that has. A copy therefore fails if either side is flushed while it runs,
+//! and cannot begin while the target remembers a flush that the source does not.
+//!
+//! A client that lists every node sends its flush to each, and with `noreply` it goes on to write at
+//! once. Were each node to flush the cluster, the last would take those writes. So a node that has
+//! just heard of such a quiet flush, and has taken no write since, joins it instead of starting its
+//! own: it passes on the same id, which only a node of the first release acts on twice. Quiet flushes that start at the same
+//! time wait for each other before their connections go on.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Event, RETRY};
+use crate::base::boot_clock::BootInstant;
+use crate::base::op::Ttl;
+use crate::cluster::Cluster;
+
+/// Longer than a notice's time limit, so that no flush is forgotten and then reported as done.
+const REMEMBERED: Duration = Duration::from_secs(6);
+/// With more flushes than this in that time, no partition moves until they have been forgotten.
+const MAX_REMEMBERED: usize = 4096;
+
+/// How long a quiet flush may be joined. A later one is taken to be meant as another.
+const JOINABLE: Duration = Duration::from_millis(250);
+/// The longest that a quiet flush waits for others.
+const OVERLAP_LIMIT: Duration = Duration::from_secs(1);
+
+/// Another node's quiet flush.
+struct Joinable {
+    id: u64,
+    heard: BootInstant,
+    /// The count of this node's clients' changes at that time.
+    changes: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct RecentFlushes {
+    seen: VecDeque<(Instant, u64)>,
+    started: u64,
+    joinable: Option<Joinable>,
+    /// This node's quiet flushes that have not ended, and those that have yet to reach every node.
+    running: usize,
+    pub spreading: usize,
+}
+
+impl RecentFlushes {
+    /// The ids of the last few seconds. A source tells of more than a target asks for.
+    pub(crate) fn ids(&self, as_source: bool) -> impl Iterator<Item = u64> {
+        let span = if as_source { REMEMBERED * 2 } else { REMEMBERED };
+        self.seen.iter().filter(move |(when, _)| when.elapsed() < span).map(|(_, id)| *id)
+    }
+
+    fn note(&mut self, id: u64) {
+        self.seen.push_back((Instant::now(), id));
+        if self.seen.len() > MAX_REMEMBERED {
+            // No source knows this id, so it stands for the flush that is dropped.
+            let dropped = self.seen.pop_front();
+            self.seen[0].1 = dropped.map_or(0, |(_, id)| !id);
+        }
+    }
+}
+
+/// Adds one to a count of flushes for as long as it lives.
+struct Counted<'a>(&'a Mutex<RecentFlushes>, fn(&mut RecentFlushes) -> &mut usize);
+
+impl<'a> Counted<'a> {
+    fn new(flushes: &'a Mutex<RecentFlushes>, count: fn(&mut RecentFlushes) -> &mut usize) -> Self {
+        *count(&mut flushes.lock()) += 1;
+        Self(flushes, count)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        *self.1(&mut self.0.lock()) -= 1;
+    }
+}
+
+impl Cluster {
+    /// Flushes every node. `quiet` if the client wants no reply. False if a node that may hold items
+    /// could not be reached.
+    pub(crate) async fn flush(&self, delay: Ttl, quiet: bool) -> bool {
+        let quiet = quiet && delay == Ttl(0);
+        let _running = quiet.then(|| Counted::new(&self.flushes, |it| &mut it.running));
+        let spreading = quiet.then(|| Counted::new(&self.flushes, |it| &mut it.spreading));
+        let id = {
+            let (changes, flushes) = (self.count_changes(), &mut *self.flushes.lock());
+            let may_join =
+                |it: &Joinable| quiet && it.heard.elapsed() < JOINABLE && it.changes == changes;
+            flushes.started += 1;
+            let own = self.profile.process.wrapping_add(flushes.started);
+            flushes.joinable.take().filter(may_join).map_or(own, |it| it.id)
+        };
+        let event = Event::Flush { id, delay, quiet };
+        let Some(told) = self.spread(&event).await else { return false };
+        drop(spreading);
+        if quiet && told.is_flushing {
+            let others_end = async {
+                while self.spread(&event).await.is_some_and(|it| it.is_flushing) {
+                    sleep(RETRY).await;
+                }
+            };
+            let _ = timeout(OVERLAP_LIMIT, others_end).await;
+        }
+        true
+    }
+
+    fn count_changes(&self) -> u64 {
+        self.changes_by_clients.get().map_or(0, |count| count())
+    }
+
+    /// False if lent keys must come back first.
+    pub(crate) fn flush_here(&self, id: u64, delay: Ttl, quiet: bool) -> bool {
+        let is_done = |flushes: &RecentFlushes| flushes.seen.iter().rev().any(|it| it.1 == id);
+        let flush = || {
+            // Under this lock no copy can begin or be taken over.
+            let _holdings = self.holdings.lock();
+            let (now, changes, mut flushes) =
+                (self.clock.now(), self.count_changes(), self.flushes.lock());
+            if is_done(&flushes) {
+                return;
+            }
+            flushes.note(id);
+            // A flush of this node's own that is running is already the one that the client sent it.
+            let is_joinable = quiet && flushes.running == 0;
+            flushes.joinable =
+                is_joinable.then(|| Joinable { id, heard: BootInstant::now(), changes });
+            drop(flushes);
+            self.note_sweep();
+            self.keep_blocks_out();
+            self.store.flush(delay.flush_time(now), now);
+        };
+        self.unless_lent(|_, _| true, flush).is_some()
+    }
+}

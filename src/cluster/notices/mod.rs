@@ -1,0 +1,146 @@
+//! Telling every member of something that must reach them all: a flush, or a block's deletion.
+
+pub(crate) mod flush;
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::Cluster;
+use super::map::{Map, Member};
+use crate::base::boot_clock::BootInstant;
+use crate::base::op::Ttl;
+use crate::copies::owner::LEASE;
+use crate::peer::message::Message;
+
+/// A notice that has not reached everybody in this time has failed.
+pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(4);
+pub(super) const RETRY: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Event {
+    Flush {
+        id: u64,
+        delay: Ttl,
+        /// Whether its client wants no reply.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        quiet: bool,
+    },
+    DeleteBlock(Box<[u8]>),
+    /// Blocks are being deleted node by node, so none may move for a while.
+    Sweep,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Notice {
+    cluster: u64,
+    epoch: u64,
+    event: Event,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Heard {
+    /// Whether there was something to delete. `None` if the member must be told again.
+    found: Option<bool>,
+    /// Sent if it is newer than the notice's.
+    map: Option<Map>,
+    /// Whether a quiet flush of the member's own has yet to reach every node.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_flushing: bool,
+}
+
+/// What any member said.
+#[derive(Default)]
+pub(super) struct Told {
+    found: bool,
+    /// Of the others.
+    pub is_flushing: bool,
+}
+
+impl Cluster {
+    /// Whether any member had something to delete. `None` if one that may hold items was not reached.
+    pub(crate) async fn tell_all(&self, event: Event) -> Option<bool> {
+        Some(self.spread(&event).await?.found)
+    }
+
+    pub(super) async fn spread(&self, event: &Event) -> Option<Told> {
+        let (started, given_up_at) = (BootInstant::now(), Instant::now() + TIME_LIMIT);
+        let told = timeout_at(given_up_at, self.tell_members(event, given_up_at)).await.ok()?;
+        // The timer does not count a suspend.
+        told.filter(|_| started.elapsed() <= TIME_LIMIT)
+    }
+
+    async fn tell_members(&self, event: &Event, given_up_at: Instant) -> Option<Told> {
+        let (mut told, mut missed) = (Vec::new(), Vec::new());
+        let (mut said, mut lender_is_down) = (Told::default(), false);
+        loop {
+            let map = self.first_map().await;
+            let matters = |it: &Member| map.relies_on(it.id) || !it.profile.prefixes.is_empty();
+            let members: Vec<_> = map.members.iter().filter(|it| !told.contains(&it.id)).collect();
+            if members.is_empty() {
+                if missed.iter().filter_map(|&id| map.member(id)).any(matters) {
+                    return None;
+                }
+                break;
+            }
+            let notice = Notice { cluster: map.cluster, epoch: map.epoch, event: event.clone() };
+            let notice = Message::Notice(notice);
+            let ask = |it: &&Member| {
+                self.links.to(&it.profile.address).ask_until(Some(given_up_at), &notice)
+            };
+            let replies = join_all(members.iter().map(ask)).await;
+            let mut must_wait = false;
+            for (member, reply) in members.iter().zip(replies) {
+                match reply {
+                    Ok(Heard { found, map: newer, is_flushing }) => {
+                        // It may have passed items to members that we did not know of.
+                        newer.into_iter().for_each(|newer| self.learn(newer));
+                        said.found |= found == Some(true);
+                        said.is_flushing |=
+                            is_flushing && member.profile.process != self.profile.process;
+                        if found.is_none() {
+                            must_wait = true;
+                            continue;
+                        }
+                    }
+                    Err(error) if error.was_late() => continue,
+                    Err(error) if error.is_absent() => lender_is_down |= member.profile.lends,
+                    Err(_) if matters(member) => return None,
+                    Err(_) => missed.push(member.id),
+                }
+                told.push(member.id);
+            }
+            if must_wait {
+                sleep(RETRY).await;
+            }
+        }
+        if let Event::Flush { .. } = event {
+            if lender_is_down {
+                sleep(LEASE).await;
+            }
+            self.wait_out_lost_leases().await;
+        }
+        Some(said)
+    }
+
+    pub(super) fn hear_notice(&self, notice: &Notice) -> Result<Heard, &'static str> {
+        if self.map().is_some_and(|map| map.cluster != notice.cluster) {
+            return Err("it is in another cluster");
+        }
+        let found = match &notice.event {
+            &Event::Flush { id, delay, quiet } => {
+                self.flush_here(id, delay, quiet).then_some(false)
+            }
+            Event::DeleteBlock(key) => Some(self.delete_block_here(key)),
+            Event::Sweep => {
+                self.keep_blocks_out();
+                Some(false)
+            }
+        };
+        let map = self.map().filter(|map| map.epoch > notice.epoch);
+        let is_flushing = self.flushes.lock().spreading > 0;
+        Ok(Heard { found, map: map.as_deref().cloned(), is_flushing })
+    }
+}

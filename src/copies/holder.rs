@@ -1,0 +1,123 @@
+//! The holder's side of copies, in a node or in the client: its table, and listening for recalls.
+//!
+//! The holder calls the owner, on a link of its own, and the owner answers when it has keys to
+//! recall. So a holder needs no listener, and its next call is the acknowledgement.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+
+use super::{Rules, Table};
+use crate::base::clock::Clock;
+use crate::config::CopyScheme;
+use crate::peer::Kind;
+use crate::peer::codec::{self, Reader};
+use crate::peer::link::{Dialer, Link};
+use crate::protocol::Output;
+
+/// A holder stops listening to an owner of which it has wanted no lease for this long.
+const LINGER: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(200);
+
+pub(crate) struct Borrower {
+    id: u64,
+    table: Mutex<Table>,
+    /// For each owner's address, when a lease was last wanted, and whether we are listening.
+    owners: Mutex<BTreeMap<String, (Instant, bool)>>,
+    new_owner: Notify,
+}
+
+impl Borrower {
+    /// `None` if the scheme is off. `id` must be random.
+    pub(crate) fn new(scheme: CopyScheme, bytes: usize, id: u64) -> Option<Self> {
+        let lease_to = match scheme {
+            CopyScheme::Off => return None,
+            CopyScheme::Poll => None,
+            CopyScheme::Callback => Some(id),
+        };
+        let table = Mutex::new(Table::within(bytes, Rules::usual(lease_to), id));
+        Some(Self { id, table, owners: Mutex::default(), new_owner: Notify::new() })
+    }
+
+    /// Copies whatever it reads, so that most writes meet a copy.
+    #[cfg(test)]
+    pub(crate) fn eager(mut self) -> Self {
+        let rules = &mut self.table.get_mut().rules;
+        (rules.min_reads, rules.min_reads_per_update) = (0.0, 0.0);
+        self
+    }
+
+    pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock()
+    }
+
+    /// An owner gives leases only to those that listen to it.
+    pub(crate) fn listen_to(&self, address: &str) {
+        let mut owners = self.owners.lock();
+        match owners.get_mut(address) {
+            Some((wanted, _)) => *wanted = Instant::now(),
+            None => {
+                owners.insert(address.to_owned(), (Instant::now(), false));
+                self.new_owner.notify_one();
+            }
+        }
+    }
+
+    /// Listens for ever. Ten times a second it shows `report` the memory in use.
+    pub(crate) async fn run(&self, dialer: &Dialer, clock: Clock, mut report: impl FnMut(usize)) {
+        let (mut listeners, mut ticks) = (FuturesUnordered::new(), interval(RETRY / 2));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut tidied = clock.now();
+        loop {
+            tokio::select! {
+                biased;
+                Some(()) = listeners.next() => {}
+                () = self.new_owner.notified() => {
+                    for (address, (_, is_heard)) in self.owners.lock().iter_mut() {
+                        if !std::mem::replace(is_heard, true) {
+                            listeners.push(self.listen(dialer, address.clone()));
+                        }
+                    }
+                }
+                _ = ticks.tick() => {
+                    let (mut table, now) = (self.table(), clock.now());
+                    if std::mem::replace(&mut tidied, now) != now {
+                        table.tidy(now);
+                    }
+                    report(table.bytes());
+                }
+            }
+        }
+    }
+
+    async fn listen(&self, dialer: &Dialer, address: String) {
+        let is_wanted =
+            || self.owners.lock().get(&address).is_some_and(|it| it.0.elapsed() < LINGER);
+        let mut link = dialer.open(&address);
+        while is_wanted() {
+            // Recalls that are lost with a link cost the writer the rest of a lease.
+            if self.take_recalls(&link).await.is_err() {
+                sleep(RETRY).await;
+                link = dialer.open(&address);
+            }
+        }
+        self.owners.lock().remove(&address);
+    }
+
+    async fn take_recalls(&self, link: &Link) -> io::Result<()> {
+        let mut frame = Output::default();
+        codec::put(&(Kind::Recalls as u8, self.id), &mut frame);
+        let reply = link.call(frame).await.map_err(io::Error::other)?;
+        let (mut reader, mut table) = (Reader(&reply), self.table());
+        while !reader.0.is_empty() {
+            table.recall(reader.key()?);
+        }
+        Ok(())
+    }
+}

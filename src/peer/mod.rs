@@ -1,0 +1,65 @@
+//! The protocol between nodes.
+//!
+//! After a [`handshake`], one side sends frames and the other answers each in order, and but for
+//! [`Kind::Recalls`] at once. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
+//! items are in postcard's binary form, and the rarer [`message`]s are JSON. The client library
+//! sends some of the same frames to the port for clients. Version 2 adds [`terms`] to a frame.
+
+pub(crate) mod batch;
+pub(crate) mod codec;
+mod conversation;
+pub(crate) mod frames;
+pub(crate) mod handshake;
+pub(crate) mod link;
+pub(crate) mod message;
+pub(crate) mod terms;
+
+use std::io;
+use std::pin::Pin;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// How a node reaches others. Tests put a faulty network here.
+pub(crate) trait Network: Send + Sync {
+    /// `ConnectionRefused` must mean that no process is listening.
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
+}
+
+pub(crate) struct Tcp;
+
+impl Network for Tcp {
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            Ok(Box::new(stream) as Box<dyn Stream>)
+        })
+    }
+}
+
+/// The first byte of a request frame. A reply has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Message = 1,
+    Operations = 2,
+    Items = 3,
+    /// A holder's id. The reply is the keys whose copies it must drop, and may be a while in coming.
+    Recalls = 4,
+    Blocks = 5,
+    /// Only from the client library. The reply is a [`Welcome`](crate::cluster::Welcome) as JSON. If a version
+    /// follows the kind, it is the reply to [`Message::Hello`](message::Message::Hello) instead.
+    Welcome = 6,
+    /// An [`Envelope`](terms::Envelope), and then a frame of another kind.
+    Envelope = 7,
+}
+
+pub(crate) fn malformed(what: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("malformed peer frame: {what}"))
+}

@@ -1,0 +1,150 @@
+//! What an operator can ask of one node, whether the request came over HTTP or from a peer.
+//! Each answer takes a millisecond or two at most.
+
+use std::collections::BTreeMap;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::cluster::map::Member;
+use crate::server::node::Node;
+use crate::server::stats;
+use crate::store::ScanCursor;
+use crate::telemetry::latency::Histogram;
+
+pub(crate) const MAX_HOT_KEYS: usize = 200;
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Query {
+    /// [`Figures`].
+    Figures,
+    /// A list of [`HotKey`]s.
+    HotKeys { most: usize },
+    /// [`Scanned`].
+    Keys {
+        prefix: Vec<u8>,
+        cursor: ScanCursor,
+        delete: bool,
+        /// Counts what a deletion would remove. An older node ignores this, and lists the keys.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        dry_run: bool,
+    },
+    /// `()`.
+    SetPolicy(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Figures {
+    pub policy: String,
+    /// As in `/metrics`, under the names of `stats`.
+    pub stats: BTreeMap<String, u64>,
+    pub latency: Histogram,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HotKey {
+    pub key: String,
+    pub requests_per_second: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Scanned {
+    /// Empty when deleting.
+    pub keys: Vec<String>,
+    pub deleted: usize,
+    pub next: Option<ScanCursor>,
+}
+
+/// A key as printable ASCII, with `%XX` for `%`, space and every other byte.
+fn printable(key: &[u8]) -> String {
+    percent_encode(key, ESCAPED).to_string()
+}
+
+impl Node {
+    pub(crate) fn inspect(&self, query: &Query) -> Result<Value, String> {
+        let now = self.clock.now();
+        Ok(match query {
+            Query::Figures => json!(self.figures()),
+            Query::HotKeys { .. } | Query::Keys { delete: false, dry_run: false, .. }
+                if !self.config.allow_dump =>
+            {
+                return Err("listing keys is turned off, with -X".to_owned());
+            }
+            Query::Keys { delete: true, .. } | Query::Keys { dry_run: true, .. }
+                if !self.config.allow_flush =>
+            {
+                return Err("deleting by prefix is turned off with flush_all, by -F".to_owned());
+            }
+            Query::HotKeys { most } => {
+                let keys = self.store.hot_keys(MAX_HOT_KEYS.min(*most), now).into_iter();
+                json!(
+                    keys.map(|(key, requests_per_second)| HotKey {
+                        key: printable(&key),
+                        requests_per_second
+                    })
+                    .collect::<Vec<_>>()
+                )
+            }
+            Query::Keys { prefix, cursor, dry_run: true, .. } => {
+                let (keys, next) = self.store.keys_with(prefix, *cursor, now);
+                json!(Scanned { keys: Vec::new(), deleted: keys.len(), next })
+            }
+            Query::Keys { prefix, cursor, delete: false, .. } => {
+                let (keys, next) = self.store.keys_with(prefix, *cursor, now);
+                json!(Scanned {
+                    keys: keys.iter().map(|(_, key)| printable(key)).collect(),
+                    deleted: 0,
+                    next
+                })
+            }
+            Query::Keys { prefix, cursor, delete: true, .. } => {
+                let delete = || {
+                    let (keys, next) = self.store.keys_with(prefix, *cursor, now);
+                    (self.store.delete_all(&keys, now), next)
+                };
+                let done = self
+                    .cluster
+                    .as_ref()
+                    .map_or_else(|| Some(delete()), |it| it.unless_out_of_reach(prefix, delete));
+                let (deleted, next) = done.unwrap_or((0, Some(*cursor)));
+                json!(Scanned { keys: Vec::new(), deleted, next })
+            }
+            Query::SetPolicy(name) => json!(self.set_policy(name)?),
+        })
+    }
+
+    pub(crate) fn figures(&self) -> Figures {
+        Figures {
+            policy: self.policy.lock().clone(),
+            stats: stats::figures(self)
+                .into_iter()
+                .map(|it| (it.name.to_owned(), it.value))
+                .collect(),
+            latency: self.latency.histogram(),
+        }
+    }
+
+    /// Asks a member of the cluster, or with `None` this node.
+    pub(crate) fn query<T: DeserializeOwned>(
+        &self,
+        member: Option<&Member>,
+        query: &Query,
+    ) -> impl Future<Output = Result<T, String>> + use<T> {
+        let remote = self
+            .cluster
+            .as_ref()
+            .zip(member)
+            .map(|(cluster, member)| cluster.inspect(member, json!(query)));
+        let local = remote.is_none().then(|| self.inspect(query));
+        async move {
+            let reply = match remote {
+                Some(remote) => remote.await,
+                None => local.unwrap_or(Ok(Value::Null)),
+            };
+            serde_json::from_value(reply?).map_err(|error| error.to_string())
+        }
+    }
+}

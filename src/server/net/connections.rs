@@ -1,0 +1,74 @@
+//! The open connections, for the limit on their number and for `stats conns`.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use dashmap::DashMap;
+
+use crate::server::node::Node;
+
+#[derive(Debug)]
+pub(crate) struct Client {
+    pub address: String,
+    pub listener: Arc<str>,
+    pub last_command: AtomicU32,
+    /// Whether it is waiting for the client to read replies.
+    pub blocked: AtomicBool,
+}
+
+#[derive(Default)]
+pub(crate) struct Registry {
+    clients: DashMap<u64, Arc<Client>>,
+    open: AtomicUsize,
+    last_id: AtomicU64,
+}
+
+impl Registry {
+    pub(crate) fn len(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
+    pub(crate) fn clients(&self) -> Vec<(u64, Arc<Client>)> {
+        let mut clients: Vec<_> =
+            self.clients.iter().map(|entry| (*entry.key(), Arc::clone(entry.value()))).collect();
+        clients.sort_unstable_by_key(|(id, _)| *id);
+        clients
+    }
+}
+
+/// A connection's place under the limit, given up when dropped.
+pub(crate) struct Admission {
+    pub node: Arc<Node>,
+    pub client: Arc<Client>,
+    id: Option<u64>,
+}
+
+impl Admission {
+    /// `None` if the server has as many connections as it may.
+    pub(crate) fn new(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Option<Self> {
+        let registry = &node.connections;
+        let one_more = |open: usize| (open < node.config.max_connections).then_some(open + 1);
+        registry.open.fetch_update(Relaxed, Relaxed, one_more).ok()?;
+        let mut admission = Self::unlisted(node, address, listener);
+        let id = admission.id.insert(registry.last_id.fetch_add(1, Relaxed) + 1);
+        registry.clients.insert(*id, Arc::clone(&admission.client));
+        Some(admission)
+    }
+
+    /// For a datagram, which is no connection.
+    pub(crate) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
+        let last_command = node.clock.now().into();
+        let client =
+            Client { address, listener: Arc::clone(listener), last_command, blocked: false.into() };
+        Self { node: Arc::clone(node), client: Arc::new(client), id: None }
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.node.connections.clients.remove(&id);
+            self.node.connections.open.fetch_sub(1, Relaxed);
+        }
+    }
+}

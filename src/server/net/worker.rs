@@ -1,0 +1,148 @@
+//! The threads that serve connections and keep the store tidy.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::{TcpStream, UnixStream};
+use tokio::runtime::{self, Handle};
+use tokio::sync::watch;
+use tokio::task::yield_now;
+
+use super::connections::Admission;
+use super::listener::{Link, Manner};
+use super::transport::Transport;
+use crate::base::clock::Step;
+use crate::config::{ClientCertificates, Protocol};
+use crate::server::node::Node;
+use crate::server::session::connection::Connection;
+use crate::telemetry::requests::Counter;
+
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Dropping this stops the threads.
+pub(crate) struct Workers {
+    runtimes: Vec<Handle>,
+    assigned: AtomicUsize,
+    stopping: watch::Sender<bool>,
+}
+
+impl Workers {
+    pub(crate) fn start(node: &Arc<Node>) -> io::Result<Self> {
+        let (stopping, _) = watch::channel(false);
+        let mut runtimes = Vec::new();
+        for number in 0..node.config.threads {
+            let (node, mut stop) = (Arc::clone(node), stopping.subscribe());
+            let (started, outcome) = crossbeam::channel::bounded(1);
+            // A runtime may not be dropped inside another, so it lives wholly on its own thread.
+            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                match runtime::Builder::new_current_thread().enable_all().build() {
+                    Ok(runtime) => {
+                        let _ = started.send(Ok(runtime.handle().clone()));
+                        if number == 0 {
+                            runtime.spawn(watch_over(Arc::clone(&node)));
+                        }
+                        runtime.spawn(upkeep(node, number));
+                        let _ = runtime.block_on(stop.wait_for(|stopping| *stopping));
+                    }
+                    Err(error) => drop(started.send(Err(error))),
+                }
+            })?;
+            runtimes.push(outcome.recv().map_err(io::Error::other)??);
+        }
+        Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
+    }
+
+    /// The number and runtime of the worker whose turn it is.
+    pub(crate) fn next(&self) -> (usize, &Handle) {
+        let worker = self.assigned.fetch_add(1, Relaxed) % self.runtimes.len();
+        (worker, &self.runtimes[worker])
+    }
+
+    /// Hands an accepted socket to the next worker in turn.
+    pub(crate) fn assign(&self, socket: Socket, manner: Manner, admission: Admission) {
+        let (worker, runtime) = self.next();
+        let _context = runtime.enter();
+        let protocol = manner.protocol;
+        let started = match manner.link {
+            Link::Unix => UnixStream::from_std(socket.into())
+                .map(|stream| spawn(stream, protocol, admission, worker)),
+            Link::Tcp => TcpStream::from_std(socket.into())
+                .map(|stream| spawn(stream, protocol, admission, worker)),
+            Link::Tls(rule) => TcpStream::from_std(socket.into()).map(|stream| {
+                tokio::spawn(shake_hands(stream, rule, protocol, admission, worker));
+            }),
+        };
+        if let Err(error) = started {
+            tracing::warn!("dropped a new connection: {error}");
+        }
+    }
+
+    /// Closes every connection, and waits until no request is running.
+    pub(crate) async fn stop(&self) {
+        self.stopping.send_replace(true);
+        self.stopping.closed().await;
+    }
+}
+
+fn spawn(stream: impl Transport, protocol: Protocol, admission: Admission, worker: usize) {
+    let mut connection = Connection::new(stream, protocol, admission, worker);
+    tokio::spawn(async move { connection.serve().await });
+}
+
+async fn shake_hands(
+    stream: TcpStream,
+    rule: ClientCertificates,
+    protocol: Protocol,
+    admission: Admission,
+    worker: usize,
+) {
+    let Some(tls) = admission.node.tls.clone() else { return };
+    match tls.accept(stream, rule).await {
+        Ok(stream) => spawn(stream, protocol, admission, worker),
+        Err(error) => {
+            let Admission { node, client, .. } = &admission;
+            node.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
+            node.failed_handshakes.warn(format_args!("no TLS with {}: {error}", client.address));
+        }
+    }
+}
+
+/// Notices what no request tells of: the end of a shortage, and a step of the system's clock.
+async fn watch_over(node: Arc<Node>) {
+    let mut last_step = Step::default();
+    loop {
+        node.accepts.review(node.connections.len() < node.config.max_connections);
+        let step = Step::measure();
+        // Rounding alone can make one second.
+        if step.0.abs_diff(last_step.0) > 1 {
+            let seconds = step.0 - std::mem::replace(&mut last_step, step).0;
+            tracing::warn!(
+                seconds,
+                "the system's clock was set; items keep the lifetimes they have"
+            );
+        }
+        tokio::time::sleep(UPKEEP_INTERVAL).await;
+    }
+}
+
+/// Looks after this worker's share of the shards, in steps short enough to delay no request.
+async fn upkeep(node: Arc<Node>, worker: usize) {
+    let Node { store, clock, config, .. } = &*node;
+    loop {
+        let now = clock.now();
+        let mut busy = worker == 0 && (store.shrink(now) || store.release_spare_memory());
+        for shard in (worker..store.shard_count()).step_by(config.threads) {
+            if store.tidy(shard, now) {
+                busy = true;
+                yield_now().await;
+            }
+        }
+        match busy {
+            true => yield_now().await,
+            false => tokio::time::sleep(UPKEEP_INTERVAL).await,
+        }
+    }
+}

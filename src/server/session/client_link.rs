@@ -1,0 +1,158 @@
+//! Serving the client library, which turns its connection into a link like those between nodes.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use bytes::Buf;
+use tokio::time::timeout;
+
+use super::connection::Connection;
+use crate::base::op::{Op, Outcome};
+use crate::cluster::execute::{Guest, Host, REPLY_BYTES};
+use crate::cluster::{Cluster, Links, Welcome};
+use crate::peer::batch::{Batch, FRAME_BYTES};
+use crate::peer::codec::{self, Operation, Reader, Sender, Verdict};
+use crate::peer::frames::Frames;
+use crate::peer::message::put_json;
+use crate::peer::terms::{Envelope, Hello};
+use crate::peer::{Kind, malformed};
+use crate::protocol::{Command, LINK_REPLY, Output, Request, Style};
+use crate::server::net::transport::Transport;
+use crate::server::node::Node;
+use crate::telemetry::latency::SAMPLE_ONE_IN;
+use crate::telemetry::requests::Counter;
+
+/// How long a welcome waits for a node that has not reached its cluster yet.
+const JOINING_LIMIT: Duration = Duration::from_secs(2);
+/// A frame with blocks runs this many operations at a time, and no more after this long, so that the
+/// client does not take the link for dead.
+const FORWARDED_AT_ONCE: usize = 8;
+const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
+
+impl<S: Transport> Connection<S> {
+    pub(crate) async fn serve_link(&mut self) -> io::Result<()> {
+        let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker);
+        let counters = node.counters.of_worker(worker);
+        // A frame ends with the operation that fills it.
+        let max_bytes = FRAME_BYTES + node.item_limit.bytes + 1024;
+        let mut frames = Frames::new(&std::mem::take(&mut self.input).bytes, max_bytes);
+        let (mut out, mut guest) = (Output::default(), Guest::default());
+        out.put(LINK_REPLY.as_bytes());
+        for turn in (0..SAMPLE_ONE_IN).cycle() {
+            let request = frames.next_request(&mut self.stream, &mut out);
+            let frame = match node.config.idle_timeout {
+                Some(limit) => timeout(limit, request).await??,
+                None => request.await?,
+            };
+            let host = Host {
+                store: &node.store,
+                cluster: node.cluster.as_deref(),
+                now: node.clock.now(),
+            };
+            self.session.admission.client.last_command.store(host.now, Relaxed);
+            let (unsent, start, mut reader) = (out.remaining(), out.begin_frame(), Reader(&frame));
+            let (envelope, kind) = Envelope::open(&mut reader, &mut out)?;
+            let count = |key: &[u8], op: &Op<'_>, outcome: &Outcome<'_>| {
+                counters.record(op, outcome);
+                if node.prefixes.is_enabled() {
+                    node.prefixes.record(key, op, outcome);
+                }
+            };
+            match kind {
+                kind if kind == Kind::Operations as u8 => {
+                    if node.verbosity() > 1 {
+                        self.log_operations(Reader(reader.0))?;
+                    }
+                    let started = (turn == 0).then(Instant::now);
+                    match node
+                        .cluster_for(worker)
+                        .filter(|(cluster, _)| has_blocks(cluster, reader.0))
+                    {
+                        Some((cluster, links)) => {
+                            forward(cluster, links, count, envelope, reader, &mut out).await?
+                        }
+                        None => host.answer(envelope, reader, &mut guest, count, &mut out)?,
+                    }
+                    started.into_iter().for_each(|started| node.latency.record(started.elapsed()));
+                }
+                kind if kind == Kind::Recalls as u8 => {
+                    host.answer_holder(reader, &mut guest, &mut out).await?
+                }
+                kind if kind == Kind::Welcome as u8 && !reader.0.is_empty() => {
+                    put_json(&Ok::<_, ()>(Hello::now()), &mut out)
+                }
+                kind if kind == Kind::Welcome as u8 => put_json(&welcome(&node).await?, &mut out),
+                _ => return Err(malformed("a client may not send its kind")),
+            }
+            out.end_frame(start);
+            counters.add(Counter::BytesRead, 4 + frame.len());
+            counters.add(Counter::BytesWritten, out.remaining() - unsent);
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    fn log_operations(&self, mut reader: Reader<'_>) -> io::Result<()> {
+        reader.record::<Sender>()?;
+        for operation in reader.operations() {
+            let Operation { key, op, .. } = operation?;
+            let command = Command::Item { key: key.into(), op };
+            self.session.log(&Request { command, style: Style::Text { noreply: false } });
+        }
+        Ok(())
+    }
+}
+
+async fn welcome(node: &Node) -> io::Result<Welcome> {
+    let map = match &node.cluster {
+        Some(cluster) => Some(timeout(JOINING_LIMIT, cluster.first_map()).await?),
+        None => None,
+    };
+    Ok(Welcome { item_limit: node.item_limit, map: map.as_deref().cloned() })
+}
+
+fn has_blocks(cluster: &Cluster, frame: &[u8]) -> bool {
+    let mut reader = Reader(frame);
+    cluster.may_be_block(b"")
+        && reader.record().is_ok_and(|sender| cluster.host().welcomes(sender))
+        && reader.operations().map_while(Result::ok).any(|it| cluster.is_block(it.key))
+}
+
+/// A block may have to be fetched, so its frame takes the path of any other client's requests.
+async fn forward(
+    cluster: &Cluster,
+    links: &Links,
+    count: impl Fn(&[u8], &Op<'_>, &Outcome<'_>),
+    envelope: Envelope,
+    mut reader: Reader<'_>,
+    out: &mut Output,
+) -> io::Result<()> {
+    let (_, limit) = (reader.record::<Sender>()?, out.remaining() + REPLY_BYTES);
+    codec::put(&cluster.host().now, out);
+    let given_up_at = envelope.deadline.map(|it| tokio::time::Instant::now() + it.remaining());
+    let (started, mut operations) = (Instant::now(), reader.operations());
+    loop {
+        let some = operations.by_ref().take(FORWARDED_AT_ONCE).collect::<io::Result<Vec<_>>>()?;
+        if some.is_empty() {
+            return Ok(());
+        }
+        if out.remaining() >= limit
+            || started.elapsed() > FORWARDING_LIMIT
+            || envelope.has_expired()
+        {
+            some.iter().for_each(|_| codec::put(&Verdict::<()>::Later, out));
+            continue;
+        }
+        let mut batch = Batch::new(cluster, links, some.iter().map(|it| (it.key, &it.op)))
+            .given_up_at(given_up_at);
+        for operation in &some {
+            batch.advance().await;
+            batch.deliver(|outcome| {
+                count(operation.key, &operation.op, outcome);
+                codec::put_outcome(outcome, out);
+            });
+        }
+    }
+}

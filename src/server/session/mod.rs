@@ -1,0 +1,266 @@
+//! The hot path: decode a batch of requests, prefetch their keys, run them and write their replies.
+//! Nothing here waits.
+
+pub(crate) mod allowance;
+pub(crate) mod buffers;
+pub(crate) mod client_link;
+pub(crate) mod commands;
+pub(crate) mod connection;
+pub(crate) mod login;
+pub(crate) mod read_through;
+pub(crate) mod routed;
+pub(crate) mod upload;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrayvec::ArrayVec;
+use bytes::{Buf, BytesMut};
+
+use self::buffers::OUTPUT_BYTES;
+use super::net::connections::Admission;
+use super::node::Node;
+use crate::base::clock::Seconds;
+use crate::base::op::{Get, Op, Outcome};
+use crate::config::Protocol;
+use crate::protocol::dump::Dump;
+use crate::protocol::{
+    Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop, Style,
+};
+use crate::store::{BATCH_KEYS, KeyHash};
+use crate::telemetry::requests::{Counter, Counters};
+
+const PLAIN_GET: Op<'static> = Op::Get(Get { touch: None, peek: false, contest: None });
+
+/// What the connection must do before more requests can run.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Next {
+    Stop(Stop),
+    /// Send what is waiting.
+    Send,
+    /// Let other connections run.
+    Yield,
+    Dump(Dump),
+    /// Run the next requests through the cluster, or read an object through.
+    Route,
+    /// Speak the client library's frames from now on.
+    Link,
+}
+
+/// A decoded request, and how to go back to just before it.
+struct Pending<'a> {
+    /// `None` for a request that is kept in full beside the batch.
+    read: Option<Read<'a>>,
+    hash: KeyHash,
+    decoder: Decoder,
+    unread_bytes: usize,
+}
+
+/// One connection's state between reads.
+pub(super) struct Session {
+    pub admission: Admission,
+    pub received: Received,
+    pub worker: usize,
+    /// Whether the last requests went to other nodes, so that the next probably do too.
+    pub expects_remote: bool,
+    pub decoder: Decoder,
+    batches_this_turn: u32,
+}
+
+impl Session {
+    pub(super) fn new(protocol: Protocol, admission: Admission, worker: usize) -> Self {
+        Self {
+            admission,
+            received: Received::Nothing,
+            worker,
+            expects_remote: false,
+            decoder: Decoder::new(protocol),
+            batches_this_turn: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn node(&self) -> &Node {
+        &self.admission.node
+    }
+
+    #[inline]
+    pub(super) fn counters(&self) -> &Counters {
+        self.node().counters.of_worker(self.worker)
+    }
+
+    /// The connection has waited, so others have had their turn.
+    #[inline]
+    pub(super) fn rested(&mut self) {
+        self.batches_this_turn = 0;
+    }
+
+    /// Runs requests from the front of `input` for as long as it may.
+    pub(super) fn run(&mut self, input: &mut BytesMut, out: &mut Output) -> Next {
+        let now = self.node().clock.now();
+        self.admission.client.last_command.store(now, Relaxed);
+        loop {
+            if self.expects_remote || self.node().cluster.as_ref().is_some_and(|it| !it.may_serve())
+            {
+                return Next::Route;
+            }
+            if self.batches_this_turn >= self.node().config.batches_per_turn {
+                self.counters().add(Counter::Yields, 1);
+                self.rested();
+                return Next::Yield;
+            }
+            self.batches_this_turn += 1;
+            let (decoder, unread_bytes, next) = self.run_batch(input, now, out);
+            self.decoder = decoder;
+            if unread_bytes < input.len() {
+                input.advance(input.len() - unread_bytes);
+                self.received = Received::Nothing;
+            }
+            if let Some(next) = next {
+                return next;
+            }
+        }
+    }
+
+    /// Returns the decoder and the number of unread bytes after the last request that ran.
+    #[inline]
+    fn run_batch<'a>(
+        &'a self,
+        mut input: &'a [u8],
+        now: Seconds,
+        out: &mut Output,
+    ) -> (Decoder, usize, Option<Next>) {
+        let (node, counters) = (self.node(), self.counters());
+        let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
+        let has_virtual_keys = clustered || node.objects.is_some();
+        let observed = verbose || node.prefixes.is_enabled();
+        let (mut decoder, whole) = (self.decoder, input);
+        let mut batch = ArrayVec::<Pending<'_>, BATCH_KEYS>::new();
+        let mut requests = ArrayVec::<Request<'_>, BATCH_KEYS>::new();
+        let mut hashes = ArrayVec::<KeyHash, BATCH_KEYS>::new();
+        let mut next = None;
+        while !batch.is_full() {
+            let mut pending = Pending {
+                read: None,
+                hash: KeyHash::default(),
+                decoder,
+                unread_bytes: input.len(),
+            };
+            pending.read = if observed { None } else { decoder.plain_read(&mut input) };
+            let key = if let Some(read) = &pending.read {
+                Some(read.key)
+            } else {
+                let received = if batch.is_empty() { &self.received } else { &Received::Nothing };
+                match decoder.decode(&mut input, received, node.item_limit) {
+                    Ok(request) => requests.push(request),
+                    Err(why) => {
+                        next = Some(Next::Stop(why));
+                        break;
+                    }
+                }
+                match &requests[requests.len() - 1].command {
+                    Command::Item { key, .. } => Some(&**key),
+                    Command::Answer(_) => None,
+                    Command::Server(_) => {
+                        // It may change a setting that this batch has already read.
+                        batch.push(pending);
+                        break;
+                    }
+                }
+            };
+            if let Some(key) = key {
+                if has_virtual_keys && node.is_virtual(key) {
+                    (decoder, input) =
+                        (pending.decoder, &whole[whole.len() - pending.unread_bytes..]);
+                    next = Some(Next::Route);
+                    break;
+                }
+                pending.hash = node.store.hash(key);
+                hashes.push(pending.hash);
+            }
+            batch.push(pending);
+        }
+
+        let mut store = node.store.batch(now);
+        store.prefetch(&mut hashes);
+        let mut requests = requests.iter();
+        for pending in &batch {
+            let pause = |next| (pending.decoder, pending.unread_bytes, Some(next));
+            if out.remaining() >= OUTPUT_BYTES {
+                return pause(Next::Send);
+            }
+            if let Some(Read { key, style }) = pending.read {
+                // This is the general case below, which the compiler cuts down for one operation.
+                let Some(outcome) = store.apply(pending.hash, key, &PLAIN_GET) else {
+                    return pause(Next::Route);
+                };
+                style.write(key, &outcome, out);
+                counters.record(&PLAIN_GET, &outcome);
+                continue;
+            }
+            let Some(request) = requests.next() else { break };
+            match &request.command {
+                Command::Server(ServerCommand::Flush(_)) if clustered => return pause(Next::Route),
+                Command::Item { key, op } => match store.apply(pending.hash, key, op) {
+                    Some(outcome) => self.reply(request, key, op, &outcome, now, out),
+                    None => return pause(Next::Route),
+                },
+                Command::Answer(answer) => request.style.answer(*answer, out),
+                Command::Server(command) => {
+                    store.unlock();
+                    next = commands::run(node, counters, *command, &request.style, now, out);
+                }
+            }
+            if verbose {
+                store.unlock();
+                self.log(request);
+            }
+        }
+        (decoder, input.len(), next)
+    }
+
+    pub(super) fn decode<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+        received: &'a Received,
+    ) -> Result<Request<'a>, Stop> {
+        self.decoder.decode(input, received, self.admission.node.item_limit)
+    }
+
+    /// Writes and counts the outcome of a request for one key.
+    #[inline]
+    pub(super) fn reply(
+        &self,
+        request: &Request<'_>,
+        key: &[u8],
+        op: &Op<'_>,
+        outcome: &Outcome<'_>,
+        now: Seconds,
+        out: &mut Output,
+    ) {
+        request.style.outcome(key, op, outcome, now, out);
+        match request.style {
+            Style::MetaDebug => self.counters().add(Counter::MetaDebugs, 1),
+            Style::Discovery => {}
+            _ => self.counters().record(op, outcome),
+        }
+        if self.node().prefixes.is_enabled() {
+            self.node().prefixes.record(key, op, outcome);
+        }
+    }
+
+    pub(super) fn log(&self, request: &Request<'_>) {
+        let (client, verbosity) = (&self.admission.client.address, self.node().verbosity());
+        match &request.command {
+            Command::Answer(answer) if verbosity > 0 && answer.complaint().is_some() => {
+                tracing::debug!(client, "bad request: {}", answer.complaint().unwrap_or_default())
+            }
+            Command::Item { key, op } if verbosity > 1 => {
+                tracing::debug!(client, "{} {}", op.name(), key.escape_ascii())
+            }
+            Command::Server(command) if verbosity > 1 => {
+                tracing::debug!(client, "{}", command.name())
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! The cluster code under faults, on simulated machines with a simulated clock and network.
+//!
+//! Four nodes serve random requests while operators start and cancel plans. Each seed aims one fault
+//! at one step of a move, and may add others. Throughout, no partition may have two servers. Once the
+//! faults are over the cluster must settle, and what the clients saw must be linearizable: with
+//! losses if there were faults, and otherwise strictly and without an error. Most seeds run with
+//! copies, which the nodes take of every key that they read. Some have full memories, and in some
+//! etcd is emptied or restored from a backup.
+//!
+//! `TEST_SEEDS=0..600 cargo test --lib simulation` runs more seeds. A single seed also prints its log.
+
+mod client;
+mod etcd;
+mod faults;
+mod machines;
+mod network;
+mod node;
+mod observer;
+mod schedule;
+mod world;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
+
+use self::faults::Faults;
+use self::machines::Machines;
+use self::observer::Observer;
+use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
+use self::world::{Shared, TICK, World};
+use super::linearizability::{self, Mode, Operation, Reply};
+use crate::cluster::counts::Count;
+
+/// In simulated time, for the aimed step to come and for the cluster to settle.
+const PATIENCE: Duration = Duration::from_secs(40);
+/// How long the cluster must stay settled.
+const STEADY: Duration = Duration::from_millis(500);
+const SHARING: [Count; 4] =
+    [Count::CopyHits, Count::CopyConfirmations, Count::Recalls, Count::PeerHits];
+
+struct Run {
+    machines: Machines,
+    elapsed: Duration,
+    world: Shared,
+    faults: Faults,
+    observer: Observer,
+    servers: [Option<usize>; PARTITIONS],
+    /// Set once the aimed fault has struck.
+    reached: Option<Aim>,
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let world = Arc::new(Mutex::new(World::new(seed)));
+        world.lock().machines[..NODES - 1].iter_mut().for_each(|it| it.up = true);
+        let (machines, elapsed, faults, servers, reached) = Default::default();
+        Self { machines, elapsed, world, faults, observer: Observer::new(), servers, reached }
+    }
+
+    /// Takes steps until `reached` stops giving reasons to go on.
+    fn until(
+        &mut self,
+        mut reached: impl FnMut(&mut Self, &mut World) -> Result<(), &'static str>,
+    ) -> Result<(), String> {
+        let (deadline, shared) = (self.elapsed + PATIENCE, Arc::clone(&self.world));
+        loop {
+            self.faults.advance(&mut shared.lock());
+            self.machines.step(&shared)?;
+            self.elapsed += TICK;
+            let (world, now) = (&mut *shared.lock(), self.elapsed);
+            world.now = now;
+            world.network.lock().advance(now);
+            world.etcd.run_stragglers(now);
+            self.servers = self.observer.servers(world)?;
+            match reached(self, world) {
+                Ok(()) => return Ok(()),
+                Err(why) if now > deadline => return Err(format!("after {PATIENCE:?}, {why}")),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn until_time(&mut self, time: Duration) -> Result<(), String> {
+        self.until(|_, world| (world.now >= time).then_some(()).ok_or("it is too early"))
+    }
+
+    fn play(&mut self, schedule: Schedule) -> Result<(), String> {
+        self.until_time(schedule.latecomer)?;
+        self.world.lock().machines[NODES - 1].up = true;
+        self.until_time(schedule.calm)?;
+        if let Some((part, fault, step)) = schedule.aim {
+            self.until(|run, world| {
+                // Some chances are let pass, so that faults come late in a step too.
+                let cast = observer::find_step(world, step).filter(|_| world.rng.bool());
+                run.faults.aim(world, part, fault, &cast.ok_or("the step has not come")?);
+                run.reached = Some((part, fault, step));
+                Ok(())
+            })?;
+        }
+        if schedule.outage {
+            self.faults.plan_outage(&mut self.world.lock());
+        }
+        self.until_time(schedule.calm * 2)?;
+        self.until(|run, world| run.faults.are_over(world.now).then_some(()).ok_or("faults last"))?;
+        self.world.lock().planning = false;
+        self.settle()
+    }
+
+    fn settle(&mut self) -> Result<(), String> {
+        let mut since = None;
+        self.until(|run, world| {
+            observer::check_settled(world, &run.servers).inspect_err(|_| since = None)?;
+            let since = *since.get_or_insert_with(|| {
+                world.machines.iter_mut().for_each(|it| it.written.fill(false));
+                world.now
+            });
+            let served = world.machines.iter().all(|it| !it.up || it.written == [true; _]);
+            (served && world.now >= since + STEADY).then_some(()).ok_or("requests still fail")
+        })
+    }
+
+    fn check(&mut self) -> Result<(), String> {
+        let schedule = self.world.lock().schedule;
+        let played = self.play(schedule);
+        let world = self.world.lock();
+        let report = |problem| format!("TEST_SEEDS={}: {problem}\n{schedule:?}", schedule.seed);
+        played.map_err(|problem| {
+            report(format!("at {:?}: {problem}\n{}", world.now, observer::describe(&world)))
+        })?;
+        let mode = if schedule.aim.is_some() { Mode::Lossy } else { Mode::Strict };
+        for (number, history) in world.histories.iter().enumerate() {
+            let report = |problem| report(format!("{}: {problem}", client::key(number)));
+            // Those that were still running at the end have not returned.
+            let failed = |it: &&Operation| {
+                matches!(it.reply, Reply::Unknown | Reply::Failed) && it.returned > it.invoked
+            };
+            if let Some(failed) = history.iter().find(failed).filter(|_| mode == Mode::Strict) {
+                return Err(report(format!("an error without a fault: {failed}")));
+            }
+            // A block may be missed while it is there.
+            let mode =
+                if number < client::OWNED_KEYS && !schedule.full { mode } else { Mode::Lossy };
+            linearizability::check(history, mode).map_err(report)?;
+        }
+        Ok(())
+    }
+}
+
+struct SimulatedTime(Shared);
+
+impl FormatTime for SimulatedTime {
+    fn format_time(&self, out: &mut Writer<'_>) -> std::fmt::Result {
+        self.0.try_lock().map_or(Ok(()), |world| write!(out, "{:.3?}", world.now))
+    }
+}
+
+#[test]
+fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
+    let seeds = crate::base::test_seeds::seeds(0..40);
+    let (mut reached, mut failures) = (BTreeSet::new(), Vec::new());
+    let (mut operations, mut evictions, mut shared) = (0, 0, [0; SHARING.len()]);
+    for seed in seeds.clone() {
+        let mut run = Run::new(seed);
+        let _log = (seeds.end - seeds.start == 1).then(|| {
+            let log = tracing_subscriber::fmt().with_timer(SimulatedTime(Arc::clone(&run.world)));
+            tracing::subscriber::set_default(log.with_test_writer().finish())
+        });
+        if let Err(problem) = run.check() {
+            println!("{problem}\n");
+            failures.push(seed);
+        }
+        let world = run.world.lock();
+        reached.extend(run.reached.map(|aim| (world.schedule.etcd, aim)));
+        operations += world.histories.iter().map(Vec::len).sum::<usize>();
+        for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
+            let _clock = process.runtime.enter();
+            evictions += process.cluster.store.stats(process.cluster.clock.now()).events.evicted;
+            shared
+                .iter_mut()
+                .zip(SHARING)
+                .for_each(|(sum, it)| *sum += process.cluster.counts.get(it));
+        }
+    }
+    println!("{SHARING:?}: {shared:?}, and {evictions} evictions");
+    assert!(
+        seeds.end - seeds.start < 8 || !shared.contains(&0) && evictions > 0,
+        "a path was never taken"
+    );
+    println!("{operations} operations, {} aims with their stores", reached.len());
+    assert!(failures.is_empty(), "these seeds failed: {failures:?}");
+    if seeds.end - seeds.start >= ROUND {
+        assert_eq!(reached.len(), 2 * schedule::aims().len());
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let trace = |seed| {
+        let mut run = Run::new(seed);
+        let result = run.check();
+        let world = run.world.lock();
+        format!("{result:?} {} {:?}", observer::describe(&world), world.histories)
+    };
+    for seed in [4, 5] {
+        assert!(trace(seed) == trace(seed), "two runs of seed {seed} differ");
+    }
+}

@@ -1,0 +1,145 @@
+//! Looking into the nodes between two steps of the simulation.
+
+use super::schedule::{NODES, PARTITIONS, Part, Step};
+use super::world::{Process, World, host, node_at};
+use crate::base::op::{Get, Op};
+use crate::cluster::map::{Map, Move, NodeId};
+use crate::cluster::ownership::{Holding, Status};
+use crate::store::{Partition, partition_of};
+
+pub(super) struct Observer {
+    /// A key of each partition.
+    probes: [String; PARTITIONS],
+}
+
+/// The nodes that have a part in one move.
+pub(super) struct Cast {
+    pub source: usize,
+    pub target: usize,
+    coordinator: usize,
+}
+
+impl Cast {
+    pub(super) fn node(&self, part: Part) -> usize {
+        match part {
+            Part::Source => self.source,
+            Part::Target => self.target,
+            Part::Coordinator => self.coordinator,
+        }
+    }
+}
+
+fn processes(world: &World) -> impl Iterator<Item = (usize, &Process)> {
+    (0..NODES).filter_map(|node| Some((node, world.machines[node].process.as_ref()?)))
+}
+
+impl Process {
+    fn holding(&self, partition: Partition) -> Option<Holding> {
+        self.cluster.holdings.lock().get(partition)
+    }
+}
+
+impl Observer {
+    pub(super) fn new() -> Self {
+        let probe = |partition| {
+            let mut keys = (0..).map(|number| format!("probe-{number}"));
+            keys.find(|key| usize::from(partition_of(key.as_bytes(), PARTITIONS)) == partition)
+        };
+        Self { probes: std::array::from_fn(|it| probe(it).expect("keys never run out")) }
+    }
+
+    /// For each partition, the node that would answer a request for it. It asks the stores' gates,
+    /// not the holdings that should govern them.
+    pub(super) fn servers(&self, world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
+        let (mut servers, peek) =
+            ([None; PARTITIONS], Op::Get(Get { peek: true, ..Get::default() }));
+        for (node, process @ Process { cluster, .. }) in processes(world) {
+            let _clock = world.enter(node, process);
+            if !cluster.may_serve() {
+                continue;
+            }
+            let mut store = cluster.store.batch(cluster.clock.now());
+            for (partition, key) in self.probes.iter().map(String::as_bytes).enumerate() {
+                if store.apply(cluster.store.hash(key), key, &peek).is_some()
+                    && let Some(other) = servers[partition].replace(node)
+                {
+                    let (one, other) = (host(node), host(other));
+                    return Err(format!("{other} and {one} both serve partition {partition}"));
+                }
+            }
+        }
+        Ok(servers)
+    }
+}
+
+/// The newest map anywhere.
+pub(super) fn newest_map(world: &World) -> Option<Map> {
+    let maps: Vec<_> = processes(world).filter_map(|(_, it)| it.cluster.map()).collect();
+    maps.iter().map(|it| &**it).chain(&world.etcd.map).max_by_key(|it| it.epoch).cloned()
+}
+
+/// Finds a move that is at `wanted`.
+pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
+    let newest = newest_map(world)?;
+    processes(world).find_map(|(source, process)| {
+        let _clock = world.enter(source, process);
+        let view = process.cluster.view()?;
+        let node = |id: NodeId| Some(node_at(&view.map.member(id)?.profile.address));
+        let cast = |it: &Move| {
+            let (target, ours) = (node(it.to)?, process.holding(it.partition)?);
+            let theirs = world.machines[target].process.as_ref()?.holding(it.partition)?;
+            let recorded = newest.terms[usize::from(it.partition)] > ours.term;
+            let step = match (ours.status, theirs.status) {
+                (Status::Sending, Status::Receiving(_)) => Step::Copying,
+                (Status::Sending, _) => Step::BeforeCopy,
+                (Status::Handed { arrived: false, .. }, Status::Receiving(_)) => Step::GatesClosed,
+                (Status::Handed { arrived: false, .. }, Status::Serving) => Step::Unacknowledged,
+                (Status::Handed { arrived: true, .. }, _) if recorded => Step::Recording,
+                (Status::Handed { arrived: true, .. }, _) => Step::Unrecorded,
+                _ => return None,
+            };
+            let coordinator = node(process.cluster.coordinator()?)?;
+            (step == wanted).then_some(Cast { source, target, coordinator })
+        };
+        view.map.moves().iter().filter(|it| Some(it.from) == view.me).find_map(cast)
+    })
+}
+
+/// Says what is still wrong with a cluster that has healed.
+pub(super) fn check_settled(world: &World, servers: &[Option<usize>]) -> Result<(), &'static str> {
+    let ensure = |holds: bool, otherwise| holds.then_some(()).ok_or(otherwise);
+    let map = newest_map(world).ok_or("there is no map")?;
+    ensure(map.moves().is_empty(), "moves are left")?;
+    ensure(map.members.len() == processes(world).count(), "the members are not the live nodes")?;
+    ensure(servers.iter().all(Option::is_some), "a partition is not served")?;
+    for (node, process @ Process { cluster, .. }) in processes(world) {
+        let _clock = world.enter(node, process);
+        let view = cluster.view().filter(|view| *view.map == map).ok_or("the maps differ")?;
+        ensure(view.me.is_some(), "a node is not a member")?;
+        ensure(view.routes == map.owners, "a route differs from the map")?;
+        for (partition, tally) in (0..).zip(cluster.store.tallies(cluster.clock.now())) {
+            let at = usize::from(partition);
+            let serves = servers[at] == Some(node);
+            ensure(serves == (view.me == Some(map.owners[at])), "a server is not the owner")?;
+            let clean = process.holding(partition).is_some_and(|it| {
+                !it.leftovers && it.status == if serves { Status::Serving } else { Status::Absent }
+            });
+            ensure(clean && (serves || tally.items == 0), "a node has leftovers")?;
+        }
+    }
+    Ok(())
+}
+
+/// Each node's state, for a failure's report.
+pub(super) fn describe(world: &World) -> String {
+    let mut text = format!("{:?}", newest_map(world));
+    for (node, process) in processes(world) {
+        let _clock = world.enter(node, process);
+        let view = process.cluster.view().map(|view| (view.me, view.map.epoch));
+        let holdings = (0..).map_while(|it| process.holding(it)).map(|it| (it.status, it.term));
+        let (holdings, licensed) = (holdings.collect::<Vec<_>>(), process.cluster.may_serve());
+        text +=
+            &format!("\n{}: id and epoch {view:?}, may serve {licensed}, {holdings:?}", host(node));
+    }
+    text
+}

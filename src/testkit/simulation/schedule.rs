@@ -1,0 +1,134 @@
+//! What a seed stands for.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::cluster::map::store::LEASE;
+use crate::config::CopyScheme;
+
+const SCHEMES: [CopyScheme; 4] =
+    [CopyScheme::Callback, CopyScheme::Poll, CopyScheme::Callback, CopyScheme::Off];
+
+const POLICIES: [&str; 4] = ["our", "our", "samplex", "lru"];
+
+pub(super) const NODES: usize = 4;
+pub(super) const PARTITIONS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Part {
+    Source,
+    Target,
+    Coordinator,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fault {
+    Delay,
+    /// Messages wait, and all arrive in the end.
+    Hold,
+    /// The same, but only on the connections that exist, so new ones overtake them. The callers may
+    /// be told meanwhile that theirs have broken.
+    Stall,
+    Partition,
+    OneWayPartition,
+    Pause,
+    /// A pause that the monotonic clock does not count.
+    Suspend,
+    Restart,
+    Crash,
+}
+
+/// What etcd has forgotten when its outage ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Amnesia {
+    Emptied,
+    /// It is restored from a backup that is this many maps old.
+    RolledBack(usize),
+}
+
+/// How far the move of a partition has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Step {
+    BeforeCopy,
+    Copying,
+    /// The source's gates are shut, and the hand-over has not arrived.
+    GatesClosed,
+    Unacknowledged,
+    Unrecorded,
+    /// The map has the move, and the source does not know that yet.
+    Recording,
+}
+
+pub(super) type Aim = (Part, Fault, Step);
+
+pub(super) const FAULTS: [Fault; 9] = {
+    use Fault::*;
+    [Delay, Hold, Stall, Partition, OneWayPartition, Pause, Suspend, Restart, Crash]
+};
+
+pub(super) fn aims() -> Vec<Aim> {
+    use Step::*;
+    let steps = [BeforeCopy, Copying, GatesClosed, Unacknowledged, Unrecorded, Recording];
+    let at_each_step = |part, fault| steps.map(|step| (part, fault, step));
+    [Part::Source, Part::Target, Part::Coordinator]
+        .into_iter()
+        .flat_map(|part| FAULTS.into_iter().flat_map(move |fault| at_each_step(part, fault)))
+        .collect()
+}
+
+/// Any run of this many seeds has every aim with each map store, and some schedules without faults.
+pub(super) const ROUND: u64 = 360;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Schedule {
+    pub seed: u64,
+    pub etcd: bool,
+    /// With none, no request may fail and no item may be lost, even while etcd is down.
+    pub aim: Option<Aim>,
+    /// Further faults, which strike any node soon after the aimed one.
+    pub aftershocks: usize,
+    /// Whether etcd goes down for everybody for a while.
+    pub outage: bool,
+    pub amnesia: Option<Amnesia>,
+    /// Whether the nodes have so little memory that they evict.
+    pub full: bool,
+    pub policy: &'static str,
+    pub paced: bool,
+    pub copies: CopyScheme,
+    /// When the last node starts.
+    pub latecomer: Duration,
+    /// No fault comes before this.
+    pub calm: Duration,
+}
+
+impl Schedule {
+    pub(super) fn new(seed: u64, rng: &mut Rng) -> Self {
+        // The stride gives neighbouring seeds different kinds of aim.
+        let aim = aims().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
+        let etcd = seed % 2 == 1;
+        let outage = etcd && rng.bool();
+        let amnesia =
+            [None, Some(Amnesia::Emptied), Some(Amnesia::RolledBack(rng.usize(..6).max(2) - 1))];
+        Self {
+            seed,
+            etcd,
+            aim,
+            aftershocks: aim.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
+            outage,
+            amnesia: rng.choice(amnesia).flatten().filter(|_| outage),
+            full: rng.u8(..3) == 0,
+            policy: POLICIES[rng.usize(..POLICIES.len())],
+            paced: rng.bool(),
+            // Each aim meets the next scheme in the next round.
+            copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
+            latecomer: millis(rng, 0..if etcd { 5000 } else { 2000 }),
+            // A cluster in etcd is founded only after a lease's time.
+            calm: millis(rng, 2500..4000) + if etcd { LEASE } else { Duration::ZERO },
+        }
+    }
+}
+
+pub(super) fn millis(rng: &mut Rng, range: std::ops::Range<u64>) -> Duration {
+    Duration::from_millis(rng.u64(range))
+}

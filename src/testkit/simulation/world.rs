@@ -1,0 +1,131 @@
+//! What the simulated machines share with the test that drives them.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use tokio::runtime::{EnterGuard, Handle};
+
+use super::client::KEYS;
+use super::etcd::Etcd;
+use super::network::{self, SharedNetwork, Socket};
+use super::schedule::{NODES, PARTITIONS, Schedule};
+use crate::base::boot_clock::SIMULATED;
+use crate::cluster::Cluster;
+use crate::peer::{BoxFuture, Network, Stream};
+use crate::testkit::linearizability::Operation;
+
+/// One step of the simulation, and the least that a message takes.
+pub(super) const TICK: Duration = Duration::from_millis(4);
+const PORT: u16 = 7000;
+
+pub(super) type Shared = Arc<Mutex<World>>;
+
+pub(super) struct World {
+    pub schedule: Schedule,
+    pub rng: Rng,
+    /// The start of this step, plus a nanosecond for each [`Self::stamp`] in it.
+    pub now: Duration,
+    pub machines: [Machine; NODES],
+    pub network: SharedNetwork,
+    pub etcd: Etcd,
+    /// Whether operators start new plans.
+    pub planning: bool,
+    /// Each key's.
+    pub histories: [Vec<Operation>; KEYS],
+    pub connections: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Machine {
+    /// Whether its process should be running.
+    pub up: bool,
+    /// Whether it will never be up again.
+    pub retired: bool,
+    /// Whether it starts with other nodes to join through.
+    pub joins: bool,
+    pub process: Option<Process>,
+    pub halt: Option<Halt>,
+    pub cut_from_etcd: bool,
+    /// The partitions that its clients have written to since one of them last had an error.
+    pub written: [bool; PARTITIONS],
+}
+
+/// Why a process does not run for now.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Halt {
+    Paused,
+    /// Its monotonic clock stands still too.
+    Suspended,
+}
+
+#[derive(Clone)]
+pub(super) struct Process {
+    pub cluster: Arc<Cluster>,
+    pub runtime: Handle,
+}
+
+impl World {
+    pub(super) fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            schedule: Schedule::new(seed, &mut rng),
+            network: Arc::new(Mutex::new(network::Network::new(rng.fork()))),
+            rng,
+            now: Duration::ZERO,
+            machines: std::array::from_fn(|node| Machine { joins: node > 0, ..Machine::default() }),
+            etcd: Etcd::default(),
+            planning: true,
+            histories: std::array::from_fn(|_| Vec::new()),
+            connections: 0,
+        }
+    }
+
+    /// Makes a process's clocks the ones that this thread sees.
+    pub(super) fn enter<'a>(&self, node: usize, process: &'a Process) -> EnterGuard<'a> {
+        show_boot_clock(node, self.now);
+        process.runtime.enter()
+    }
+
+    /// A time later than any given out before.
+    pub(super) fn stamp(&mut self) -> Duration {
+        self.now += Duration::from_nanos(1);
+        self.now
+    }
+}
+
+/// The machines started at different times, so their boot clocks differ.
+pub(super) fn show_boot_clock(node: usize, now: Duration) {
+    SIMULATED.set(Some(now + Duration::from_secs(1000 * (1 + node as u64 * 3 % 4))));
+}
+
+pub(super) fn host(node: usize) -> String {
+    format!("node-{node}")
+}
+
+pub(super) fn address(node: usize) -> String {
+    format!("{}:{PORT}", host(node))
+}
+
+pub(super) fn node_at(wanted: &str) -> usize {
+    (0..NODES).find(|&node| address(node) == wanted).expect("only nodes have addresses")
+}
+
+/// One machine's access to the network and to etcd.
+#[derive(Clone)]
+pub(super) struct Cable {
+    pub world: Shared,
+    pub network: SharedNetwork,
+    pub node: usize,
+}
+
+impl Network for Cable {
+    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            let socket = Socket::connect(&self.network, self.node, node_at(address)).await?;
+            Ok(Box::new(socket) as Box<dyn Stream>)
+        })
+    }
+}
