@@ -23,7 +23,6 @@ use self::net::listener::{self, Listener};
 use self::net::worker::Workers;
 use self::net::{peers, udp};
 use self::node::Node;
-use self::session::connection;
 use crate::config::tls::Tls;
 use crate::config::{Config, ConfigError};
 use crate::policy::{Factory, Policy};
@@ -210,5 +209,5 @@ pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::peer::St
     let node = Arc::new(Node::new(config, None, None).expect("the settings are sound"));
     let admission = net::connections::Admission::new(&node, String::new(), &"".into());
     let admission = admission.expect("it is the only client");
-    connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;
+    session::connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;
 }
