@@ -1,5 +1,7 @@
 //! The form of key by which clients say that a value is one chunk of a larger item.
 
+use serde::{Deserialize, Serialize};
+
 /// The most chunks that an item can have.
 pub(crate) const MAX_CHUNKS: usize = 32;
 /// Chunks that name an origin beyond this many are treated as ordinary keys.
@@ -16,6 +18,13 @@ pub(crate) struct ChunkKey<'a> {
     pub index: u8,
     pub count: u8,
     pub origin: Option<&'a str>,
+}
+
+/// What goes with one chunk's key when its partition moves to another node.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ChunkState {
+    pub popularity: f32,
+    pub own_latency_ms: f32,
 }
 
 impl<'a> ChunkKey<'a> {

@@ -23,6 +23,7 @@
 //! connection to each node. With [`Options::copies`], hot keys are also kept in this process.
 
 mod dial;
+mod directory;
 mod options;
 mod router;
 mod types;
@@ -40,7 +41,7 @@ pub use self::options::{Options, Tls};
 use self::router::Shared;
 pub use self::types::{Cas, Error, Item, Stats, Write};
 use crate::base::op::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal};
-use crate::peer::batch::Batch;
+use crate::peer::batch::{Done, RoutedBatch};
 
 /// The most keys of one call that are out at once.
 const BATCH_KEYS: usize = 512;
@@ -202,7 +203,7 @@ impl Client {
         let given_up_at = Instant::now().checked_add(self.shared.options.timeout);
         let work = async {
             for keys in keys.chunks(BATCH_KEYS) {
-                let mut batch = Batch::new(
+                let mut batch = RoutedBatch::new(
                     &*self.shared,
                     &self.shared.links,
                     std::iter::zip(keys.iter().copied(), std::iter::repeat(&op)),
@@ -218,9 +219,6 @@ impl Client {
         Ok(all)
     }
 }
-
-/// An outcome, and its value beside it.
-type Done = (Outcome<'static>, Bytes);
 
 /// False for the refusals that are answers, and an error for the rest.
 fn succeeded(outcome: &Outcome<'_>) -> Result<bool, Error> {

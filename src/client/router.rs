@@ -1,6 +1,8 @@
 //! What a client's clones share: the map, the links and the copies.
 
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -8,18 +10,17 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::dial::Dial;
+use super::directory::Directory;
 use super::{Error, Options, Stats};
 use crate::base::clock::{Clock, Seconds};
 use crate::base::op::ItemLimit;
 use crate::base::seed::random_seed;
-use crate::cluster::counts::{Count, Counts};
-use crate::cluster::map::{Map, Profile};
-use crate::cluster::ownership::View;
-use crate::cluster::{Cluster, Links, Welcome};
-use crate::copies::holder::Borrower;
+use crate::copies::{CopyCount, CopyHolder};
 use crate::peer::Kind;
-use crate::peer::batch::Router;
-use crate::peer::link::Dialer;
+use crate::peer::batch::{LocalCopies, LocalNode, Router};
+use crate::peer::link::{Dialer, Links};
+use crate::peer::message::Welcome;
+use crate::peer::routes::Routes;
 use crate::protocol::Output;
 
 /// The least time between two searches for a newer map.
@@ -34,45 +35,21 @@ pub(super) struct Shared {
     pub clock: Clock,
     pub links: Links,
     dialer: Dialer,
-    /// In its map, a member's address is the one for clients.
-    known: RwLock<(Arc<View>, ItemLimit)>,
-    borrower: Option<Borrower>,
-    counts: Counts,
+    known: RwLock<(Arc<Directory>, ItemLimit)>,
+    copies: Option<CopyHolder>,
+    bounces: AtomicU64,
     in_doubt: Notify,
 }
 
-fn view_of(mut map: Map) -> Arc<View> {
-    for Profile { address, client_address, .. } in map.members.iter_mut().map(|it| &mut it.profile)
-    {
-        *address = client_address.as_ref().map_or(String::new(), |(host, port)| {
-            match host.contains(':') {
-                true => format!("[{host}]:{port}"),
-                false => format!("{host}:{port}"),
-            }
-        });
-    }
-    Arc::new(View { routes: map.owners.clone(), map: Arc::new(map), me: None })
-}
-
-async fn ask_way(links: &Links, address: &str) -> Result<(Arc<View>, ItemLimit), String> {
+async fn ask_way(links: &Links, address: &str) -> Result<(Arc<Directory>, ItemLimit), String> {
     let mut frame = Output::default();
     frame.put(&[Kind::Welcome as u8]);
     let reply = links.to(address).call(frame).await.map_err(|error| error.to_string())?;
     let Welcome { item_limit, map } =
         serde_json::from_slice(&reply).map_err(|error| error.to_string())?;
-    let view = match map {
-        Some(map) => map.check().map(|()| view_of(map))?,
-        None => {
-            let map = Map::found(
-                0,
-                Profile { address: address.to_owned(), ..Profile::default() },
-                1,
-                false,
-            );
-            Arc::new(View { routes: map.owners.clone(), map: Arc::new(map), me: None })
-        }
-    };
-    Ok((view, item_limit))
+    let directory = map.unwrap_or_else(|| Directory::of_one(address));
+    directory.check()?;
+    Ok((Arc::new(directory), item_limit))
 }
 
 impl Shared {
@@ -83,18 +60,16 @@ impl Shared {
         for address in &options.servers {
             match ask_way(&links, address).await {
                 Ok(known) => {
+                    let (scheme, bytes, clock) =
+                        (options.copies, options.copies_bytes, Clock::system());
                     return Ok(Self {
-                        borrower: Borrower::new(
-                            options.copies,
-                            options.copies_bytes,
-                            random_seed(),
-                        ),
+                        copies: CopyHolder::new(scheme, bytes, random_seed(), clock),
                         options,
-                        clock: Clock::system(),
+                        clock,
                         links,
                         dialer,
                         known: RwLock::new(known),
-                        counts: Counts::default(),
+                        bounces: AtomicU64::new(0),
                         in_doubt: Notify::new(),
                     });
                 }
@@ -105,9 +80,9 @@ impl Shared {
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        let borrowing = async {
-            if let Some(borrower) = &self.borrower {
-                borrower.run(&self.dialer, self.clock, |_| ()).await;
+        let copying = async {
+            if let Some(copies) = &self.copies {
+                copies.run(&self.dialer, |_| ()).await;
             }
         };
         let searching = async {
@@ -117,23 +92,23 @@ impl Shared {
                 sleep(SEARCH_PAUSE).await;
             }
         };
-        tokio::join!(borrowing, searching);
+        tokio::join!(copying, searching);
     }
 
     /// Asks around for a newer map. Only a server that was named may lead to another cluster.
     async fn search(&self) {
-        let ours = Arc::clone(&self.known.read().0.map);
+        let ours = Arc::clone(&self.known.read().0);
         let members = fastrand::choose_multiple(&ours.members, SEARCHED_MEMBERS);
-        let members = members.iter().map(|it| (&it.profile.address, false));
+        let members = members.iter().map(|it| (&it.address, false));
         let all: Vec<_> = members.chain(self.options.servers.iter().map(|it| (it, true))).collect();
         let mut other = None;
         for (address, is_named) in all {
             match timeout(SEARCH_PATIENCE, ask_way(&self.links, address)).await {
-                Ok(Ok((view, limit))) if view.map.cluster == ours.cluster => {
+                Ok(Ok((directory, limit))) if directory.cluster == ours.cluster => {
                     let mut known = self.known.write();
                     (known.1, other) = (limit, Some(None));
-                    if view.map.epoch > known.0.map.epoch {
-                        known.0 = view;
+                    if directory.epoch > known.0.epoch {
+                        known.0 = directory;
                         return;
                     }
                 }
@@ -151,44 +126,43 @@ impl Shared {
     }
 
     pub(super) fn stats(&self) -> Stats {
+        let count = |count| self.copies.as_ref().map_or(0, |it| it.counts.get(count));
         Stats {
-            copy_hits: self.counts.get(Count::CopyHits),
-            copy_confirmations: self.counts.get(Count::CopyConfirmations),
-            bounces: self.counts.get(Count::Bounces),
-            epoch: self.known.read().0.map.epoch,
+            copy_hits: count(CopyCount::Hits),
+            copy_confirmations: count(CopyCount::Confirmations),
+            bounces: self.bounces.load(Relaxed),
+            epoch: self.known.read().0.epoch,
         }
     }
 }
 
 impl Router for Shared {
-    fn view(&self) -> Option<Arc<View>> {
-        Some(Arc::clone(&self.known.read().0))
+    fn routes(&self) -> Option<Arc<dyn Routes>> {
+        Some(self.known.read().0.clone())
     }
 
-    fn learn(&self, map: Map) {
-        let mut known = self.known.write();
-        if map.cluster == known.0.map.cluster
-            && map.epoch > known.0.map.epoch
-            && map.check().is_ok()
-        {
-            known.0 = view_of(map);
+    fn learn(&self, map: &[u8]) -> io::Result<()> {
+        let (new, mut known) = (serde_json::from_slice::<Directory>(map)?, self.known.write());
+        if new.cluster == known.0.cluster && new.epoch > known.0.epoch && new.check().is_ok() {
+            known.0 = Arc::new(new);
         }
+        Ok(())
     }
 
     fn now(&self) -> Seconds {
         self.clock.now()
     }
 
-    fn borrower(&self) -> Option<&Borrower> {
-        self.borrower.as_ref()
+    fn copies(&self) -> Option<&dyn LocalCopies> {
+        Some(self.copies.as_ref()?)
     }
 
-    fn node(&self) -> Option<&Cluster> {
+    fn node(&self) -> Option<&dyn LocalNode> {
         None
     }
 
-    fn counts(&self) -> &Counts {
-        &self.counts
+    fn count_bounce(&self) {
+        self.bounces.fetch_add(1, Relaxed);
     }
 
     fn doubt(&self) {

@@ -1,4 +1,7 @@
 //! Running a frame of operations, for another node, for the client library, or for this node.
+//!
+//! An operation that cannot run here now is *bounced*: its sender is told whom to ask instead, and
+//! tries again. Later operations on the same partition are bounced too, so that they stay in order.
 
 use std::collections::HashSet;
 use std::io;
@@ -8,74 +11,76 @@ use arrayvec::ArrayVec;
 use bytes::Buf;
 
 use super::Cluster;
-use super::counts::Count;
+use super::feature::{Features, LinkMemory};
+use super::local::Count;
 use super::map::NodeId;
 use super::ownership::View;
 use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Found, Marks, Op, Outcome, Value};
-use crate::copies::owner::{Told, USABLE_LEASE_MILLIS};
-use crate::copies::{Borrow, Loan};
+use crate::base::op::{Op, Outcome};
 use crate::peer::codec::{self, Operation, Reader, Sender, Verdict};
+use crate::peer::frames::REPLY_BYTES;
+use crate::peer::malformed;
 use crate::peer::message::put_json;
 use crate::peer::terms::Envelope;
 use crate::protocol::Output;
-use crate::store::{BATCH_KEYS, Batch, KeyHash, Partition, Store};
-
-/// No more of a frame's operations run once its reply is this long.
-pub(crate) const REPLY_BYTES: usize = 256 << 10;
+use crate::store::{Applied, BATCH_KEYS, Batch, Caller, KeyHash, Partition, Store};
 
 /// A server, whether it is in a cluster or alone.
 #[derive(Clone, Copy)]
 pub(crate) struct Host<'a> {
     pub store: &'a Store,
+    pub features: &'a Features,
     pub cluster: Option<&'a Cluster>,
     pub now: Seconds,
 }
 
 /// What a host remembers of one link.
 #[derive(Default)]
-pub(crate) struct Guest {
+pub(crate) struct LinkState {
     /// The newest map sent back with bounced operations, so that a full pipeline gets it only once.
     epoch_sent: u64,
-    told: Told,
+    services: LinkMemory,
 }
 
 impl Host<'_> {
     /// Whether the sender's map is of this host's cluster. A lone server's has the number 0.
     pub(crate) fn welcomes(self, sender: Sender) -> bool {
-        let ours = self.cluster.map_or(Some(0), |it| Some(it.view.borrow().as_ref()?.map.cluster));
+        let ours = self.cluster.map_or(Some(0), |it| Some(it.ownership.map()?.cluster));
         ours == Some(sender.cluster)
     }
 
-    /// Answers a frame of operations, and shows `count` each that ran.
+    /// Answers a frame of operations.
     pub(crate) fn answer(
         self,
         envelope: Envelope,
         mut reader: Reader<'_>,
-        guest: &mut Guest,
-        count: impl FnMut(&[u8], &Op<'_>, &Outcome<'_>),
+        link: &mut LinkState,
+        caller: &impl Caller,
         out: &mut Output,
     ) -> io::Result<()> {
         let sender: Sender = reader.record()?;
-        let bounced = self.run(self.welcomes(sender), envelope, reader.operations(), count, out)?;
-        let (known, map) = (sender.epoch.max(guest.epoch_sent), self.cluster.filter(|_| bounced));
-        if let Some(map) = map.and_then(Cluster::map).filter(|map| map.epoch > known) {
-            guest.epoch_sent = map.epoch;
+        let bounced =
+            self.run(self.welcomes(sender), envelope, reader.operations(), caller, out)?;
+        let (known, map) = (sender.epoch.max(link.epoch_sent), self.cluster.filter(|_| bounced));
+        if let Some(map) = map.and_then(|it| it.ownership.map()).filter(|map| map.epoch > known) {
+            link.epoch_sent = map.epoch;
             put_json(&*map, out);
         }
         Ok(())
     }
 
-    /// Answers a holder that is waiting for recalls.
-    pub(crate) async fn answer_holder(
+    /// Answers a frame of a kind that belongs to a [service](super::feature::Service).
+    pub(crate) async fn answer_for_service(
         self,
-        mut reader: Reader<'_>,
-        guest: &mut Guest,
+        kind: u8,
+        reader: Reader<'_>,
+        link: &mut LinkState,
         out: &mut Output,
     ) -> io::Result<()> {
         let cluster = self.cluster.ok_or(io::ErrorKind::Unsupported)?;
-        cluster.tell_recalls(reader.record()?, &mut guest.told, out).await;
-        Ok(())
+        let service = self.features.services.iter().find(|it| it.frame_kind() as u8 == kind);
+        let service = service.ok_or_else(|| malformed("its kind is unknown"))?;
+        service.answer(cluster, reader, &mut link.services, out).await
     }
 
     /// Writes the time and each operation's verdict. True if any was bounced.
@@ -84,13 +89,13 @@ impl Host<'_> {
         welcome: bool,
         envelope: Envelope,
         mut operations: impl Iterator<Item = io::Result<Operation<'a>>>,
-        mut count: impl FnMut(&[u8], &Op<'_>, &Outcome<'_>),
+        caller: &impl Caller,
         out: &mut Output,
     ) -> io::Result<bool> {
-        let serving = welcome && self.cluster.is_none_or(Cluster::may_serve);
+        let serving = welcome && self.cluster.is_none_or(|it| it.membership.may_serve());
         let limit = out.remaining() + REPLY_BYTES;
         codec::put(&self.now, out);
-        let mut store = self.store.batch(self.now);
+        let (mut store, lender) = (self.store.batch(self.now), self.features.lender.as_deref());
         let (mut bounces, mut allowance, mut is_cut) =
             (None::<Bounces>, envelope.value_bytes, false);
         loop {
@@ -114,23 +119,29 @@ impl Host<'_> {
                     codec::put(&Verdict::<()>::Later, out);
                     continue;
                 }
-                if serving
-                    && !bounces.as_ref().is_some_and(|bounces| bounces.cover(hash))
-                    && !self.cluster.is_some_and(|cluster| cluster.is_block(key))
-                {
-                    let offer = borrow.map(|borrow| self.offer(&mut store, hash, key, borrow));
-                    if let Some(outcome) = store.apply(hash, key, op) {
-                        count(key, op, &outcome);
-                        match offer {
-                            Some(offer) => offer.put(outcome, self.now, out),
-                            None => codec::put_outcome(&outcome, out),
+                let mut may_be_lent = op.may_change();
+                if serving && !bounces.as_ref().is_some_and(|bounces| bounces.cover(hash)) {
+                    let offer = lender
+                        .zip(borrow)
+                        .map(|(it, borrow)| (it, it.offer(&mut store, hash, key, borrow)));
+                    let reply = |mut outcome: Outcome<'_>| {
+                        if let Some((lender, offer)) = offer {
+                            codec::put(
+                                &Verdict::<()>::Lent(lender.close(offer, &mut outcome, self.now)),
+                                out,
+                            );
                         }
-                        continue;
+                        codec::put_outcome(&outcome, out);
+                    };
+                    match store.execute(caller, hash, key, op, reply) {
+                        Applied::Done(()) => continue,
+                        Applied::Lent => {}
+                        Applied::Moved | Applied::Pending => may_be_lent = false,
                     }
                 }
                 store.unlock();
-                self.cluster.iter().filter(|_| op.may_change()).for_each(|it| it.recall(hash));
-                let view = || self.cluster.filter(|_| welcome).and_then(Cluster::view);
+                lender.filter(|_| may_be_lent).inspect(|it| it.recall(hash));
+                let view = || self.cluster.filter(|_| welcome).and_then(|it| it.ownership.view());
                 let bounces = bounces
                     .get_or_insert_with(|| Bounces { view: view(), partitions: HashSet::new() });
                 codec::put(&Verdict::<()>::Elsewhere(bounces.add(hash)), out);
@@ -152,19 +163,8 @@ impl Host<'_> {
             store.hold(hash);
             envelope.has_expired()
         };
-        self.cluster.iter().for_each(|it| it.counts.add(Count::LateFrames, is_late.into()));
+        self.cluster.iter().for_each(|it| it.local.counts.add(Count::LateFrames, is_late.into()));
         is_late
-    }
-
-    /// Comes before the read, so that what is read stays as it is for the length of the lease.
-    #[inline(never)]
-    fn offer(self, store: &mut Batch<'_>, hash: KeyHash, key: &[u8], borrow: Borrow) -> Offer {
-        let updates = store.watch(hash).unwrap_or(f32::MAX);
-        let lent = self.cluster.zip(borrow.lease_to).is_some_and(|(cluster, holder)| {
-            store.unlock();
-            cluster.lend(holder, hash, key)
-        });
-        Offer { borrow, updates, lent_until: lent.then(|| self.store.next_flush(self.now)) }
     }
 }
 
@@ -181,33 +181,6 @@ fn fits(
     store.hold(hash);
     let bytes = store.export(hash, key).map_or(0, |(item, _)| item.value.len as u32);
     left.checked_sub(bytes).map(|rest| *left = rest).is_some()
-}
-
-struct Offer {
-    borrow: Borrow,
-    updates: f32,
-    /// If the key is lent, the latest that the lease may end.
-    lent_until: Option<Expiry>,
-}
-
-impl Offer {
-    fn put(self, mut outcome: Outcome<'_>, now: Seconds, out: &mut Output) {
-        let mut loan = Loan { updates: self.updates, lease_millis: 0, unchanged: false };
-        if let Outcome::Found(Found { meta, value, created: false, .. }) = &mut outcome {
-            loan.unchanged = self.borrow.stamp.is_some_and(|it| it.is_of(meta.cas, value.chunks()));
-            if loan.unchanged {
-                *value = Value::default();
-            }
-            // Reading a stale item can change it. This second may be all but over.
-            let is_steady = !meta.marks.has(Marks::STALE);
-            let end = self.lent_until.map(|flush| flush.min(meta.expiry));
-            if is_steady && end.is_some_and(|end| !end.has_passed(now.saturating_add(1))) {
-                loan.lease_millis = USABLE_LEASE_MILLIS;
-            }
-        }
-        codec::put(&Verdict::<()>::Lent(loan), out);
-        codec::put_outcome(&outcome, out);
-    }
 }
 
 /// The partitions for which one frame has had an operation bounced.
@@ -230,11 +203,5 @@ impl Bounces {
         let partition = self.partition(hash);
         self.partitions.insert(partition);
         self.view.as_ref().map(|view| view.routes[usize::from(partition)])
-    }
-}
-
-impl Cluster {
-    pub(crate) fn host(&self) -> Host<'_> {
-        Host { store: &self.store, cluster: Some(self), now: self.clock.now() }
     }
 }

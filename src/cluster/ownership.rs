@@ -6,17 +6,23 @@
 //! - A source closes its gate before it tells the target to open its own, and opens it again only
 //!   once the target has promised that it did not and never will, or has been expelled.
 //! - Any other change of owner expels the old one, whose right to serve has ended by then.
-//! - Items belong to a term. A node that owns a partition in another term starts it empty.
+//! - Items belong to a *term*, a number that rises whenever the partition changes hands. A node
+//!   that owns a partition in another term starts it empty.
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
 
+use super::local::Local;
 use super::map::{Map, NodeId};
 use super::rejoin::Loaded;
 use crate::base::clock::Seconds;
-use crate::copies::owner::LEASE;
-use crate::store::{Gate, Partition, Store};
+use crate::peer::codec::Sender;
+use crate::peer::loans::COPY_LEASE;
+use crate::peer::routes::Routes;
+use crate::store::{Partition, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
@@ -24,7 +30,7 @@ pub(crate) enum Status {
     /// Ours, once leftover items have been cleared away and a lost owner's leases have run out.
     Clearing,
     Serving,
-    /// Serving, and noting changes for a copy.
+    /// Serving, and being copied to another node.
     Sending,
     /// Offered to a target, which may or may not have it. With `arrived`, it has.
     Handed {
@@ -36,17 +42,13 @@ pub(crate) enum Status {
 }
 
 impl Status {
-    fn gate(self) -> Gate {
-        match self {
-            Self::Serving => Gate::Open,
-            Self::Sending => Gate::Watched,
-            _ => Gate::Closed,
-        }
+    pub(super) fn is_served(self) -> bool {
+        matches!(self, Self::Serving | Self::Sending)
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Holding {
+pub(crate) struct PartitionState {
     pub status: Status,
     /// One ahead of the map's between a hand-over and its being recorded.
     pub term: u32,
@@ -64,15 +66,91 @@ pub(crate) struct View {
     pub routes: Vec<NodeId>,
 }
 
+impl Routes for View {
+    fn sender(&self) -> Sender {
+        Sender { cluster: self.map.cluster, epoch: self.map.epoch }
+    }
+
+    fn owners(&self) -> &[NodeId] {
+        &self.routes
+    }
+
+    fn address(&self, node: NodeId) -> Option<&str> {
+        Some(&self.map.member(node)?.profile.address)
+    }
+
+    fn me(&self) -> Option<NodeId> {
+        self.me
+    }
+}
+
+/// The table behind its lock, and the view of it that others read without that lock.
+pub(crate) struct Ownership {
+    pub(super) local: Arc<Local>,
+    table: Mutex<OwnershipTable>,
+    view: watch::Sender<Option<Arc<View>>>,
+}
+
+impl Ownership {
+    pub(super) fn new(local: &Arc<Local>) -> Self {
+        Self { local: Arc::clone(local), table: Mutex::default(), view: watch::Sender::new(None) }
+    }
+
+    /// For reading the table, or to keep it from changing.
+    pub(crate) fn lock(&self) -> MutexGuard<'_, OwnershipTable> {
+        self.table.lock()
+    }
+
+    /// Changes the table, and makes the store's gates and the view follow.
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut OwnershipTable) -> T) -> T {
+        let mut table = self.table.lock();
+        let result = change(&mut table);
+        self.view.send_replace(table.enact(&self.local.store, self.local.now()).map(Arc::new));
+        result
+    }
+
+    pub(super) fn subscribe(&self) -> watch::Receiver<Option<Arc<View>>> {
+        self.view.subscribe()
+    }
+
+    pub(crate) fn view(&self) -> Option<Arc<View>> {
+        self.view.borrow().clone()
+    }
+
+    /// The newest map that this node has seen.
+    pub(crate) fn map(&self) -> Option<Arc<Map>> {
+        self.view.borrow().as_ref().map(|view| Arc::clone(&view.map))
+    }
+
+    /// The same, once there is one.
+    pub(crate) async fn first_map(&self) -> Arc<Map> {
+        let mut views = self.view.subscribe();
+        loop {
+            if let Some(map) = self.map() {
+                return map;
+            }
+            let _ = views.changed().await;
+        }
+    }
+
+    /// Waits until no lease that a lost owner gave can still be running.
+    pub(crate) async fn wait_out_lost_leases(&self) {
+        let lost_leases_end = || self.lock().lost_leases_end();
+        while let Some(end) = lost_leases_end() {
+            sleep_until(end).await;
+        }
+    }
+}
+
 #[derive(Default)]
-pub(crate) struct Holdings {
+pub(crate) struct OwnershipTable {
     pub map: Option<Arc<Map>>,
     pub me: Option<NodeId>,
-    /// A cluster, and a holder of its map that died. Maps that list it may still be on their way.
+    /// A cluster, and a leader that died. Maps that list it may still be on their way.
     pub fenced: Option<(u64, NodeId)>,
     /// A snapshot's items that await judgement, and the number of partitions that they are in.
     pub loaded: Option<(usize, Loaded)>,
-    all: Vec<Holding>,
+    all: Vec<PartitionState>,
     /// Partitions whose gate is not yet what their status says.
     changed: Vec<Partition>,
     last_copy: u64,
@@ -80,8 +158,8 @@ pub(crate) struct Holdings {
     lost_leases_end: Option<Instant>,
 }
 
-impl Holdings {
-    pub(crate) fn get(&self, partition: Partition) -> Option<Holding> {
+impl OwnershipTable {
+    pub(crate) fn get(&self, partition: Partition) -> Option<PartitionState> {
         self.all.get(usize::from(partition)).copied()
     }
 
@@ -91,7 +169,7 @@ impl Holdings {
             .all(|&partition| self.get(partition).is_some_and(|it| it.status == status))
     }
 
-    pub(crate) fn matching(&self, wanted: impl Fn(&Holding) -> bool) -> Vec<Partition> {
+    pub(crate) fn matching(&self, wanted: impl Fn(&PartitionState) -> bool) -> Vec<Partition> {
         (0..).zip(&self.all).filter(|(_, it)| wanted(it)).map(|(partition, _)| partition).collect()
     }
 
@@ -103,14 +181,14 @@ impl Holdings {
     /// Moves those of `partitions` that are in status `from` to `to`, keeping their items.
     pub(crate) fn shift(&mut self, partitions: &[Partition], from: Status, to: Status) {
         for &partition in partitions {
-            if let Some(holding) =
+            if let Some(state) =
                 self.all.get_mut(usize::from(partition)).filter(|it| it.status == from)
             {
-                holding.status = to;
-                holding.term +=
+                state.status = to;
+                state.term +=
                     u32::from(matches!((from, to), (Status::Receiving(_), Status::Serving)));
                 // Items that were given away, or that came only in part, are of no more use.
-                holding.leftovers |=
+                state.leftovers |=
                     matches!(to, Status::Absent | Status::Handed { arrived: true, .. });
                 self.changed.push(partition);
             }
@@ -135,8 +213,8 @@ impl Holdings {
             return;
         }
         for &partition in partitions {
-            if let Some(holding) = self.all.get_mut(usize::from(partition)) {
-                holding.leftovers = false;
+            if let Some(state) = self.all.get_mut(usize::from(partition)) {
+                state.leftovers = false;
             }
         }
         self.shift(partitions, Status::Clearing, Status::Serving);
@@ -161,7 +239,7 @@ impl Holdings {
             if !leftovers {
                 store.partition(count, now);
             }
-            self.all = vec![Holding { status: Status::Absent, term: 0, leftovers }; count];
+            self.all = vec![PartitionState { status: Status::Absent, term: 0, leftovers }; count];
             self.changed.clear();
         }
         store.raise_cas(map.cas_floor);
@@ -170,19 +248,19 @@ impl Holdings {
         if map.cas_floor != self.map.as_ref().map_or(0, |old| old.cas_floor)
             && (has_lender(&map) || self.map.as_deref().is_some_and(has_lender))
         {
-            self.lost_leases_end = Some(Instant::now() + LEASE);
+            self.lost_leases_end = Some(Instant::now() + COPY_LEASE);
         }
         let must_wait = self.lost_leases_end().is_some();
         let mut targets = vec![None; map.owners.len()];
         map.moves().iter().for_each(|it| targets[usize::from(it.partition)] = Some(it.to));
-        for (partition, holding) in (0..).zip(&mut self.all) {
+        for (partition, state) in (0..).zip(&mut self.all) {
             let at = usize::from(partition);
             let (ours, term, target) = (me == Some(map.owners[at]), map.terms[at], targets[at]);
             let due = me.is_some() && target == me;
             let stands = me == self.me
-                && match holding.status {
-                    Status::Serving if holding.term == term + 1 => due,
-                    _ if holding.term != term => false,
+                && match state.status {
+                    Status::Serving if state.term == term + 1 => due,
+                    _ if state.term != term => false,
                     Status::Absent => !ours,
                     Status::Clearing | Status::Serving | Status::Sending => ours,
                     Status::Handed { to, .. } => ours && target == Some(to),
@@ -190,16 +268,16 @@ impl Holdings {
                 };
             if !stands {
                 let emptied = matches!(
-                    holding.status,
+                    state.status,
                     Status::Absent | Status::Clearing | Status::Handed { arrived: true, .. }
                 );
-                let leftovers = holding.leftovers || !emptied || (ours && must_wait);
+                let leftovers = state.leftovers || !emptied || (ours && must_wait);
                 let status = match (ours, leftovers) {
                     (false, _) => Status::Absent,
                     (true, true) => Status::Clearing,
                     (true, false) => Status::Serving,
                 };
-                *holding = Holding { status, term, leftovers };
+                *state = PartitionState { status, term, leftovers };
                 self.changed.push(partition);
             }
         }
@@ -211,11 +289,11 @@ impl Holdings {
         let gates: Vec<_> = self
             .changed
             .drain(..)
-            .map(|it| (it, self.all[usize::from(it)].status.gate()))
+            .map(|it| (it, self.all[usize::from(it)].status.is_served()))
             .collect();
         store.set_gates(&gates, now);
         let map = self.map.clone()?;
-        let route = |(holding, &owner): (&Holding, &NodeId)| match holding.status {
+        let route = |(state, &owner): (&PartitionState, &NodeId)| match state.status {
             Status::Handed { to, .. } => to,
             Status::Serving | Status::Sending => self.me.unwrap_or(owner),
             _ => owner,

@@ -6,16 +6,21 @@
 //! throughout. Until then the loaded items are leftovers behind closed gates.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Cluster;
+use super::local::Local;
 use super::map::{LOSS_TERMS, NodeId};
-use super::ownership::{Status, View};
+use super::membership::Membership;
+use super::message::Message;
+use super::ownership::{Ownership, Status, View};
 use crate::base::clock::Seconds;
 use crate::base::op::MAX_PARTITIONS;
-use crate::peer::message::Message;
+use crate::peer::message::put_json;
+use crate::protocol::Output;
 use crate::store::Partition;
 
 /// After more failed writes than this, a member that comes back keeps nothing.
@@ -25,7 +30,7 @@ const MARGIN_SECONDS: u32 = 2;
 
 /// A member's place in its cluster when it stopped.
 #[derive(Debug)]
-pub(crate) struct Standing {
+pub(crate) struct LastMembership {
     pub stopped_at: Seconds,
     pub cluster: u64,
     pub members: u32,
@@ -40,7 +45,7 @@ pub(crate) struct Standing {
 pub(crate) enum Loaded {
     /// The whole of a cache.
     Whole,
-    Share(Standing),
+    Share(LastMembership),
 }
 
 /// The writes that this node could not deliver.
@@ -72,40 +77,66 @@ impl FailedWrites {
     }
 }
 
-impl Cluster {
+pub(crate) struct Rejoin {
+    local: Arc<Local>,
+    ownership: Arc<Ownership>,
+    membership: Arc<Membership>,
+    failed_writes: Mutex<FailedWrites>,
+}
+
+impl Rejoin {
+    pub(super) fn new(membership: &Arc<Membership>) -> Self {
+        Self {
+            local: Arc::clone(&membership.local),
+            ownership: Arc::clone(&membership.ownership),
+            membership: Arc::clone(membership),
+            failed_writes: Mutex::default(),
+        }
+    }
+
+    pub(super) fn note_failed_write(&self, key: &[u8]) {
+        self.failed_writes.lock().note(key);
+    }
+
+    /// Tells a member that comes back which writes have failed in the `seconds` that it was away.
+    pub(super) fn tell_failed_writes(&self, seconds: u32, out: &mut Output) {
+        // Its count of seconds rests on its wall clock, which may have been set back.
+        let seconds = seconds.max(self.membership.longest_silence().as_secs() as u32 + 1);
+        put_json(&Ok::<_, ()>(self.failed_writes.lock().of_last(seconds)), out);
+    }
+
     /// For the snapshot of a node that has served nothing since `stopped_at`. `None` if it is not a
     /// member.
-    pub(crate) fn standing(&self, stopped_at: Seconds) -> Option<Standing> {
-        let holdings = self.holdings.lock();
-        let (map, me) = holdings.map.as_ref().zip(holdings.me)?;
+    pub(crate) fn last_membership(&self, stopped_at: Seconds) -> Option<LastMembership> {
+        let ownership = self.ownership.lock();
+        let (map, me) = ownership.map.as_ref().zip(ownership.me)?;
         let term = |(partition, (&owner, &term)): (Partition, _)| {
-            let served = holdings.get(partition).is_some_and(|it| {
-                matches!(it.status, Status::Serving | Status::Sending) && it.term == term
-            });
+            let served =
+                ownership.get(partition).is_some_and(|it| it.status.is_served() && it.term == term);
             if served && owner == me { term } else { 0 }
         };
-        Some(Standing {
+        Some(LastMembership {
             stopped_at,
             cluster: map.cluster,
             members: map.members.len() as u32,
             last_id: map.last_id,
-            alone: map.members.len() == 1 && map.holder.is_some(),
+            alone: map.members.len() == 1 && map.leader.is_some(),
             terms: (0..).zip(map.owners.iter().zip(&map.terms)).map(term).collect(),
         })
     }
 
-    /// Readies the store for a snapshot's items, before [`Self::run`]. A lone server's snapshot has
-    /// no `standing`.
-    pub(crate) fn expect_items(&self, standing: Option<Standing>) -> Result<(), &'static str> {
-        let (partitions, loaded) = match standing.filter(|it| !it.alone) {
-            Some(standing) => (standing.terms.len(), Loaded::Share(standing)),
-            None => (self.founding_partitions, Loaded::Whole),
+    /// Readies the store for a snapshot's items, before the cluster runs. A lone server's
+    /// snapshot has no `last` membership.
+    pub(crate) fn expect_items(&self, last: Option<LastMembership>) -> Result<(), &'static str> {
+        let (partitions, loaded) = match last.filter(|it| !it.alone) {
+            Some(last) => (last.terms.len(), Loaded::Share(last)),
+            None => (self.membership.founding_partitions, Loaded::Whole),
         };
         if !partitions.is_power_of_two() || partitions > MAX_PARTITIONS {
             return Err("its number of partitions is impossible");
         }
-        self.store.partition(partitions, self.clock.now());
-        self.holdings.lock().loaded = Some((partitions, loaded));
+        self.local.store.partition(partitions, self.local.now());
+        self.ownership.lock().loaded = Some((partitions, loaded));
         Ok(())
     }
 
@@ -116,31 +147,31 @@ impl Cluster {
 
     /// Once this node is a member, opens the loaded partitions that it may keep.
     pub(crate) async fn vet_loaded_items(&self) {
-        if self.holdings.lock().loaded.is_none() {
+        if self.ownership.lock().loaded.is_none() {
             return;
         }
-        let mut views = self.view.subscribe();
+        let mut views = self.ownership.subscribe();
         let joined = views.wait_for(|view| view.as_ref().is_some_and(|view| view.me.is_some()));
         let Some(view) = joined.await.ok().and_then(|view| view.clone()) else { return };
-        let loaded = self.holdings.lock().loaded.take();
+        let loaded = self.ownership.lock().loaded.take();
         let terms = match loaded {
             None => Err("the cluster has another number of partitions".to_owned()),
-            Some((_, Loaded::Whole)) if view.map.cluster == self.profile.process => {
+            Some((_, Loaded::Whole)) if view.map.cluster == self.local.profile.process => {
                 Ok(view.map.terms.clone())
             }
             Some((_, Loaded::Whole)) => Err("it has joined another cluster".to_owned()),
-            Some((_, Loaded::Share(standing))) => self.catch_up(&view, &standing).await,
+            Some((_, Loaded::Share(last))) => self.catch_up(&view, &last).await,
         };
-        self.wait_out_lost_leases().await;
+        self.ownership.wait_out_lost_leases().await;
         let kept = terms.map(|terms| {
-            self.hold(|holdings| {
-                let same = holdings.me == view.me
-                    && holdings.map.as_ref().is_some_and(|map| map.cluster == view.map.cluster);
-                let mut kept = holdings.matching(|it| same && it.status == Status::Clearing);
+            self.ownership.change(|ownership| {
+                let same = ownership.me == view.me
+                    && ownership.map.as_ref().is_some_and(|map| map.cluster == view.map.cluster);
+                let mut kept = ownership.matching(|it| same && it.status == Status::Clearing);
                 kept.retain(|&it| {
-                    holdings.get(it).map(|it| it.term) == terms.get(usize::from(it)).copied()
+                    ownership.get(it).map(|it| it.term) == terms.get(usize::from(it)).copied()
                 });
-                holdings.cleared(&kept);
+                ownership.cleared(&kept);
                 kept.len()
             })
         });
@@ -151,27 +182,28 @@ impl Cluster {
     }
 
     /// Drops the keys that were written in vain. Returns the terms in which the rest are good.
-    async fn catch_up(&self, view: &View, standing: &Standing) -> Result<Vec<u32>, String> {
+    async fn catch_up(&self, view: &View, last: &LastMembership) -> Result<Vec<u32>, String> {
         let map = &view.map;
         if (map.cluster, map.members.len() as u32, map.last_id - 1)
-            != (standing.cluster, standing.members, standing.last_id)
+            != (last.cluster, last.members, last.last_id)
         {
             return Err("the cluster's members have changed since it stopped".to_owned());
         }
-        let away = self.clock.now().checked_sub(standing.stopped_at);
+        let away = self.local.now().checked_sub(last.stopped_at);
         let seconds = away.ok_or("the clock has gone back")? + MARGIN_SECONDS;
         let members: Vec<_> = map.members.iter().collect();
         let question = Message::FailedWrites { seconds };
-        let replies = self.ask_all::<Option<Vec<Box<[u8]>>>>(&members, &question).await;
+        let replies = self.local.ask_all::<Option<Vec<Box<[u8]>>>>(&members, &question).await;
         for (member, reply) in members.iter().zip(replies) {
             let name = &member.profile.name;
             let keys = reply.map_err(|error| format!("{name} does not answer: {error}"))?;
             let keys = keys.ok_or(format!("{name} saw a flush, or too many failed writes"))?;
-            let keys: Vec<_> = keys.into_iter().map(|key| (self.store.hash(&key), key)).collect();
-            self.store.forget(&keys, self.clock.now());
+            let keys: Vec<_> =
+                keys.into_iter().map(|key| (self.local.store.hash(&key), key)).collect();
+            self.local.store.forget(&keys, self.local.now());
         }
         let next = |&term: &u32| if term == 0 { 0 } else { term.saturating_add(LOSS_TERMS) };
-        Ok(standing.terms.iter().map(next).collect())
+        Ok(last.terms.iter().map(next).collect())
     }
 }
 

@@ -1,147 +1,132 @@
-//! The answering side of a link.
+//! Answering another node's frames, each by the part of the cluster that it is for.
 
+use std::cell::Cell;
 use std::io;
 use std::time::Duration;
 
+use serde_json::Value;
 use tokio::time::timeout;
 
 use super::Cluster;
-use super::counts::Count;
-use super::execute::Guest;
+use super::execute::LinkState;
+use super::local::Count;
+use super::message::Message;
 use super::migration::Intake;
 use crate::base::op::{Op, Outcome};
 use crate::peer::codec::Reader;
 use crate::peer::frames::Frames;
-use crate::peer::message::{Message, TOO_LATE, put_json};
+use crate::peer::message::{TOO_LATE, put_json};
 use crate::peer::terms::{Envelope, Hello};
 use crate::peer::{Kind, Stream, handshake, malformed};
 use crate::protocol::Output;
+use crate::store::Caller;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
 
-/// What one link remembers between frames.
+/// How the server around this node answers operators' questions that other nodes pass on.
+pub(crate) type Inspector<'a> = &'a (dyn Fn(Value) -> Result<Value, String> + Sync);
+
+/// Counts the reads in one frame. The node that has the client counts the rest.
 #[derive(Default)]
-struct Caller<'a> {
-    intake: Option<Intake<'a>>,
-    guest: Guest,
+struct PeerReads(Cell<usize>);
+
+impl Caller for PeerReads {
+    fn count(&self, _: &[u8], op: &Op<'_>, _: &Outcome<'_>) {
+        self.0.update(|reads| reads + usize::from(matches!(op, Op::Get(_))));
+    }
 }
 
 impl Cluster {
     /// Answers a peer until it hangs up or sends something malformed.
-    pub(crate) async fn serve_peer(&self, mut stream: impl Stream) -> io::Result<()> {
-        let secret = self.dialer.secret.as_deref().unwrap_or_default();
+    pub(crate) async fn serve_peer(
+        &self,
+        mut stream: impl Stream,
+        inspect: Inspector<'_>,
+    ) -> io::Result<()> {
+        let secret = self.local.dialer.secret.as_deref().unwrap_or_default();
         timeout(HANDSHAKE_LIMIT, handshake::answer(&mut stream, secret)).await??;
-        self.serve_frames(stream).await
+        self.serve_frames(stream, inspect).await
     }
 
-    pub(crate) async fn serve_frames(&self, mut stream: impl Stream) -> io::Result<()> {
-        let (mut frames, mut caller) = (Frames::default(), Caller::default());
-        let mut out = Output::default();
+    pub(crate) async fn serve_frames(
+        &self,
+        mut stream: impl Stream,
+        inspect: Inspector<'_>,
+    ) -> io::Result<()> {
+        let (mut frames, mut link, mut intake) = (Frames::default(), LinkState::default(), None);
+        let out = &mut Output::default();
         loop {
-            let frame = frames.next_request(&mut stream, &mut out).await?;
+            let frame = frames.next_request(&mut stream, out).await?;
             let (start, mut reader) = (out.begin_frame(), Reader(&frame));
-            let (envelope, kind) = Envelope::open(&mut reader, &mut out)?;
+            let (envelope, kind) = Envelope::open(&mut reader, out)?;
             match kind {
-                kind if kind == Kind::Recalls as u8 => {
-                    self.host().answer_holder(reader, &mut caller.guest, &mut out).await?
+                kind if kind == Kind::Operations as u8 => {
+                    let reads = PeerReads::default();
+                    self.host().answer(envelope, reader, &mut link, &reads, out)?;
+                    self.local.counts.add(Count::PeerReads, reads.0.get());
                 }
-                kind => self.answer(kind, envelope, reader, &mut caller, &mut out)?,
+                kind if kind == Kind::Items as u8 => {
+                    let intake =
+                        intake.as_ref().ok_or_else(|| malformed("items outside a copy"))?;
+                    out.put(&[Intake::receive(intake, reader)?.into()]);
+                }
+                kind if kind == Kind::Message as u8 && envelope.has_expired() => {
+                    self.local.counts.add(Count::LateFrames, 1);
+                    put_json(&Err::<(), _>(TOO_LATE), out);
+                }
+                kind if kind == Kind::Message as u8 => match serde_json::from_slice(reader.0) {
+                    Ok(message) => self.answer_message(message, &mut intake, inspect, out),
+                    // It may be a message of a later release.
+                    Err(error) if error.is_data() => {
+                        put_json(&Err::<(), _>(error.to_string()), out)
+                    }
+                    Err(error) => return Err(malformed(error)),
+                },
+                kind => self.host().answer_for_service(kind, reader, &mut link, out).await?,
             }
             out.end_frame(start);
             // A peer that keeps the link full must not keep this thread's clients waiting.
-            if caller.intake.is_some() {
+            if intake.is_some() {
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    fn answer<'a>(
+    /// `intake` is the copy that is open on the link.
+    fn answer_message<'a>(
         &'a self,
-        kind: u8,
-        envelope: Envelope,
-        reader: Reader<'_>,
-        caller: &mut Caller<'a>,
+        message: Message,
+        intake: &mut Option<Intake<'a>>,
+        inspect: Inspector<'_>,
         out: &mut Output,
-    ) -> io::Result<()> {
-        match kind {
-            kind if kind == Kind::Operations as u8 => {
-                let mut reads = 0;
-                let count = |_: &[u8], op: &Op<'_>, _: &Outcome<'_>| {
-                    reads += usize::from(matches!(op, Op::Get(_)))
-                };
-                self.host().answer(envelope, reader, &mut caller.guest, count, out)?;
-                self.counts.add(Count::PeerReads, reads);
-            }
-            kind if kind == Kind::Blocks as u8 => self.answer_about_blocks(reader, out)?,
-            kind if kind == Kind::Items as u8 => {
-                let intake =
-                    caller.intake.as_ref().ok_or_else(|| malformed("items outside a copy"))?;
-                out.put(&[intake.receive(reader)?.into()]);
-            }
-            kind if kind == Kind::Message as u8 && envelope.has_expired() => {
-                self.counts.add(Count::LateFrames, 1);
-                put_json(&Err::<(), _>(TOO_LATE), out);
-            }
-            kind if kind == Kind::Message as u8 => match serde_json::from_slice(reader.0) {
-                Ok(message) => self.answer_message(message, caller, out),
-                // It may be a message of a later release.
-                Err(error) if error.is_data() => put_json(&Err::<(), _>(error.to_string()), out),
-                Err(error) => return Err(malformed(error)),
-            },
-            _ => return Err(malformed("its kind is unknown")),
-        }
-        Ok(())
-    }
-
-    fn answer_message<'a>(&'a self, message: Message, caller: &mut Caller<'a>, out: &mut Output) {
+    ) {
         fn reply(result: Result<impl serde::Serialize, &str>, out: &mut Output) {
             put_json(&result, out);
         }
+        let Self { ownership, membership, migration, .. } = self;
         match message {
-            Message::Map => reply(Ok(self.map().as_deref()), out),
-            Message::Fence(cluster, holder) => {
-                let holdings = &mut *self.holdings.lock();
-                // A late message about a holder that has left the map must not lift a newer fence.
-                let is_news = holdings.map.as_ref().is_none_or(|map| {
-                    map.cluster != cluster || holder > map.last_id || map.member(holder).is_some()
-                });
-                if is_news || holdings.fenced.is_none() {
-                    holdings.fenced = Some((cluster, holder));
-                }
-                reply(Ok(holdings.map.as_deref()), out);
-            }
-            Message::Commit(map) => reply(self.commit_as_holder(*map), out),
-            Message::Heartbeat(heartbeat) => reply(self.hear(heartbeat), out),
-            Message::Report => reply(Ok(self.report()), out),
-            Message::Notice(notice) => reply(self.hear_notice(&notice), out),
+            Message::Hello => reply(Ok(Hello::now()), out),
+            Message::Map => reply(Ok(ownership.map().as_deref()), out),
+            Message::MemberMap => reply(
+                Ok(ownership.view().filter(|it| it.me.is_some()).as_ref().map(|it| &*it.map)),
+                out,
+            ),
+            Message::Fence(cluster, id) => reply(Ok(membership.fence(cluster, id).as_deref()), out),
+            Message::Commit(map) => reply(membership.commit_as_leader(*map), out),
+            Message::Heartbeat(heartbeat) => reply(membership.hear(heartbeat), out),
+            Message::FailedWrites { seconds } => self.rejoin.tell_failed_writes(seconds, out),
+            Message::Notice(notice) => reply(self.notices.hear(&notice), out),
+            Message::Report => reply(Ok(self.meter.report()), out),
             Message::Begin(begin) => {
-                caller.intake = None;
-                reply(Intake::begin(self, begin).map(|intake| caller.intake = Some(intake)), out);
+                *intake = None;
+                reply(Intake::begin(migration, begin).map(|it| *intake = Some(it)), out);
             }
             Message::HandOver(hand_over) => {
-                reply(
-                    caller
-                        .intake
-                        .take()
-                        .ok_or("no copy is open")
-                        .and_then(|it| it.take_over(&hand_over)),
-                    out,
-                );
+                let open = intake.take().ok_or("no copy is open");
+                reply(open.and_then(|it| it.take_over(&hand_over)), out);
             }
-            Message::Inspect(query) => match self.inspector.get() {
-                Some(inspect) => put_json(&inspect(query), out),
-                None => reply(Err::<(), _>("it takes no questions"), out),
-            },
-            Message::FailedWrites { seconds } => {
-                // The caller's count of seconds rests on its wall clock, which may have been set back.
-                let seconds = seconds.max(self.longest_silence().as_secs() as u32 + 1);
-                reply(Ok(self.failed_writes.lock().of_last(seconds)), out)
-            }
-            Message::MemberMap => {
-                reply(Ok(self.view().filter(|it| it.me.is_some()).as_ref().map(|it| &*it.map)), out)
-            }
-            Message::Hello => reply(Ok(Hello::now()), out),
-            Message::Settle(settle) => reply(self.settle(&settle), out),
+            Message::Settle(settle) => reply(migration.settle(&settle), out),
+            Message::Inspect(query) => put_json(&inspect(query), out),
         }
     }
 }

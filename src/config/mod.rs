@@ -2,11 +2,11 @@
 
 // A setting is declared once, in `settings`. The file, the variables and the flags each turn their
 // input into assignments to that table, and `draft` folds those into a `Config`.
-mod cluster;
+pub(crate) mod cluster;
 mod cluster_settings;
 #[cfg(test)]
 mod cluster_tests;
-mod coded;
+pub(crate) mod coded;
 mod coded_settings;
 pub(crate) mod draft;
 mod etcd_files;
@@ -17,7 +17,7 @@ pub(crate) mod secret;
 pub(crate) mod security;
 mod security_settings;
 pub(crate) mod settings;
-mod sharing;
+pub(crate) mod sharing;
 pub(crate) mod tls;
 mod validate;
 mod validate_cluster;

@@ -1,7 +1,7 @@
-//! The decisions of SPACE, by which nodes share blocks that never change. No I/O: nodes and the
-//! simulator both use this.
+//! SPACE, by which nodes share *blocks*: values that never change. The queue, the digests and the
+//! neighbours decide and do no I/O, so `sim` runs them too. [`node`] carries the decisions out.
 //!
-//! Each node keeps the blocks that its own clients use on a [`Shelf`], and tells its [`Neighbours`]
+//! Each node keeps the blocks that its own clients use in a [`BlockQueue`], and tells its [`Neighbours`]
 //! what it has in a [`Digest`]. Of a block's copies one is the original, which the cluster tries to
 //! keep. It follows "SPACE: A lightweight collaborative caching for clusters" in its form with Bloom
 //! filters, and differs in these ways:
@@ -18,6 +18,7 @@
 //! - A digest only suggests a duplicate original, and the two nodes then compare. Going by the
 //!   digest alone, false positives would in time take every original's mark.
 
+mod blocks;
 mod digest;
 mod neighbours;
 pub(crate) mod node;
@@ -27,7 +28,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) use self::digest::Digest;
 pub(crate) use self::neighbours::{Neighbours, News, Peer};
-pub(crate) use self::queue::{Role, Shelf};
+pub(crate) use self::node::Cooperation;
+pub(crate) use self::queue::{BlockQueue, Role};
 
 /// A hash of a block's key, which is the same on every node.
 pub(crate) type BlockId = u64;

@@ -40,18 +40,18 @@ struct Block {
 }
 
 #[derive(Clone, Copy)]
-struct Queue {
+struct RoleList {
     oldest: u32,
     newest: u32,
     blocks: usize,
     bytes: u64,
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct BlockQueue {
     blocks: Slab<Block>,
     places: HashMap<BlockId, u32>,
     /// One for each role.
-    queues: [Queue; 5],
+    lists: [RoleList; 5],
     clock: u64,
     /// Counts the times that a block has joined a queue, as a finer clock.
     turns: u32,
@@ -59,13 +59,13 @@ pub(crate) struct Shelf {
     pub version: u64,
 }
 
-impl Default for Shelf {
+impl Default for BlockQueue {
     fn default() -> Self {
-        let queues = [Queue { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }; 5];
+        let lists = [RoleList { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }; 5];
         Self {
             blocks: Slab::new(),
             places: HashMap::default(),
-            queues,
+            lists,
             clock: 0,
             turns: 0,
             version: 0,
@@ -73,14 +73,14 @@ impl Default for Shelf {
     }
 }
 
-impl Shelf {
+impl BlockQueue {
     /// The memory of this structure.
     pub(crate) fn footprint(&self) -> usize {
         self.blocks.capacity() * size_of::<Block>() + self.places.capacity() * 20
     }
 
     pub(crate) fn count(&self, role: Role) -> usize {
-        self.queues[role as usize].blocks
+        self.lists[role as usize].blocks
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -88,12 +88,12 @@ impl Shelf {
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        self.queues.iter().map(|it| it.bytes).sum()
+        self.lists.iter().map(|it| it.bytes).sum()
     }
 
     /// The bytes that another node's blocks may displace.
     pub(crate) fn room(&self) -> u64 {
-        self.queues[Role::Dead as usize].bytes + self.queues[Role::Spare as usize].bytes
+        self.lists[Role::Dead as usize].bytes + self.lists[Role::Spare as usize].bytes
     }
 
     pub(crate) fn role(&self, id: BlockId) -> Option<Role> {
@@ -102,22 +102,22 @@ impl Shelf {
 
     fn unlink(&mut self, at: u32) {
         let Block { older, newer, role, bytes, .. } = self.blocks[at as usize];
-        let queue = &mut self.queues[role as usize];
-        *self.blocks.get_mut(older as usize).map_or(&mut queue.oldest, |it| &mut it.newer) = newer;
-        *self.blocks.get_mut(newer as usize).map_or(&mut queue.newest, |it| &mut it.older) = older;
-        queue.blocks -= 1;
-        queue.bytes -= u64::from(bytes);
+        let list = &mut self.lists[role as usize];
+        *self.blocks.get_mut(older as usize).map_or(&mut list.oldest, |it| &mut it.newer) = newer;
+        *self.blocks.get_mut(newer as usize).map_or(&mut list.newest, |it| &mut it.older) = older;
+        list.blocks -= 1;
+        list.bytes -= u64::from(bytes);
     }
 
     fn link(&mut self, at: u32, role: Role) {
-        let (queue, block) = (&mut self.queues[role as usize], &mut self.blocks[at as usize]);
-        let older = std::mem::replace(&mut queue.newest, at);
+        let (list, block) = (&mut self.lists[role as usize], &mut self.blocks[at as usize]);
+        let older = std::mem::replace(&mut list.newest, at);
         (block.older, block.newer, block.role, block.used) = (older, NONE, role, self.clock);
         self.turns = self.turns.wrapping_add(1);
         block.turn = self.turns;
-        queue.blocks += 1;
-        queue.bytes += u64::from(block.bytes);
-        *self.blocks.get_mut(older as usize).map_or(&mut queue.oldest, |it| &mut it.newer) = at;
+        list.blocks += 1;
+        list.bytes += u64::from(block.bytes);
+        *self.blocks.get_mut(older as usize).map_or(&mut list.oldest, |it| &mut it.newer) = at;
     }
 
     /// Makes a block the newest in the role that `change` gives it, if any. Returns its old role.
@@ -218,7 +218,7 @@ impl Shelf {
     /// The id, handle and role of the block that should go next.
     pub(crate) fn victim(&self) -> Option<(BlockId, u64, Role)> {
         let [dead, spare, duplicate, reused, original] =
-            self.queues.map(|it| self.blocks.get(it.oldest as usize));
+            self.lists.map(|it| self.blocks.get(it.oldest as usize));
         let age = |block: &Block| u64::from(self.turns.wrapping_sub(block.turn));
         let is_due =
             |it: &Block, lives| original.is_none_or(|original| age(it) * lives >= age(original));
@@ -237,7 +237,7 @@ impl Shelf {
         for role in [Role::Spare, Role::Duplicate, Role::Reused, Role::Original] {
             let lifetime =
                 if role == Role::Original { lifetime } else { lifetime / ORIGINAL_LIVES };
-            while let Some(oldest) = self.blocks.get(self.queues[role as usize].oldest as usize)
+            while let Some(oldest) = self.blocks.get(self.lists[role as usize].oldest as usize)
                 && clock.saturating_sub(oldest.used) > lifetime
                 && most > 0
             {
@@ -262,10 +262,10 @@ impl Shelf {
 mod tests {
     use super::*;
 
-    fn order(mut shelf: Shelf) -> Vec<(BlockId, Role)> {
+    fn order(mut queue: BlockQueue) -> Vec<(BlockId, Role)> {
         let next = || {
-            let (id, _, role) = shelf.victim()?;
-            shelf.remove(id);
+            let (id, _, role) = queue.victim()?;
+            queue.remove(id);
             Some((id, role))
         };
         std::iter::from_fn(next).collect()
@@ -273,33 +273,33 @@ mod tests {
 
     #[test]
     fn the_dead_go_first_then_duplicates_then_the_oldest_original() {
-        let mut shelf = Shelf::default();
-        shelf.insert(1, 0, 10);
-        shelf.age(60, 100, usize::MAX);
-        (2..=5).for_each(|id| shelf.insert(id, 0, 10));
-        shelf.make_guest(5);
-        assert!(shelf.unmark(4) && shelf.unmark(5) && !shelf.unmark(5));
-        assert!(!shelf.used(2));
-        shelf.age(101, 100, usize::MAX);
-        assert_eq!(shelf.room(), 20);
+        let mut queue = BlockQueue::default();
+        queue.insert(1, 0, 10);
+        queue.age(60, 100, usize::MAX);
+        (2..=5).for_each(|id| queue.insert(id, 0, 10));
+        queue.make_guest(5);
+        assert!(queue.unmark(4) && queue.unmark(5) && !queue.unmark(5));
+        assert!(!queue.used(2));
+        queue.age(101, 100, usize::MAX);
+        assert_eq!(queue.room(), 20);
         use Role::*;
         assert_eq!(
-            order(shelf),
+            order(queue),
             [(1, Dead), (5, Spare), (4, Duplicate), (3, Original), (2, Original)]
         );
     }
 
     #[test]
     fn a_new_duplicate_outlasts_an_old_original_and_a_reused_one_lasts_longer() {
-        let mut shelf = Shelf::default();
-        (0..100).for_each(|id| shelf.insert(id, 0, 1));
-        shelf.used(98);
-        assert!(shelf.unmark(98) && shelf.unmark(99));
+        let mut queue = BlockQueue::default();
+        (0..100).for_each(|id| queue.insert(id, 0, 1));
+        queue.used(98);
+        assert!(queue.unmark(98) && queue.unmark(99));
         let mut next = 100..;
         let mut victims_after = |inserts| {
-            next.by_ref().take(inserts).for_each(|id| shelf.insert(id, 0, 1));
-            let (id, ..) = shelf.victim().unwrap();
-            shelf.remove(id);
+            next.by_ref().take(inserts).for_each(|id| queue.insert(id, 0, 1));
+            let (id, ..) = queue.victim().unwrap();
+            queue.remove(id);
             id
         };
         assert_eq!([0, 10, 0, 100].map(&mut victims_after), [0, 99, 1, 98]);
@@ -307,33 +307,33 @@ mod tests {
 
     #[test]
     fn a_duplicate_dies_in_half_the_time_and_a_read_revives_it() {
-        let mut shelf = Shelf::default();
-        (1..=2).for_each(|id| shelf.insert(id, 0, 10));
-        shelf.unmark(2);
-        shelf.age(51, 100, usize::MAX);
-        assert_eq!([1, 2].map(|id| shelf.role(id)), [Some(Role::Original), Some(Role::Dead)]);
-        assert!(shelf.used(2));
-        assert_eq!(shelf.count(Role::Original), 2);
+        let mut queue = BlockQueue::default();
+        (1..=2).for_each(|id| queue.insert(id, 0, 10));
+        queue.unmark(2);
+        queue.age(51, 100, usize::MAX);
+        assert_eq!([1, 2].map(|id| queue.role(id)), [Some(Role::Original), Some(Role::Dead)]);
+        assert!(queue.used(2));
+        assert_eq!(queue.count(Role::Original), 2);
     }
 
     #[test]
     fn its_counts_match_its_queues_whatever_happens() {
         for seed in crate::base::test_seeds::seeds(0..8) {
-            let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(seed));
+            let (mut queue, mut rng) = (BlockQueue::default(), fastrand::Rng::with_seed(seed));
             for clock in 0..5000 {
                 let id = rng.u64(..40);
                 match rng.u8(..7) {
-                    0 => shelf.insert(id, 0, 3),
-                    1 => shelf.remove(id),
-                    2 => shelf.make_guest(id),
-                    3 => shelf.age(clock, 300, 3),
-                    4 => drop(shelf.used(id)),
-                    5 => drop(shelf.unmark(id)),
-                    _ => drop(shelf.mark(id)),
+                    0 => queue.insert(id, 0, 3),
+                    1 => queue.remove(id),
+                    2 => queue.make_guest(id),
+                    3 => queue.age(clock, 300, 3),
+                    4 => drop(queue.used(id)),
+                    5 => drop(queue.unmark(id)),
+                    _ => drop(queue.mark(id)),
                 }
             }
-            let (len, bytes, originals) = (shelf.len(), shelf.bytes(), shelf.count(Role::Original));
-            let left = order(shelf);
+            let (len, bytes, originals) = (queue.len(), queue.bytes(), queue.count(Role::Original));
+            let left = order(queue);
             assert_eq!((left.len(), 3 * len as u64), (len, bytes));
             assert_eq!(left.iter().filter(|it| it.1 == Role::Original).count(), originals);
         }

@@ -1,22 +1,34 @@
-//! Copies of hot keys, kept away from their owners. No I/O: nodes, the client and the simulator
-//! all use this.
+//! Copies of hot keys, kept away from their owners by nodes and by the client library.
 //!
-//! A holder counts its own reads of each key, and the owner tells it the key's updates. A [`Table`]
-//! keeps the copies with the highest reads² / (reads + updates) per byte, which is OUR's rule as
-//! published: a copy may be refused, since its item is safe elsewhere.
+//! A *copy holder* counts its own reads of each key, and the owner tells it the key's updates. Its
+//! [`Table`] keeps the copies with the highest reads² / (reads + updates) per byte, which is OUR's rule
+//! as published: a copy may be refused, since its item is safe elsewhere. The table does no I/O, so
+//! `sim` runs it too.
 //!
 //! A copy is served only when the owner has just said that it stands (poll-each-read), or under a
-//! lease during which the owner changes nothing without recalling it (call-back).
+//! lease during which the owner changes nothing without recalling it (call-back). [`holder`] and
+//! [`owner`] are the two sides, and [`leases`] is the owner's state in each shard.
 
 pub(crate) mod holder;
-pub(crate) mod owner;
+mod leases;
+mod owner;
 mod table;
 
-use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::Xxh3Default;
+use std::io;
+use std::sync::Arc;
 
+pub(crate) use self::holder::{CopyCount, CopyHolder};
+use self::owner::Owner;
 pub(crate) use self::table::{Read, Rules, Table, Ticket};
-use crate::base::clock::Seconds;
+use crate::base::clock::{Clock, Seconds};
+use crate::cluster::Cluster;
+use crate::cluster::feature::{Features, LinkMemory, Service};
+use crate::peer::codec::Reader;
+pub(crate) use crate::peer::loans::Loan;
+use crate::peer::{BoxFuture, Kind};
+use crate::protocol::Output;
+use crate::store::Store;
+use crate::telemetry::{Counts, Figures, Source, report};
 
 const HALF_LIFE_SECONDS: f32 = 4.0;
 
@@ -40,42 +52,70 @@ impl Recent {
     }
 }
 
-/// Tells one value of a key from another. The token alone would not: a client may choose it, and
-/// a server may keep none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
-    cas: u64,
-    checksum: u64,
+/// One server's part in copies.
+struct Copies {
+    owner: Arc<Owner>,
+    holder: Option<Arc<CopyHolder>>,
 }
 
-impl Stamp {
-    pub(crate) fn new<'a>(cas: u64, value: impl Iterator<Item = &'a [u8]>) -> Self {
-        let mut hasher = Xxh3Default::new();
-        value.for_each(|chunk| hasher.update(chunk));
-        Self { cas, checksum: hasher.digest() }
+/// Hooks copies into a lone server, which only says whether a client's copy stands.
+pub(crate) fn install_alone(features: &mut Features, store: &Arc<Store>, clock: Clock) {
+    features.lender = Some(Owner::new(store, clock, false));
+}
+
+/// Hooks copies into a member, which gives leases if it `lends`.
+pub(crate) fn install(
+    features: &mut Features,
+    store: &Arc<Store>,
+    clock: Clock,
+    lends: bool,
+    holder: Option<CopyHolder>,
+) {
+    let (owner, holder) = (Owner::new(store, clock, lends), holder.map(Arc::new));
+    features.lender = Some(owner.clone());
+    features.copies = holder.clone().map(|it| it as _);
+    let copies = Arc::new(Copies { owner, holder });
+    features.sources.push(copies.clone());
+    features.services.push(copies);
+}
+
+impl Service for Copies {
+    fn run<'a>(&'a self, cluster: &'a Cluster) -> BoxFuture<'a, ()> {
+        let hold = async {
+            let Some(holder) = &self.holder else { return };
+            let mut charge = cluster.local.store.side_charge();
+            holder.run(&cluster.local.dialer, |bytes| charge.set(bytes)).await;
+        };
+        Box::pin(async { _ = tokio::join!(self.owner.tidy(), hold) })
     }
 
-    pub(crate) fn is_of<'a>(self, cas: u64, value: impl Iterator<Item = &'a [u8]>) -> bool {
-        self.cas == cas && self == Self::new(cas, value)
+    fn frame_kind(&self) -> Kind {
+        Kind::Recalls
+    }
+
+    fn answer<'a>(
+        &'a self,
+        _: &'a Cluster,
+        mut frame: Reader<'a>,
+        memory: &'a mut LinkMemory,
+        out: &'a mut Output,
+    ) -> BoxFuture<'a, io::Result<()>> {
+        Box::pin(async move {
+            let unacked = memory.take().and_then(|it| it.downcast().ok()).unwrap_or_default();
+            *memory = Some(Box::new(self.owner.tell_recalls(frame.record()?, *unacked, out).await));
+            Ok(())
+        })
     }
 }
 
-/// What a holder sends with a read.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Borrow {
-    /// The holder, if it wants a lease.
-    pub lease_to: Option<u64>,
-    /// Of the copy that it has.
-    pub stamp: Option<Stamp>,
-}
-
-/// What the owner sends with the outcome.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Loan {
-    /// The key's [`Recent`] updates.
-    pub updates: f32,
-    /// Counted from when the holder asked. 0 is no lease.
-    pub lease_millis: u16,
-    /// The holder's copy stands, and the value is left out.
-    pub unchanged: bool,
+impl Source for Copies {
+    fn report(&self, figures: &mut Figures) {
+        let holder = self.holder.as_deref();
+        report! { figures.gauge:
+            "copy_items" "Copies held of other nodes' keys." => holder.map_or(0, |it| it.table().copies()),
+            "copy_bytes" "Memory in copies, and in counts of reads." => holder.map_or(0, |it| it.table().bytes()),
+        }
+        figures.counts(holder.map_or(&Counts::default(), |it| &it.counts));
+        self.owner.report(figures);
+    }
 }

@@ -3,25 +3,29 @@
 //! The store refuses to change a key that is lent. The change bounces, which starts a recall, and is
 //! sent again until every holder has given its copy up or has run out of lease. So no reader can see
 //! the new value while another may still see the old. A flush and a hand-over wait likewise. A lost
-//! owner can recall nothing, so its heirs wait out a lease before they serve: see `Holdings::follow`.
+//! owner can recall nothing, so its keys' new owners wait out a lease before they serve: see
+//! `OwnershipTable::follow`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::cluster::Cluster;
-use crate::cluster::counts::Count;
+use super::leases;
+use crate::base::clock::{Clock, Seconds};
+use crate::base::op::{Found, Marks, Outcome, Value};
+use crate::cluster::feature::{Lender, Offer};
 use crate::peer::codec;
+use crate::peer::loans::{Borrow, COPY_LEASE, Loan};
 use crate::protocol::Output;
-use crate::store::{Batch, KeyHash};
+use crate::store::{Batch, KeyHash, Store};
+use crate::telemetry::Figures;
 
-/// The longest that a silent holder delays a write.
-pub(crate) const LEASE: Duration = Duration::from_secs(1);
 /// A holder counts on less of it, in case its clock runs slow.
-pub(crate) const USABLE_LEASE_MILLIS: u16 = LEASE.as_millis() as u16 * 9 / 10;
+pub(crate) const USABLE_LEASE_MILLIS: u16 = COPY_LEASE.as_millis() as u16 * 9 / 10;
 /// A holder's wait for recalls is answered after this long even if there are none.
 const LISTENING: Duration = Duration::from_millis(400);
 /// How long lending stops after each attempt to get many keys back.
@@ -55,19 +59,16 @@ pub(crate) struct Lending {
     lent: BTreeMap<KeyHash, Lent>,
     mailboxes: BTreeMap<u64, Mailbox>,
     loans_made: u64,
+    recalls: u64,
     leases: usize,
     paused_until: Option<Instant>,
 }
 
 /// The recalls last sent on one link, with their holder. Its next frame acknowledges them.
 #[derive(Default)]
-pub(crate) struct Told(u64, Vec<Recall>);
+pub(crate) struct UnackedRecalls(u64, Vec<Recall>);
 
 impl Lending {
-    pub(crate) fn lent_keys(&self) -> usize {
-        self.lent.len()
-    }
-
     /// Ends the leases on a key that have run out or that `ended` picks. True if none is left.
     fn prune(
         &mut self,
@@ -82,40 +83,55 @@ impl Lending {
         let is_back = lent.holders.is_empty();
         if is_back {
             self.lent.remove(&hash);
-            store.take_back(hash);
+            leases::take_back(store, hash);
         }
         is_back
     }
 }
 
-impl Cluster {
+pub(super) struct Owner {
+    store: Arc<Store>,
+    clock: Clock,
+    lends: bool,
+    lending: Mutex<Lending>,
+}
+
+impl Owner {
+    pub(super) fn new(store: &Arc<Store>, clock: Clock, lends: bool) -> Arc<Self> {
+        Arc::new(Self { store: Arc::clone(store), clock, lends, lending: Mutex::default() })
+    }
+
+    pub(super) fn report(&self, figures: &mut Figures) {
+        let lending = self.lending.lock();
+        let help = "Keys of this node on which others hold a lease.";
+        figures.gauge("copy_lent_keys", help, lending.lent.len() as u64);
+        figures.counter("copy_recalls", "Times that a lent key was recalled.", lending.recalls);
+    }
+
     /// Records a lease on a watched key, if one can be given. Read the item afterwards. The caller
     /// must hold no shard.
     pub(crate) fn lend(&self, holder: u64, hash: KeyHash, key: &[u8]) -> bool {
         let (lending, now) = (&mut *self.lending.lock(), Instant::now());
         let is_free = |it: &Lent| !it.is_recalled && *it.key == *key;
-        let may = self.profile.lends
+        let may = self.lends
             && lending.paused_until < Some(now)
             && lending.leases < MAX_LEASES
-            && lending.mailboxes.get(&holder).is_some_and(|it| now - it.heard < LEASE)
+            && lending.mailboxes.get(&holder).is_some_and(|it| now - it.heard < COPY_LEASE)
             && lending.lent.get(&hash).is_none_or(is_free)
-            && self.store.batch(self.clock.now()).lend(hash);
+            && leases::lend(&mut self.store.batch(self.clock.now()), hash);
         if may {
             lending.loans_made += 1;
             let (number, holders) = (lending.loans_made, BTreeMap::new());
             let new = || Lent { number, key: key.into(), holders, is_recalled: false };
-            let old =
-                lending.lent.entry(hash).or_insert_with(new).holders.insert(holder, now + LEASE);
+            let old = lending
+                .lent
+                .entry(hash)
+                .or_insert_with(new)
+                .holders
+                .insert(holder, now + COPY_LEASE);
             lending.leases += usize::from(old.is_none());
         }
         may
-    }
-
-    /// Starts to get a key back, if it is lent. The caller must hold no shard.
-    pub(crate) fn recall(&self, hash: KeyHash) {
-        if self.profile.lends {
-            self.recall_from(&mut self.lending.lock(), hash);
-        }
     }
 
     /// True if the key is back.
@@ -123,7 +139,7 @@ impl Cluster {
         let is_back = lending.prune(hash, &mut self.store.batch(self.clock.now()), |_, _| false);
         if let Some(lent) = lending.lent.get_mut(&hash).filter(|it| !it.is_recalled) {
             lent.is_recalled = true;
-            self.counts.add(Count::Recalls, 1);
+            lending.recalls += 1;
             for holder in lent.holders.keys() {
                 if let Some(mailbox) = lending.mailboxes.get_mut(holder) {
                     mailbox.recalls.push(Recall {
@@ -138,47 +154,16 @@ impl Cluster {
         is_back
     }
 
-    /// Runs `action` if no key that `matters` is lent, and lends none meanwhile. Otherwise it recalls
-    /// those keys, and the caller should try again soon.
-    pub(crate) fn unless_lent<T>(
+    /// Takes a holder's word that it has dropped the copies in `acked`, waits a while for further
+    /// recalls, and writes and returns them.
+    pub(crate) async fn tell_recalls(
         &self,
-        matters: impl Fn(KeyHash, &[u8]) -> bool,
-        action: impl FnOnce() -> T,
-    ) -> Option<T> {
-        let mut lending = self.lending.lock();
-        let out = lending.lent.iter().filter(|(hash, it)| matters(**hash, &it.key));
-        let mut out: Vec<_> = out.map(|(hash, _)| *hash).collect();
-        out.retain(|&hash| !self.recall_from(&mut lending, hash));
-        lending.paused_until = (!out.is_empty()).then(|| Instant::now() + PAUSE);
-        out.is_empty().then(action)
-    }
-
-    /// Runs `delete` unless a value with this prefix could escape it: as a copy, or behind a gate
-    /// that is about to open. The caller should then try again soon.
-    pub(crate) fn unless_out_of_reach<T>(
-        &self,
-        prefix: &[u8],
-        delete: impl FnOnce() -> T,
-    ) -> Option<T> {
-        if self.holdings.lock().is_opening() {
-            return None;
-        }
-        self.unless_lent(|_, key| key.starts_with(prefix), delete)
-    }
-
-    /// Waits until no lease that a lost owner gave can still be running.
-    pub(crate) async fn wait_out_lost_leases(&self) {
-        let lost_leases_end = || self.holdings.lock().lost_leases_end();
-        while let Some(end) = lost_leases_end() {
-            sleep_until(end).await;
-        }
-    }
-
-    /// Takes a holder's word that it has dropped what it was last `told`, waits a while for further
-    /// recalls, and writes their keys.
-    pub(crate) async fn tell_recalls(&self, holder: u64, told: &mut Told, out: &mut Output) {
+        holder: u64,
+        acked: UnackedRecalls,
+        out: &mut Output,
+    ) -> UnackedRecalls {
         let bell = {
-            let (mut lending, Told(was, recalls)) = (self.lending.lock(), std::mem::take(told));
+            let (mut lending, UnackedRecalls(was, recalls)) = (self.lending.lock(), acked);
             let mut store = self.store.batch(self.clock.now());
             for recall in recalls {
                 lending.prune(recall.hash, &mut store, |it, number| {
@@ -196,22 +181,70 @@ impl Cluster {
             })
         };
         let _ = timeout(LISTENING, bell.unwrap_or_default().notified()).await;
-        if let Some(mailbox) = self.lending.lock().mailboxes.get_mut(&holder) {
-            *told = Told(holder, std::mem::take(&mut mailbox.recalls));
-            told.1.iter().for_each(|recall| codec::put_key(&recall.key, out));
-        }
+        let recalls = self
+            .lending
+            .lock()
+            .mailboxes
+            .get_mut(&holder)
+            .map(|it| std::mem::take(&mut it.recalls));
+        recalls.iter().flatten().for_each(|recall| codec::put_key(&recall.key, out));
+        UnackedRecalls(holder, recalls.unwrap_or_default())
     }
 
     /// Forgets leases that have run out, and holders that have gone.
-    pub(crate) async fn tidy_loans(&self) {
+    pub(crate) async fn tidy(&self) {
         loop {
-            sleep(LEASE).await;
+            sleep(COPY_LEASE).await;
             let mut lending = self.lending.lock();
-            lending.mailboxes.retain(|_, it| it.heard.elapsed() < 2 * LEASE);
+            lending.mailboxes.retain(|_, it| it.heard.elapsed() < 2 * COPY_LEASE);
             let mut store = self.store.batch(self.clock.now());
             for hash in lending.lent.keys().copied().collect::<Vec<_>>() {
                 lending.prune(hash, &mut store, |_, _| false);
             }
         }
+    }
+}
+
+impl Lender for Owner {
+    fn offer(&self, store: &mut Batch<'_>, hash: KeyHash, key: &[u8], borrow: Borrow) -> Offer {
+        let updates = leases::watch(store, hash).unwrap_or(f32::MAX);
+        let lent = borrow.lease_to.is_some_and(|holder| {
+            store.unlock();
+            self.lend(holder, hash, key)
+        });
+        Offer { borrow, updates, lent_until: lent.then(|| self.store.next_flush(store.now)) }
+    }
+
+    fn close(&self, offer: Offer, outcome: &mut Outcome<'_>, now: Seconds) -> Loan {
+        let mut loan = Loan { updates: offer.updates, lease_millis: 0, unchanged: false };
+        if let Outcome::Found(Found { meta, value, created: false, .. }) = outcome {
+            loan.unchanged =
+                offer.borrow.stamp.is_some_and(|it| it.is_of(meta.cas, value.chunks()));
+            if loan.unchanged {
+                *value = Value::default();
+            }
+            // Reading a stale item can change it. This second may be all but over.
+            let is_steady = !meta.marks.has(Marks::STALE);
+            let end = offer.lent_until.map(|flush| flush.min(meta.expiry));
+            if is_steady && end.is_some_and(|end| !end.has_passed(now.saturating_add(1))) {
+                loan.lease_millis = USABLE_LEASE_MILLIS;
+            }
+        }
+        loan
+    }
+
+    fn recall(&self, hash: KeyHash) {
+        if self.lends {
+            self.recall_from(&mut self.lending.lock(), hash);
+        }
+    }
+
+    fn unless_lent(&self, matters: &dyn Fn(KeyHash, &[u8]) -> bool, action: &mut dyn FnMut()) {
+        let mut lending = self.lending.lock();
+        let out = lending.lent.iter().filter(|(hash, it)| matters(**hash, &it.key));
+        let mut out: Vec<_> = out.map(|(hash, _)| *hash).collect();
+        out.retain(|&hash| !self.recall_from(&mut lending, hash));
+        lending.paused_until = (!out.is_empty()).then(|| Instant::now() + PAUSE);
+        out.is_empty().then(action);
     }
 }

@@ -1,4 +1,4 @@
-//! One holder's counts and copies.
+//! One copy holder's counts and copies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Borrow, Loan, Recent, Stamp};
+use super::Recent;
 use crate::base::boot_clock::BootInstant;
 use crate::base::clock::Seconds;
 use crate::base::op::{Found, Meta};
+use crate::peer::loans::{Borrow, Loan, Stamp};
 
 /// A key's counts are in one of this many slots, where they replace those of the least read key.
 const WAYS: usize = 4;
@@ -38,7 +39,7 @@ impl Rules {
 }
 
 #[derive(Debug)]
-pub(crate) struct Copy {
+pub(crate) struct HeldCopy {
     key: Box<[u8]>,
     stamp: Stamp,
     pub value: Bytes,
@@ -47,7 +48,7 @@ pub(crate) struct Copy {
     pub item_bytes: usize,
 }
 
-impl Copy {
+impl HeldCopy {
     fn bytes(&self) -> usize {
         Table::bytes_of(self.key.len(), self.value.len())
     }
@@ -55,7 +56,7 @@ impl Copy {
 
 struct Held {
     slot: u32,
-    copy: Arc<Copy>,
+    copy: Arc<HeldCopy>,
     leased_until: Option<BootInstant>,
 }
 
@@ -80,7 +81,7 @@ impl Slot {
 }
 
 pub(crate) enum Read {
-    Hit(Arc<Copy>),
+    Hit(Arc<HeldCopy>),
     /// Send [`Ticket::borrow`] with the read, and give the reply to [`Table::fill`].
     Ask(Ticket),
     /// The key is read too seldom to bother.
@@ -90,7 +91,7 @@ pub(crate) enum Read {
 pub(crate) struct Ticket {
     pub borrow: Borrow,
     /// What the owner means by "unchanged".
-    pub copy: Option<Arc<Copy>>,
+    pub copy: Option<Arc<HeldCopy>>,
     slot: usize,
     hash: u64,
     epoch: u64,
@@ -221,7 +222,7 @@ impl Table {
             Some(old) => (old.stamp, old.value.clone()),
             None => (Stamp::new(meta.cas, [value].into_iter()), Bytes::copy_from_slice(value)),
         };
-        let copy = Arc::new(Copy { key: key.into(), stamp, value, meta, item_bytes });
+        let copy = Arc::new(HeldCopy { key: key.into(), stamp, value, meta, item_bytes });
         let lease = Duration::from_millis(loan.lease_millis.into());
         let leased_until = ticket.borrow.lease_to.map(|_| ticket.asked + lease);
         self.held_bytes += copy.bytes();

@@ -7,12 +7,12 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use super::loans::{Borrow, Loan};
 use super::malformed;
+use super::routes::NodeId;
+use crate::base::chunk_key::ChunkState;
 use crate::base::clock::Seconds;
 use crate::base::op::{Expiry, MAX_KEY_BYTES, Meta, Op, Outcome};
-use crate::cluster::map::NodeId;
-use crate::coded::ledger::ChunkState;
-use crate::copies::{Borrow, Loan};
 use crate::policy::Memo;
 use crate::protocol::Output;
 

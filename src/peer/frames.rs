@@ -8,9 +8,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::{Stream, malformed};
-use crate::cluster::execute::REPLY_BYTES;
 use crate::protocol::Output;
 
+/// No more of a frame's operations run once its reply is this long.
+pub(crate) const REPLY_BYTES: usize = 256 << 10;
 /// The largest item, and room for what may travel with it.
 const MAX_FRAME_BYTES: usize = (1 << 30) + (16 << 20);
 const READ_BYTES: usize = 64 << 10;

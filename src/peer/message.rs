@@ -8,50 +8,22 @@ use tokio::time::Instant;
 use super::link::{Failure, Link};
 use super::terms::Terms;
 use super::{Kind, malformed};
-use crate::cluster::map::Map;
-use crate::cluster::membership::liveness::Heartbeat;
-use crate::cluster::migration::{Begin, HandOver, Settle};
-use crate::cluster::notices::Notice;
+use crate::base::op::ItemLimit;
 use crate::protocol::Output;
 
-/// Each variant says what its reply is.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Message {
-    /// `Option<Map>`.
-    Map,
-    /// Says that the holder of a cluster's map has died, so that no map of its making is taken up
-    /// after the reply. `Option<Map>`.
-    Fence(u64, crate::cluster::map::NodeId),
-    /// Asks the holder to make this the next map. `Commit`.
-    Commit(Box<Map>),
-    /// `Pulse`.
-    Heartbeat(Heartbeat),
-    /// `Report`.
-    Report,
-    /// `Heard`.
-    Notice(Notice),
-    /// Opens a copy on this link. `()`.
-    Begin(Begin),
-    /// Ends the copy on this link by passing ownership. `()`.
-    HandOver(HandOver),
-    /// Asks whether a hand-over arrived, and makes sure that it cannot later. `bool`.
-    Settle(Settle),
-    /// An operator's question for the server. Any JSON.
-    Inspect(serde_json::Value),
-    /// Asks which keys the callee has lately failed to write. A list, or null if it cannot say.
-    FailedWrites { seconds: u32 },
-    /// Asks for the callee's version and clock. `Hello`.
-    Hello,
-    /// The callee's map, if it is a member. `Option<Map>`.
-    MemberMap,
+pub(crate) trait Request {
+    fn put(&self, out: &mut Output);
+
+    /// Whether it could undo something newer if it came late.
+    fn expires(&self) -> bool;
 }
 
-impl Message {
-    /// Whether it could undo something newer if it came late. The others carry an epoch or a term,
-    /// or change nothing.
-    fn expires(&self) -> bool {
-        matches!(self, Self::Notice(_) | Self::Inspect(_) | Self::Begin(_))
-    }
+/// What a server tells the client library.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Welcome<Map> {
+    pub item_limit: ItemLimit,
+    /// `None` from a lone server.
+    pub map: Option<Map>,
 }
 
 /// Why a message had no useful reply.
@@ -88,7 +60,7 @@ impl Link {
     /// Queues `message` at once. The future only waits for the reply.
     pub(crate) fn ask<T: DeserializeOwned>(
         &self,
-        message: &Message,
+        message: &dyn Request,
     ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
         self.ask_until(None, message)
     }
@@ -97,11 +69,11 @@ impl Link {
     pub(crate) fn ask_until<T: DeserializeOwned>(
         &self,
         given_up_at: Option<Instant>,
-        message: &Message,
+        message: &dyn Request,
     ) -> impl Future<Output = Result<T, Unanswered>> + use<T> {
         let mut frame = Output::default();
         frame.put(&[Kind::Message as u8]);
-        put_json(message, &mut frame);
+        message.put(&mut frame);
         let reply = self
             .call_with(Terms { expires: message.expires(), given_up_at, value_bytes: None }, frame);
         async move {

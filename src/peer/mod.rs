@@ -1,4 +1,4 @@
-//! The protocol between nodes.
+//! The protocol between nodes, and all that the client library needs of it.
 //!
 //! After a [`handshake`], one side sends frames and the other answers each in order, and but for
 //! [`Kind::Recalls`] at once. A frame is a 32-bit length, a [`Kind`] and a body. Operations and
@@ -11,7 +11,9 @@ mod conversation;
 pub(crate) mod frames;
 pub(crate) mod handshake;
 pub(crate) mod link;
+pub(crate) mod loans;
 pub(crate) mod message;
+pub(crate) mod routes;
 pub(crate) mod terms;
 
 use std::io;
@@ -50,11 +52,11 @@ pub(crate) enum Kind {
     Message = 1,
     Operations = 2,
     Items = 3,
-    /// A holder's id. The reply is the keys whose copies it must drop, and may be a while in coming.
+    /// A copy holder's id. The reply is the keys whose copies it must drop, and may be a while in coming.
     Recalls = 4,
     Blocks = 5,
-    /// Only from the client library. The reply is a [`Welcome`](crate::cluster::Welcome) as JSON. If a version
-    /// follows the kind, it is the reply to [`Message::Hello`](message::Message::Hello) instead.
+    /// Only from the client library. The reply is a [`Welcome`](message::Welcome) as JSON. If a version
+    /// follows the kind, it is the reply to a request for a [`Hello`](terms::Hello) instead.
     Welcome = 6,
     /// An [`Envelope`](terms::Envelope), and then a frame of another kind.
     Envelope = 7,

@@ -4,10 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::node::Node;
 use crate::base::pem::{self, Expiry};
 use crate::config::tls::Tls;
 use crate::config::{Config, EtcdConfig, Logins, Secret};
+use crate::telemetry::{Figures, Source};
 
 const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -102,12 +102,26 @@ impl Credentials {
     }
 }
 
-/// Each gauge's name, help text and value.
-pub(crate) fn gauges(node: &Node) -> Vec<(&'static str, &'static str, i64)> {
-    let credentials = Credentials::of(&node.config, node.tls.as_ref());
-    let help =
-        "1 while an old certificate, login or token is in force because its file is unusable.";
-    let mut gauges = vec![("reload_failing", help, credentials.reload_failed().into())];
-    credentials.each_expiry(|(_, name, help), it| gauges.push((name, help, it.seconds_left())));
-    gauges
+impl Source for Credentials {
+    fn report(&self, figures: &mut Figures) {
+        let help =
+            "1 while an old certificate, login or token is in force because its file is unusable.";
+        figures.metric("reload_failing", help, &[], self.reload_failed().into());
+        self.each_expiry(|(_, name, help), it| {
+            figures.metric(name, help, &[], it.seconds_left() as f64)
+        });
+        if let Some(tls) = &self.tls {
+            let (age, sessions) = (tls.seconds_since_refresh(), tls.new_sessions());
+            figures.gauge(
+                "time_since_server_cert_refresh",
+                "Seconds since the certificate was read.",
+                age,
+            );
+            figures.counter(
+                "ssl_new_sessions",
+                "TLS sessions that were not resumed ones.",
+                sessions,
+            );
+        }
+    }
 }

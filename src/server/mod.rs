@@ -1,14 +1,17 @@
-//! Listeners, workers and connections.
+//! A server: its sockets ([`net`]), its clients' requests ([`session`]), and HTTP ([`admin`]).
 //!
 //! The thread that calls [`Server::run`] accepts connections and serves HTTP. Each connection then
 //! stays on one worker, which is a thread with its own single-threaded runtime.
 
 pub(crate) mod admin;
 pub(crate) mod credentials;
+mod figures;
 pub(crate) mod net;
 pub(crate) mod node;
+pub(crate) mod policies;
 mod session;
 pub(crate) mod snapshot;
+mod start;
 pub(crate) mod stats;
 
 use std::io;
@@ -22,7 +25,6 @@ use self::credentials::Credentials;
 use self::net::listener::{self, Listener};
 use self::net::worker::Workers;
 use self::net::{peers, udp};
-use self::node::Node;
 use crate::config::tls::Tls;
 use crate::config::{Config, ConfigError};
 use crate::policy::{Factory, Policy};
@@ -146,7 +148,7 @@ impl Server {
         announce: impl FnOnce(&Config) -> io::Result<()>,
         stop: impl Future<Output = ()>,
     ) -> io::Result<()> {
-        let node = Arc::new(Node::new(self.config, self.tls, self.own_policy)?);
+        let node = Arc::new(start::assemble(self.config, self.tls, self.own_policy)?);
         let mut stop = pin!(stop);
         // Held until after the save, so that the next server waits for it.
         let _snapshot_lock = tokio::select! {
@@ -156,7 +158,7 @@ impl Server {
         };
         let workers = Arc::new(Workers::start(&node)?);
         let mut tasks = JoinSet::new();
-        tasks.spawn(Credentials::of(&node.config, node.tls.as_ref()).watch_expiry());
+        tasks.spawn(Credentials::of(&node.config, node.net.tls.as_ref()).watch_expiry());
         for listener in self.listeners {
             tasks.spawn(listener.serve(Arc::clone(&node), Arc::clone(&workers)));
         }
@@ -177,7 +179,7 @@ impl Server {
             if let Some(interval) = node.config.cluster.as_ref().and_then(|it| it.auto_scale) {
                 let cluster = Arc::clone(&cluster);
                 tasks.spawn(async move {
-                    cluster.auto_scale(interval).await;
+                    cluster.control.auto_scale(interval).await;
                     Ok(())
                 });
             }
@@ -206,7 +208,7 @@ impl Server {
 /// Serves one client of a new server that has no listener.
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) async fn serve_stream(config: Config, stream: Box<dyn crate::peer::Stream>) {
-    let node = Arc::new(Node::new(config, None, None).expect("the settings are sound"));
+    let node = Arc::new(start::assemble(config, None, None).expect("the settings are sound"));
     let admission = net::connections::Admission::new(&node, String::new(), &"".into());
     let admission = admission.expect("it is the only client");
     session::connection::Connection::new(stream, node.config.protocol, admission, 0).serve().await;

@@ -53,8 +53,8 @@ impl Shard {
 
     #[inline(always)]
     fn get(&mut self, target: Target<'_>, old: Option<Resident>, get: &Get) -> Outcome<'_> {
-        if let Some(chunks) = self.chunks.as_mut().filter(|_| !get.peek) {
-            chunks.note_read(target.key, old.is_some());
+        if !get.peek {
+            self.extensions.iter_mut().for_each(|it| it.read(target.key, old.is_some()));
         }
         let Some(mut item) = old else {
             if !get.peek {

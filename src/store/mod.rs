@@ -3,13 +3,23 @@
 //! Keys are spread over shards, each behind a lock. A shard has a [`catalog`] that knows which keys
 //! are resident and which should go, and [`items`] that hold their bytes. All of it is built from
 //! the same pages, so memory moves freely between sizes of item and between shards.
+//!
+//! The store knows no feature. Requests come in through [`execute`], changes go out through the
+//! [`feed`], and a feature keeps its state in a shard as an [`Extension`].
+
+#[macro_use]
+mod extension;
+
+mod evict;
+mod execute;
+mod feed;
+mod transfer;
+mod weights;
 
 mod apply;
 pub(crate) mod catalog;
-mod chunks;
 mod hash;
 mod history;
-mod hot_keys;
 mod index;
 mod items;
 mod locked;
@@ -18,15 +28,12 @@ mod partitions;
 mod rarity;
 mod reclaim;
 mod shard;
-mod shelved;
 mod stats;
 mod survey;
 mod switch;
 #[cfg(test)]
-mod tests;
-mod watch;
+pub(crate) mod tests;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -34,22 +41,25 @@ use arrayvec::ArrayVec;
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 
-use self::chunks::Chunks;
-pub(crate) use self::chunks::CodedOptions;
+pub(crate) use self::evict::{Evictor, Need, Nominee, Review};
+pub(crate) use self::execute::{Applied, Caller};
+pub(crate) use self::extension::{Extension, ShardView};
+pub(crate) use self::feed::{Change, ChangeKind, Cursor, Gap};
 use self::hash::MAX_SHARDS;
 pub(crate) use self::hash::{KeyHash, KeyHasher, partition_of};
 pub(crate) use self::index::table::Location;
 pub(crate) use self::index::{Keys, Position};
 use self::items::slots;
 use self::locked::Locked;
-pub(crate) use self::partitions::{FlushMark, Gate, HashedKey, Partition};
-pub(crate) use self::shard::HISTORY_SHARE;
-use self::shard::{Shard, Target};
-pub(crate) use self::shelved::Parcel;
+pub(crate) use self::partitions::{FlushMark, HashedKey, Partition};
+use self::shard::Shard;
+pub(crate) use self::shard::{HISTORY_SHARE, Resident, Target};
 pub(crate) use self::stats::StoreStats;
 pub(crate) use self::survey::ScanCursor;
+pub(crate) use self::switch::Eviction;
+pub(crate) use self::weights::Weights;
 use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, ItemLimit, Op, Outcome};
+use crate::base::op::{Expiry, ItemLimit};
 use crate::memory::{self, Blob, Budget, Charge, PAGE_BYTES};
 use crate::policy;
 
@@ -68,13 +78,19 @@ pub(crate) struct StoreOptions {
     pub item_limit: ItemLimit,
     pub evictions: bool,
     pub threads: usize,
-    pub policy: policy::Factory,
-    /// Has chunks weighed as items, for the `samplex` policy.
-    pub coded: Option<CodedOptions>,
+    pub eviction: Eviction,
     pub seed: u64,
 }
 
 impl StoreOptions {
+    /// For tests: one worker, eviction by `our`, and a fixed seed.
+    #[cfg(any(feature = "internals", feature = "fuzzing"))]
+    pub(crate) fn plain(memory_bytes: usize, max_item_bytes: usize) -> Self {
+        let item_limit = ItemLimit { bytes: max_item_bytes, cas: true };
+        let eviction = Eviction::built_in("our").expect("it is built in");
+        Self { memory_bytes, item_limit, evictions: true, threads: 1, eviction, seed: 1 }
+    }
+
     fn shards(&self) -> usize {
         let for_threads = if self.threads == 1 { 1 } else { self.threads * 4 };
         let wanted = for_threads.max(self.memory_bytes.div_ceil(USUAL_MAX_SHARD_BYTES));
@@ -92,37 +108,13 @@ struct Shared {
     item_limit: ItemLimit,
     evictions: bool,
     policy: Mutex<policy::Factory>,
-    /// The memory that each shard holds, and their sum.
-    weights: Box<[AtomicUsize]>,
-    total_weight: AtomicUsize,
-    /// Under the `samplex` policy, the shards that share each ledger, and each shard's part in chunks.
-    groups: Box<[Range<usize>]>,
-    chunk_bytes: Box<[AtomicUsize]>,
+    weights: Weights,
     /// The part of the budget that [`SideCharge`]s have taken.
     side: Arc<Budget>,
-    sticky_bytes: AtomicUsize,
     last_cas: CachePadded<AtomicU64>,
 }
 
 impl Shared {
-    #[inline]
-    fn shard_of(&self, hash: KeyHash) -> usize {
-        hash.shard(self.weights.len())
-    }
-
-    /// The shard that holds most. Where there are chunks, it is one of the fullest group.
-    fn largest(&self) -> usize {
-        let all = 0..self.weights.len();
-        let groups = self.has_chunks(&all).then(|| self.groups.iter());
-        let fullest = groups.and_then(|it| it.max_by_key(|it| self.weight_of(it) / it.len()));
-        let shards = fullest.cloned().unwrap_or(all);
-        shards.max_by_key(|&shard| self.weights[shard].load(Relaxed)).unwrap_or(0)
-    }
-
-    fn side_charge(&self) -> SideCharge {
-        SideCharge([&self.budget, &self.side].map(Charge::new))
-    }
-
     #[inline]
     fn cas_or_next(&self, given: u64) -> u64 {
         match given {
@@ -157,26 +149,19 @@ impl Store {
             limit_bytes: AtomicUsize::new(options.memory_bytes),
             item_limit: options.item_limit,
             evictions: options.evictions,
-            policy: Mutex::new(options.policy),
-            weights: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
-            total_weight: AtomicUsize::new(0),
-            groups: chunks::groups(options.shards(), options.memory_bytes),
-            chunk_bytes: (0..options.shards()).map(|_| AtomicUsize::new(0)).collect(),
+            policy: Mutex::new(options.eviction.policy),
+            weights: Weights::new(options.shards(), options.memory_bytes),
             side: Budget::new(usize::MAX),
-            sticky_bytes: AtomicUsize::new(0),
+
             last_cas: CachePadded::default(),
         });
         let hasher = KeyHasher::new(options.seed);
-        let shard = |(number, chunks)| {
-            CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone(), chunks)))
-        };
-        let chunks = Chunks::for_all(&shared, options.coded.as_ref());
-        Self {
-            shards: chunks.into_iter().enumerate().map(shard).collect(),
-            shared,
-            hasher,
-            last_flush: Mutex::new((0, Expiry::NEVER)),
-        }
+        let shard =
+            |number| CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone())));
+        let shards = (0..options.shards()).map(shard).collect();
+        let store = Self { shards, shared, hasher, last_flush: Mutex::new((0, Expiry::NEVER)) };
+        store.attach_evictors(&options.eviction, 0, |_| ());
+        store
     }
 
     #[inline]
@@ -196,6 +181,11 @@ impl Store {
         guard
     }
 
+    /// Each shard in turn. Let go of one before taking the next.
+    fn each_locked(&self, now: Seconds) -> impl Iterator<Item = Locked<'_>> {
+        (0..self.shards.len()).map(move |shard| self.lock(shard, now))
+    }
+
     /// Starts a run of operations. Drop it before waiting for anything.
     #[inline]
     pub(crate) fn batch(&self, now: Seconds) -> Batch<'_> {
@@ -207,7 +197,7 @@ impl Store {
         let mut referral = None;
         while !self.shared.budget.has_room(bytes) {
             let mut shard =
-                self.lock(referral.take().unwrap_or_else(|| self.shared.largest()), now);
+                self.lock(referral.take().unwrap_or_else(|| self.shared.weights.largest()), now);
             if !shard.free_page(now) {
                 referral = shard.referral();
                 if referral.is_none() {
@@ -226,21 +216,21 @@ impl Store {
     /// Memory in blobs that belong to no item: values being received, and replaced or evicted ones
     /// that are still being sent.
     pub(crate) fn bytes_in_transit(&self) -> usize {
-        let settled = self.shared.total_weight.load(Relaxed) + self.shared.side.used();
+        let settled = self.shared.weights.total.load(Relaxed) + self.shared.side.used();
         self.shared.budget.used().saturating_sub(settled)
     }
 
     pub(crate) fn side_charge(&self) -> SideCharge {
-        self.shared.side_charge()
+        SideCharge([&self.shared.budget, &self.shared.side].map(Charge::new))
     }
 
     /// Removes every item, at once or when `at` comes. It replaces a flush that is still to come.
     pub(crate) fn flush(&self, at: Expiry, now: Seconds) {
         let mut last_flush = self.last_flush.lock();
         *last_flush = (last_flush.0 + 1, at);
-        for shard in 0..self.shards.len() {
+        for mut shard in self.each_locked(now) {
             // Another thread's clock may be a second behind, so "at once" is not written as `now`.
-            self.lock(shard, now).schedule_flush(if at.has_passed(now) { Expiry(0) } else { at });
+            shard.flush_at = if at.has_passed(now) { Expiry(0) } else { at };
         }
         // The empty index takes a page before the flushed items have given theirs back.
         self.make_room(0, now);
@@ -265,8 +255,12 @@ impl Store {
         self.shared.limit_bytes.store(bytes, Relaxed);
         let budget = &self.shared.budget;
         budget.set_limit(bytes.max(budget.used().min(budget.limit())));
-        (0..self.shards.len()).for_each(|shard| self.lock(shard, now).resize());
+        self.each_locked(now).for_each(|mut shard| shard.resize());
         true
+    }
+
+    pub(crate) fn weights(&self) -> &Weights {
+        &self.shared.weights
     }
 
     pub(crate) fn shard_count(&self) -> usize {
@@ -307,7 +301,7 @@ impl Store {
 
     pub(crate) fn stats(&self, now: Seconds) -> StoreStats {
         let mut sum = StoreStats::default();
-        (0..self.shards.len()).for_each(|shard| sum += &self.lock(shard, now).stats(now));
+        self.each_locked(now).for_each(|shard| sum += &shard.stats(now));
         sum
     }
 }
@@ -315,7 +309,7 @@ impl Store {
 /// A run of operations at one time. It keeps a shard locked until it needs another.
 pub(crate) struct Batch<'a> {
     store: &'a Store,
-    now: Seconds,
+    pub now: Seconds,
     held: Option<(usize, Locked<'a>)>,
     wrote: bool,
 }
@@ -360,21 +354,8 @@ impl Batch<'_> {
         }
     }
 
-    /// Runs one operation, atomically. `hash` must be the store's hash of `key`. `None` if the
-    /// key's partition is closed, or the key is lent and `op` would change it.
-    #[inline(always)]
-    pub(crate) fn apply(&mut self, hash: KeyHash, key: &[u8], op: &Op<'_>) -> Option<Outcome<'_>> {
-        if self.wrote {
-            self.repay();
-        }
-        self.wrote = !matches!(op, Op::Get(get) if get.touch.is_none() && get.contest.is_none());
-        let target = Target { key, hash, now: self.now };
-        let shard = self.shard(hash);
-        (shard.serves(hash) && shard.admits(target, op)).then(|| shard.apply(target, op))
-    }
-
     /// Locks the key's shard, so that nothing comes between what the caller checks next and
-    /// [`Self::apply`].
+    /// [`Self::execute`].
     pub(crate) fn hold(&mut self, hash: KeyHash) {
         if std::mem::take(&mut self.wrote) {
             self.repay();

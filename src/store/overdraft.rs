@@ -4,6 +4,7 @@
 //! their limits. The target therefore takes an *overdraft*: memory beyond its limit, which grows only
 //! as moved items arrive and shrinks as items leave. To clients' writes the cache stays full.
 
+use super::evict::Need;
 use super::shard::{INDEX_BYTES_PER_ITEM, Shard};
 use super::{Batch, KeyHash, Store};
 use crate::base::clock::Seconds;
@@ -26,7 +27,7 @@ const STEP_BYTES: usize = 128 << 10;
 pub(crate) struct Footprint {
     /// For each item: the rounding of its record, the history, and the rest of the index.
     pub item_overhead_bytes: f64,
-    /// What is left under the limit once gaps have been packed and blocks have made way.
+    /// What is left under the limit once gaps have been packed and expendable items have made way.
     pub free_bytes: i64,
     /// The unused ends of the size classes' pages.
     pub slack_bytes: u64,
@@ -38,29 +39,24 @@ impl Shard {
         self.release_flushed() || self.pack()
     }
 
-    fn evict_block(&mut self, now: Seconds) -> bool {
-        let Some(block) = self.shelf_victim(false).filter(|_| self.shared.evictions) else {
-            return false;
-        };
-        self.stick(&block);
-        self.evict_item(block, now);
-        true
+    fn evict_expendable(&mut self, now: Seconds) -> bool {
+        let victim = self.shared.evictions.then(|| self.nominated_item(Need::Migration)).flatten();
+        victim.map(|victim| self.evict_item(victim, now)).is_some()
     }
 }
 
 impl Store {
     pub(crate) fn footprint(&self, now: Seconds) -> Footprint {
         let (mut held, mut slack) = (self.shared.side.used() as f64, 0);
-        let (mut items, mut overhead, mut blocks, mut block_bytes) = (0.0, 0.0, 0.0, 0.0);
-        for shard in 0..self.shards.len() {
-            let shard = self.lock(shard, now);
+        let (mut items, mut overhead, mut spare, mut spare_bytes) = (0.0, 0.0, 0.0, 0.0);
+        for shard in self.each_locked(now) {
             let (packable, unused) = shard.items.gaps();
             let flushed = shard.flushed.iter().map(|(it, _)| it.slot_bytes() + it.blob_bytes());
             held += shard.weight.saturating_sub(packable + flushed.sum::<usize>()) as f64;
             slack += unused as u64;
-            if let Some(shelved) = shard.shelved.as_ref().filter(|_| self.shared.evictions) {
-                blocks += shelved.shelf.len() as f64;
-                block_bytes += shelved.shelf.bytes() as f64 + shard.shelf_footprint() as f64;
+            for it in shard.extensions.iter().filter(|_| self.shared.evictions) {
+                let (items, bytes) = it.expendable(view!(shard));
+                (spare, spare_bytes) = (spare + items as f64, spare_bytes + bytes as f64);
             }
             let stats = shard.stats(now);
             let stored = shard.items.slot_bytes() + shard.items.blob_bytes() - packable - unused;
@@ -71,7 +67,7 @@ impl Store {
             overhead += (stats.index_bytes.saturating_sub(tallied) + stats.history_bytes) as f64;
         }
         let item_overhead_bytes = (overhead / items.max(1.0)).clamp(0.0, MAX_ITEM_OVERHEAD_BYTES);
-        let kept = held - block_bytes - blocks * item_overhead_bytes;
+        let kept = held - spare_bytes - spare * item_overhead_bytes;
         Footprint {
             item_overhead_bytes,
             free_bytes: self.limit_bytes() as i64 - kept as i64,
@@ -85,7 +81,7 @@ impl Store {
     }
 
     pub(crate) fn evicted_items(&self, now: Seconds) -> u64 {
-        (0..self.shards.len()).map(|shard| self.lock(shard, now).events.evicted).sum()
+        self.each_locked(now).map(|shard| shard.events.evicted).sum()
     }
 
     pub(crate) fn overdraft_bytes(&self) -> usize {
@@ -97,19 +93,19 @@ impl Store {
     }
 
     /// Frees up to `bytes` ahead of moved items of that size, unless they fit under the limit.
-    /// Only blocks are evicted for this.
+    /// Only items of no partition are evicted for this.
     pub(crate) fn clear_the_way(&self, bytes: usize, now: Seconds) {
         let budget = &self.shared.budget;
         let goal = budget.used().max(budget.limit()).saturating_sub(bytes);
         while budget.used() > goal
             && (self.step_each(now, Shard::compact)
-                || self.step_each(now, |it| it.evict_block(now)))
+                || self.step_each(now, |it| it.evict_expendable(now)))
         {}
     }
 
     /// Takes a step in every shard, so that they stay equal. False if none could.
     fn step_each(&self, now: Seconds, step: impl Fn(&mut Shard) -> bool) -> bool {
-        (0..self.shards.len()).filter(|&shard| step(&mut self.lock(shard, now))).count() > 0
+        self.each_locked(now).fold(false, |any, mut shard| step(&mut shard) | any)
     }
 
     /// Gives up the part of the overdraft that is not in use. Like the other changes of the
@@ -161,7 +157,7 @@ impl Batch<'_> {
         value: &[u8],
         popularity: Option<Memo>,
     ) -> Result<(), Refusal> {
-        let stored = self.try_import(hash, key, meta, value, popularity);
+        let stored = self.import(hash, key, meta, value, popularity);
         if stored.is_err() && self.store.shared.evictions {
             self.shard(hash).events.evicted += 1;
             return Ok(());

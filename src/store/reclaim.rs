@@ -2,17 +2,15 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::index::Keys;
 use super::index::table::Location;
-use super::index::{Keys, Position};
 use super::items::record::Layout;
-use super::shard::{Resident, Shard, policy_size};
+use super::shard::{Shard, policy_size};
 use crate::base::clock::Seconds;
 use crate::policy::Departure;
 
 /// Pages searched in vain for expired items before a write evicts a live one instead.
 const EXPIRY_PATIENCE: usize = 256;
-/// Victims passed over for being lent, in one eviction.
-const SPARED_LOANS: usize = 8;
 
 /// The search for expired items, which passes over the pages once a second.
 #[derive(Default)]
@@ -36,8 +34,12 @@ impl Shard {
                 return true;
             }
             let evict = *evict.get_or_insert_with(|| {
-                let share = self.shared.total_weight.load(Relaxed) / self.shared.weights.len();
-                self.shared.evictions && self.compared_weight() >= share - share / 32
+                let weights = &self.shared.weights;
+                let share = weights.total.load(Relaxed) / weights.shards();
+                let pooled =
+                    (!self.extensions.is_empty()).then(|| weights.pooled_mean(self.number));
+                self.shared.evictions
+                    && pooled.flatten().unwrap_or(self.weight) >= share - share / 32
             });
             if !self.free_something(now, evict, &mut patience) {
                 return false;
@@ -117,50 +119,10 @@ impl Shard {
         None
     }
 
-    fn evict(&mut self, now: Seconds) -> bool {
-        if let Some(unwanted) = self.shelf_victim(true) {
-            self.evict_item(unwanted, now);
-            return true;
-        }
-        if self.beside_chunks().is_some() {
-            return self.evict_beside_chunks(now);
-        }
-        let mut victim = self.catalog.victim();
-        // A lent key's reads are not seen here. Only if little else is left does it go.
-        for _ in 0..if self.watches.is_empty() { 0 } else { SPARED_LOANS } {
-            let lent = victim.filter(|&(_, it)| self.watches.is_lent(self.items.hash_at(it)));
-            let Some((position, _)) = lent else { break };
-            self.catalog.hit(position);
-            victim = self.catalog.victim();
-        }
-        victim.map(|(position, location)| self.evict_chosen(position, location, now)).is_some()
-    }
-
-    /// Evicts the policy's choice, or if that is a block, the shelf's.
-    pub(super) fn evict_chosen(&mut self, position: Position, location: Location, now: Seconds) {
-        let mut victim = self.resident(position, location);
-        if self.shelved.is_some() && self.shelf_of(self.items.key(location)).is_some() {
-            victim = self.shelf_victim(false).unwrap_or(victim);
-            self.stick(&victim);
-        }
-        self.evict_item(victim, now);
-    }
-
-    pub(super) fn evict_item(&mut self, victim: Resident, now: Seconds) {
-        let location = victim.location;
-        let why = if victim.meta.expiry.has_passed(now) {
-            Departure::Expired
-        } else {
-            Departure::Evicted
-        };
-        self.events.evicted_idle_seconds = now.saturating_sub(victim.meta.accessed).into();
-        self.remove(&victim, self.items.hash_at(location), why);
-    }
-
     /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
     pub(super) fn tidy(&mut self, now: Seconds) -> bool {
         const STEPS: usize = 8;
-        self.watches.tidy(now);
+        self.extensions.iter_mut().for_each(|it| it.tidy(now));
         self.settle();
         if self.catalog.is_switching() {
             self.catalog.convert_some(|location| policy_size(self.items.header(location).0));

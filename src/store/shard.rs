@@ -1,14 +1,13 @@
 //! One shard's items and how they come and go. It is single-threaded: the store locks it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arrayvec::ArrayVec;
 
 use super::catalog::{Arrival, Catalog};
-use super::chunks::Chunks;
+use super::extension::Extension;
+use super::feed::{ChangeKind, Unread};
 use super::hash::{KeyHash, KeyHasher};
-use super::hot_keys::HotKeys;
 use super::index::Position;
 use super::index::table::Location;
 use super::items::Items;
@@ -16,16 +15,13 @@ use super::items::record::Layout;
 use super::partitions::Partitions;
 use super::rarity::Rarity;
 use super::reclaim::Sweep;
-use super::shelved::Shelved;
 use super::stats::{Census, Events, StoreStats};
-use super::watch::Watches;
 use super::{BATCH_KEYS, Shared};
 use crate::base::clock::Seconds;
 use crate::base::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
-use crate::coded::ledger::Totals;
-use crate::cooperation::id_of;
 use crate::memory::{Blob, Charge, PAGE_BYTES};
 use crate::policy::Departure;
+use crate::telemetry::hot_keys::HotKeys;
 
 /// What an item costs in the index, which the policy counts as part of its size.
 pub(super) const INDEX_BYTES_PER_ITEM: usize = 12;
@@ -36,16 +32,16 @@ const AGE_SAMPLE: usize = 128;
 
 /// A live item that a lookup found. It is valid until the shard next gains or loses an item.
 #[derive(Clone, Copy)]
-pub(super) struct Resident {
-    pub position: Position,
-    pub location: Location,
-    pub layout: Layout,
+pub(crate) struct Resident {
+    pub(super) position: Position,
+    pub(super) location: Location,
+    pub(super) layout: Layout,
     pub meta: Meta,
 }
 
 /// A key and the time at which something is done to it.
 #[derive(Clone, Copy)]
-pub(super) struct Target<'a> {
+pub(crate) struct Target<'a> {
     pub key: &'a [u8],
     pub hash: KeyHash,
     pub now: Seconds,
@@ -57,19 +53,16 @@ pub(super) struct Shard {
     pub items: Items,
     /// Only in a cluster.
     pub partitions: Option<Box<Partitions>>,
-    /// Only under the `samplex` policy.
-    pub chunks: Option<Box<Chunks>>,
-    /// What the ledgers counted before the last switch of policy.
-    pub past_totals: Option<Totals>,
-    /// Only with cooperative prefixes.
-    pub shelved: Option<Box<Shelved>>,
-    pub watches: Watches,
+    /// The readers of the change feed.
+    pub cursors: Vec<Unread>,
+    pub extensions: Vec<Box<dyn Extension>>,
     pub hot_keys: HotKeys,
     rarity: Rarity,
     pub number: usize,
-    census: Census,
+    pub census: Census,
     pub events: Events,
     pub sweep: Sweep,
+    /// When every item written before then is to be removed.
     pub flush_at: Expiry,
     /// Flushed items whose memory is still being given back, each with its progress.
     pub flushed: Vec<(Items, usize)>,
@@ -79,22 +72,15 @@ pub(super) struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(
-        shared: &Arc<Shared>,
-        number: usize,
-        hasher: KeyHasher,
-        chunks: Option<Box<Chunks>>,
-    ) -> Self {
+    pub(super) fn new(shared: &Arc<Shared>, number: usize, hasher: KeyHasher) -> Self {
         let mut shard = Self {
             shared: Arc::clone(shared),
             catalog: Catalog::new((*shared.policy.lock())()),
             items: Items::new(hasher),
             partitions: None,
-            shelved: None,
-            watches: Watches::default(),
+            cursors: Vec::new(),
+            extensions: Vec::new(),
             hot_keys: HotKeys::default(),
-            chunks,
-            past_totals: None,
             rarity: Rarity::default(),
             number,
             census: Census::default(),
@@ -111,9 +97,9 @@ impl Shard {
 
     /// Follows a change of the memory limit.
     pub(super) fn resize(&mut self) {
-        let share = self.limit_bytes();
+        let share = view!(self).share_bytes();
         self.catalog.resize(share as u64, share / HISTORY_SHARE);
-        self.limit_ledger();
+        self.extensions.iter_mut().for_each(|it| it.resized(view!(self)));
         self.settle();
     }
 
@@ -122,7 +108,7 @@ impl Shard {
     pub(super) fn settle(&mut self) {
         let mut own =
             self.items.slot_bytes() + self.catalog.index_bytes() + self.catalog.history_bytes();
-        own += self.shelf_footprint() + self.watches.footprint();
+        own += self.extensions.iter().map(|it| it.footprint(view!(self))).sum::<usize>();
         let mut blobs = self.items.blob_bytes();
         for (items, _) in &self.flushed {
             own += items.slot_bytes();
@@ -130,15 +116,9 @@ impl Shard {
         }
         self.charge.set(own);
         if own + blobs != self.weight {
-            self.shared.total_weight.fetch_add((own + blobs).wrapping_sub(self.weight), Relaxed);
+            self.shared.weights.change(self.number, self.weight, own + blobs);
             self.weight = own + blobs;
-            self.shared.weights[self.number].store(self.weight, Relaxed);
         }
-    }
-
-    /// Schedules the removal of every item written before `at`, in place of any earlier schedule.
-    pub(super) fn schedule_flush(&mut self, at: Expiry) {
-        self.flush_at = at;
     }
 
     #[inline]
@@ -154,10 +134,7 @@ impl Shard {
         let empty = Items::new(self.items.hasher().clone());
         self.flushed.push((std::mem::replace(&mut self.items, empty), 0));
         self.catalog = Catalog::new((*self.shared.policy.lock())());
-        self.census = Census::default();
-        self.partitions.iter_mut().for_each(|it| it.note_flush());
-        self.clear_chunks();
-        self.clear_shelf();
+        self.report_flush();
         self.release_flushed();
         self.resize();
     }
@@ -216,35 +193,11 @@ impl Shard {
             Departure::Deleted | Departure::Moved => {}
         }
         self.catalog.remove(item.position, hash, why, &self.items);
-        self.discard(item, hash);
+        self.discard(ChangeKind::Removed(why), item, hash);
     }
 
-    /// Counts the item at `location` in, with `change` 1, or out, with -1, or as amended, with 0.
-    #[inline]
-    fn count_item(&mut self, hash: KeyHash, location: Location, layout: Layout, change: i64) {
-        self.census.count(layout.bytes(), change);
-        if self.shelved.is_some() && self.shelf_of(self.items.key(location)).is_some() {
-            return self.count_block(hash, location, layout, change);
-        }
-        if let Some(partitions) = &mut self.partitions {
-            partitions.note_change(hash, self.items.key(location), policy_size(layout), change);
-        }
-        if self.chunks.is_some() {
-            self.count_chunk(self.items.key(location), policy_size(layout), change);
-        }
-    }
-
-    fn count_block(&mut self, hash: KeyHash, location: Location, layout: Layout, change: i64) {
-        let id = id_of(self.items.key(location));
-        match (&mut self.shelved, change) {
-            (Some(it), 1) => it.shelf.insert(id, hash.0, policy_size(layout)),
-            (Some(it), -1) => it.shelf.remove(id),
-            _ => {}
-        }
-    }
-
-    fn discard(&mut self, item: &Resident, hash: KeyHash) {
-        self.count_item(hash, item.location, item.layout, -1);
+    fn discard(&mut self, kind: ChangeKind, item: &Resident, hash: KeyHash) {
+        self.report(kind, hash, item.location, item.layout);
         self.items.remove(item.location, item.layout);
         self.settle();
     }
@@ -303,7 +256,7 @@ impl Shard {
     pub(super) fn amend(&mut self, target: Target<'_>, item: Resident, meta: Meta) -> Resident {
         if item.layout.can_hold(&meta) {
             self.items.set_meta(item.location, item.layout, &meta);
-            self.count_item(target.hash, item.location, item.layout, 0);
+            self.report(ChangeKind::Amended, target.hash, item.location, item.layout);
             return Resident { meta, ..item };
         }
         let value = self.items.value(item.location, item.layout);
@@ -335,17 +288,17 @@ impl Shard {
         if let Some(old) = old.filter(|old| {
             layout.is_whole() && old.layout.is_whole() && old.layout.class() == layout.class()
         }) {
-            self.count_item(target.hash, old.location, old.layout, -1);
-            self.count_item(target.hash, old.location, layout, 1);
+            self.report(ChangeKind::Replaced, target.hash, old.location, old.layout);
+            self.report(ChangeKind::Stored, target.hash, old.location, layout);
             self.items.overwrite(old.location, layout, target.key, meta, value.tail);
-            if self.shelved.is_some() {
+            if !self.extensions.is_empty() {
                 self.settle();
             }
             return old.location;
         }
         let detached = old.map(|old| {
             let detached = self.catalog.detach(old.position, &self.items);
-            self.discard(&old, target.hash);
+            self.discard(ChangeKind::Replaced, &old, target.hash);
             detached
         });
         let copied;
@@ -358,7 +311,7 @@ impl Shard {
             copied.payload()
         };
         let location = self.items.add(layout, target.key, meta, value);
-        self.count_item(target.hash, location, layout, 1);
+        self.report(ChangeKind::Stored, target.hash, location, layout);
         match detached {
             Some(item) => self.catalog.reattach(item, target.hash, location, &self.items),
             None => self.catalog.insert_as(
@@ -391,7 +344,7 @@ impl Shard {
             oldest_idle_seconds: oldest.map_or(0, |accessed| now.saturating_sub(accessed).into()),
             census: self.census.clone(),
             events: self.events,
-            chunks: self.chunk_stats(),
+
             index_bytes: self.catalog.index_bytes() as u64,
             history_bytes: self.catalog.history_bytes() as u64,
         }

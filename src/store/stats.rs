@@ -2,8 +2,6 @@
 
 use std::ops::AddAssign;
 
-use crate::coded::ledger::Totals;
-
 /// Sizes are counted in steps of 32 bytes up to 512, then in 16 steps for each doubling.
 const STEP_BYTES: usize = 32;
 const STEPS: usize = 16;
@@ -67,8 +65,6 @@ pub(crate) struct StoreStats {
     pub history_bytes: u64,
     /// The longest that an item has gone unused, among a sample of each shard's.
     pub oldest_idle_seconds: u64,
-    /// Once the `samplex` policy has run, its totals and the bytes of chunks held.
-    pub chunks: Option<(Totals, u64)>,
 }
 
 impl AddAssign<&Self> for StoreStats {
@@ -87,11 +83,6 @@ impl AddAssign<&Self> for StoreStats {
         sum.expired += events.expired;
         sum.expired_unfetched += events.expired_unfetched;
         sum.met_expired += events.met_expired;
-        if let Some((totals, bytes)) = other.chunks {
-            let (sum, sum_bytes) = self.chunks.get_or_insert_default();
-            *sum += totals;
-            *sum_bytes += bytes;
-        }
         self.oldest_idle_seconds = self.oldest_idle_seconds.max(other.oldest_idle_seconds);
         self.index_bytes += other.index_bytes;
         self.history_bytes += other.history_bytes;

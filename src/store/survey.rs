@@ -31,7 +31,7 @@ impl Store {
         &self,
         cursor: ScanCursor,
         most: usize,
-        with_blocks: bool,
+        with_claimed: bool,
         now: Seconds,
         mut visit: impl FnMut(KeyHash, &Item<'_>, Option<Memo>),
     ) -> Option<ScanCursor> {
@@ -40,7 +40,7 @@ impl Store {
         for (hash, location, popularity) in entries {
             let item = shard.item(location);
             let is_shown =
-                if shard.shelf_of(item.key).is_some() { with_blocks } else { shard.serves(hash) };
+                if shard.is_claimed(item.key) { with_claimed } else { shard.serves(hash) };
             if is_shown && !item.meta.expiry.has_passed(now) {
                 visit(hash, &item, popularity);
             }
@@ -58,7 +58,7 @@ impl Store {
         self.step(cursor, LISTED_ITEMS, true, now, |_, item, _| visit(item))
     }
 
-    /// Shows `visit` every item but blocks, and its popularity, until it fails.
+    /// Shows `visit` every item that no extension claims, and its popularity, until it fails.
     pub(crate) fn each_item<E>(
         &self,
         now: Seconds,
@@ -87,6 +87,15 @@ impl Store {
             keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into())));
         });
         (keys, next)
+    }
+
+    /// The `most` hottest keys, hottest first, each with a moving average of its requests a second.
+    pub(crate) fn hot_keys(&self, most: usize, now: Seconds) -> Vec<(Box<[u8]>, f64)> {
+        let mut all: Vec<_> =
+            self.each_locked(now).flat_map(|mut it| it.hot_keys.rates(now)).collect();
+        all.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
+        all.truncate(most);
+        all
     }
 
     /// Deletes items, lent or not, and returns how many were still there.

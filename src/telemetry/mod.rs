@@ -1,9 +1,63 @@
 //! What a server counts, and how that reaches `stats`, `/metrics` and the log.
+//!
+//! To add a number, report it from a [`Source`]. It is then in both.
 
-pub(crate) mod counters;
+mod counters;
+mod figures;
+pub(crate) mod hot_keys;
 pub(crate) mod lasting_fault;
 pub(crate) mod latency;
 pub(crate) mod metrics;
-pub(crate) mod prefixes;
+mod prefixes;
 pub(crate) mod requests;
 pub(crate) mod warnings;
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU8;
+
+use parking_lot::Mutex;
+
+pub(crate) use self::counters::{CounterSet, Counts, counters};
+pub(crate) use self::figures::{Figure, Figures, Rows, Source, report};
+use self::latency::Latency;
+use self::metrics::Registry;
+use self::prefixes::Prefixes;
+use self::requests::AllCounters;
+use crate::config::Config;
+
+/// One server's counts of requests, and its registry.
+pub(crate) struct Telemetry {
+    pub counters: AllCounters,
+    pub latency: Latency,
+    pub prefixes: Prefixes,
+    pub verbosity: AtomicU8,
+    pub registry: Registry,
+    /// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
+    at_reset: Mutex<HashMap<&'static str, u64>>,
+}
+
+impl Telemetry {
+    pub(crate) fn new(config: &Config) -> Self {
+        let registry = Registry::new();
+        Self {
+            counters: AllCounters::new(config.threads),
+            latency: Latency::new(&registry),
+            prefixes: Prefixes::new(config.detail, config.detail_delimiter),
+            verbosity: config.verbosity.into(),
+            registry,
+            at_reset: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn reset(&self, figures: Figures) {
+        let counters = figures.stats.iter().filter(|it| it.is_counter);
+        *self.at_reset.lock() = counters.map(|it| (it.name, it.value)).collect();
+        self.prefixes.clear();
+    }
+
+    pub(crate) fn since_reset(&self, figures: Figures) -> Vec<(&'static str, u64)> {
+        let at_reset = self.at_reset.lock();
+        let before = |name| at_reset.get(name).copied().unwrap_or(0);
+        figures.stats.iter().map(|it| (it.name, it.value.saturating_sub(before(it.name)))).collect()
+    }
+}

@@ -4,11 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
 
-use super::counters::counters;
+use super::{CounterSet, counters};
 use crate::base::op::{Mode, Op, Outcome, Refusal};
 
 counters! {
-    pub(crate) Counter COUNTERS:
+    pub(crate) Counter:
     Connections "total_connections" "Connections accepted.",
     Rejected "rejected_connections" "Connections refused for being over a limit.",
     Sets "cmd_set" "Storage commands, including cas.",
@@ -35,11 +35,6 @@ counters! {
     Logins "auth_cmds" "Attempts to log in.",
     FailedLogins "auth_errors" "Attempts to log in that were refused.",
     FailedHandshakes "ssl_handshake_errors" "Clients whose TLS handshake failed.",
-    ManifestFetches "origin_manifest_fetches" "Manifests asked of origins.",
-    ChunkFetches "origin_chunk_fetches" "Chunks asked of origins, counted when the fetch ends.",
-    FetchFailures "origin_failures" "Fetches that failed, timed out or gave damaged bytes.",
-    Decodes "object_decodes" "Reads that recovered chunks from parity.",
-    ObjectErrors "object_errors" "Reads of objects that were answered with an error.",
     BytesRead "bytes_read" "Bytes received from clients.",
     BytesWritten "bytes_written" "Bytes sent to clients.",
     Yields "conn_yields" "Times that a busy connection gave others a turn.",
@@ -47,7 +42,7 @@ counters! {
 }
 
 /// One thread's counts.
-pub(crate) struct Counters([AtomicU64; COUNTERS.len()]);
+pub(crate) struct Counters([AtomicU64; Counter::ALL.len()]);
 
 impl Counters {
     /// Only the owning thread may add, which spares a locked instruction.
@@ -97,12 +92,12 @@ impl Counters {
 pub(crate) struct AllCounters {
     workers: Box<[CachePadded<Counters>]>,
     /// For rare events outside the workers.
-    shared: [AtomicU64; COUNTERS.len()],
+    shared: [AtomicU64; Counter::ALL.len()],
 }
 
 impl AllCounters {
     pub(crate) fn new(workers: usize) -> Self {
-        let zeros = || [const { AtomicU64::new(0) }; COUNTERS.len()];
+        let zeros = || [const { AtomicU64::new(0) }; Counter::ALL.len()];
         Self { workers: (0..workers).map(|_| Counters(zeros()).into()).collect(), shared: zeros() }
     }
 

@@ -11,7 +11,7 @@ use crate::config::Protocol;
 use crate::policy::{self, Policy};
 use crate::protocol::{Command, Decoder, Received};
 pub use crate::sim::chart::{BarChart, LineChart};
-use crate::store::{Store, StoreOptions};
+use crate::store::{Applied, Store, StoreOptions};
 
 const ITEM_LIMIT: ItemLimit = ItemLimit { bytes: 2 << 20, cas: true };
 const NOW: u32 = 1_800_000_000;
@@ -36,15 +36,7 @@ pub struct Cache(Store);
 
 impl Cache {
     pub fn new(memory_bytes: usize) -> Self {
-        Self(Store::new(StoreOptions {
-            memory_bytes,
-            item_limit: ITEM_LIMIT,
-            evictions: true,
-            threads: 1,
-            policy: policy::factory("our").expect("the default policy exists"),
-            coded: None,
-            seed: 0,
-        }))
+        Self(Store::new(StoreOptions::plain(memory_bytes, ITEM_LIMIT.bytes)))
     }
 
     /// Reads the keys as one batch, and returns the hits.
@@ -63,8 +55,10 @@ impl Cache {
         batch.prefetch(&mut hashes.clone());
         let mut succeeded = 0;
         for (key, hash) in keys.iter().zip(hashes) {
-            let outcome = batch.apply(hash, key.as_ref(), op);
-            succeeded += usize::from(!matches!(outcome, None | Some(Outcome::Refused(_))));
+            let is_done = |outcome: Outcome<'_>| !matches!(outcome, Outcome::Refused(_));
+            succeeded += usize::from(
+                batch.execute(&(), hash, key.as_ref(), op, is_done) == Applied::Done(true),
+            );
         }
         succeeded
     }

@@ -9,15 +9,15 @@ use serde_json::{Value, json};
 
 use super::covers;
 use crate::base::op::{Marks, Op, Outcome};
-use crate::cluster::Welcome;
 use crate::cluster::balance::meter::Report;
 use crate::cluster::map::Map;
 use crate::cluster::map::store::Commit;
+use crate::cluster::message::Message;
 use crate::cooperation::{Digest, News, id_of};
-use crate::copies::{Borrow, Stamp};
 use crate::peer::codec::{Change, Sender, Verdict};
-use crate::peer::message::Message;
-use crate::server::admin::inspect::{Figures, HotKey, Query, Scanned};
+use crate::peer::loans::{Borrow, Stamp};
+use crate::peer::message::Welcome;
+use crate::server::admin::inspect::{HotKey, Query, Scanned, Summary};
 use crate::store::partition_of;
 
 /// A line is a type, one of its values in postcard's form, and the same value with its names.
@@ -68,9 +68,9 @@ fn json_messages_are_read_and_lose_nothing_when_written_again() {
             "Map" => assert_eq!(check_message::<Map>(stored).check(), Ok(())),
             "Commit" => drop(check_message::<Commit>(stored)),
             "Report" => drop(check_message::<Report>(stored)),
-            "Welcome" => drop(check_message::<Welcome>(stored)),
+            "Welcome" => drop(check_message::<Welcome<Map>>(stored)),
             "Query" => drop(check_message::<Query>(stored)),
-            "Figures" => drop(check_message::<Figures>(stored)),
+            "Figures" => drop(check_message::<Summary>(stored)),
             "HotKey" => drop(check_message::<HotKey>(stored)),
             "Scanned" => drop(check_message::<Scanned>(stored)),
             other => panic!("no check for {other}"),

@@ -1,13 +1,18 @@
 //! How much memory and traffic each partition accounts for.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use crate::cluster::Cluster;
+use super::Usage;
+use crate::cluster::local::Local;
 use crate::cluster::map::{Map, NodeId};
-use crate::peer::message::Message;
+use crate::cluster::membership::Membership;
+use crate::cluster::message::Message;
+use crate::cluster::ownership::Ownership;
 use crate::store::Partition;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -57,18 +62,44 @@ pub(crate) struct PartitionLoad {
     pub bytes_per_second: f64,
 }
 
-pub(crate) struct Meter {
+/// The part of its memory that a node which reports no [`Room`] is taken to need for overheads.
+const UNREPORTED_OVERHEAD: f64 = 0.125;
+/// How much more an item may take in another node's index, whose tables fill and grow in steps.
+const INDEX_DOUBT_BYTES: f64 = 1.5;
+
+impl From<&PartitionLoad> for Usage {
+    fn from(load: &PartitionLoad) -> Self {
+        let PartitionLoad { items, bytes, bytes_per_second, .. } = *load;
+        Self { partitions: 1, items, bytes, bytes_per_second: bytes_per_second.max(0.0) }
+    }
+}
+
+impl Report {
+    /// The totals of the partitions that the node serves.
+    pub(crate) fn usage(&self) -> Usage {
+        self.partitions.iter().map(Usage::from).sum()
+    }
+
+    /// The memory that the node has no use of for partitions, once it is as full as the others.
+    pub(crate) fn reserved_bytes(&self, slack_per_shard: u64, item_bytes: f64) -> f64 {
+        let limit = self.memory_limit_bytes as f64;
+        let Some(room) = &self.room else { return limit * UNREPORTED_OVERHEAD };
+        let new_slack =
+            slack_per_shard.saturating_mul(room.shards).saturating_sub(room.slack_bytes);
+        let free = room.free_bytes as f64 - new_slack as f64;
+        let doubt = free.max(0.0) * INDEX_DOUBT_BYTES / (item_bytes + INDEX_DOUBT_BYTES);
+        limit - self.usage().bytes as f64 - (free - doubt)
+    }
+}
+
+pub(crate) struct Rates {
     read_at: Instant,
     /// For each partition, its count of traffic when last read, and its moving average.
     partitions: Vec<(u64, f64)>,
     pub recent_bytes_per_second: f64,
 }
 
-impl Meter {
-    pub(crate) fn new(now: Instant) -> Self {
-        Self { read_at: now, partitions: Vec::new(), recent_bytes_per_second: 0.0 }
-    }
-
+impl Rates {
     pub(crate) fn rate(&self, partition: Partition) -> f64 {
         self.partitions.get(usize::from(partition)).map_or(0.0, |(_, rate)| *rate)
     }
@@ -93,19 +124,38 @@ impl Meter {
     }
 }
 
-impl Cluster {
-    pub(crate) async fn measure(&self) {
+pub(crate) struct Meter {
+    local: Arc<Local>,
+    ownership: Arc<Ownership>,
+    membership: Arc<Membership>,
+    pub rates: Mutex<Rates>,
+}
+
+impl Meter {
+    pub(crate) fn new(membership: &Arc<Membership>) -> Self {
+        let rates =
+            Rates { read_at: Instant::now(), partitions: Vec::new(), recent_bytes_per_second: 0.0 };
+        Self {
+            local: Arc::clone(&membership.local),
+            ownership: Arc::clone(&membership.ownership),
+            membership: Arc::clone(membership),
+            rates: Mutex::new(rates),
+        }
+    }
+
+    pub(crate) async fn run(&self) {
         loop {
             sleep(INTERVAL).await;
-            let tallies = self.store.tallies(self.clock.now());
-            self.meter.lock().read(tallies.iter().map(|it| it.traffic_bytes), Instant::now());
+            let tallies = self.local.store.tallies(self.local.now());
+            self.rates.lock().read(tallies.iter().map(|it| it.traffic_bytes), Instant::now());
         }
     }
 
     /// The measurements of the partitions that this node serves.
     pub(crate) fn report(&self) -> Report {
-        let (store, now) = (&self.store, self.clock.now());
-        let (tallies, footprint, view) = (store.tallies(now), store.footprint(now), self.view());
+        let (store, now) = (&self.local.store, self.local.now());
+        let (tallies, footprint, view) =
+            (store.tallies(now), store.footprint(now), self.ownership.view());
         let room = Room {
             free_bytes: footprint.free_bytes,
             slack_bytes: footprint.slack_bytes,
@@ -117,20 +167,20 @@ impl Cluster {
         };
         let node = view.as_ref().and_then(|view| view.me);
         let routes = view.as_ref().map_or(&[][..], |view| &view.routes);
-        let meter = self.meter.lock();
+        let rates = self.rates.lock();
         let ours = (0..).zip(tallies).zip(routes).filter(|(_, route)| Some(**route) == node);
         let partitions = ours.map(|((partition, tally), _)| PartitionLoad {
             partition,
             items: tally.items,
             bytes: tally.bytes + (tally.items as f64 * footprint.item_overhead_bytes) as u64,
-            bytes_per_second: meter.rate(partition),
+            bytes_per_second: rates.rate(partition),
         });
         Report {
             node,
             epoch: view.as_ref().map_or(0, |view| view.map.epoch),
-            serving: self.may_serve(),
-            memory_limit_bytes: self.store.limit_bytes() as u64,
-            recent_bytes_per_second: meter.recent_bytes_per_second,
+            serving: self.membership.may_serve(),
+            memory_limit_bytes: self.local.store.limit_bytes() as u64,
+            recent_bytes_per_second: rates.recent_bytes_per_second,
             partitions: partitions.collect(),
             room: Some(room),
         }
@@ -139,7 +189,7 @@ impl Cluster {
     /// Each member's report, or why there is none, in the order of `map.members`.
     pub(crate) async fn reports(&self, map: &Map) -> Vec<Result<Report, String>> {
         let members: Vec<_> = map.members.iter().collect();
-        let replies = self.ask_all::<Report>(&members, &Message::Report).await;
+        let replies = self.local.ask_all::<Report>(&members, &Message::Report).await;
         let checked = members.iter().zip(replies).map(|(member, reply)| match reply {
             Ok(report) if report.node.is_some_and(|id| id != member.id) => {
                 Err("it has restarted".to_owned())

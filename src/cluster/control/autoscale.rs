@@ -5,8 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Action, Change, Refusal, Survey, plan};
-use crate::cluster::Cluster;
+use super::{Action, Change, Control, Refusal, Survey, plan};
 use crate::cluster::balance::{Layout, Scheme, Usage};
 use crate::cluster::map::{Member, Role};
 
@@ -114,7 +113,7 @@ impl Scaler {
     }
 }
 
-impl Cluster {
+impl Control {
     /// Checks the load for ever, and acts on it whenever this node is the coordinator.
     pub(crate) async fn auto_scale(&self, interval: Duration) {
         let (mut scaler, mut last_plan) = (Scaler::default(), None);
@@ -122,12 +121,12 @@ impl Cluster {
         let mut refused = None::<(Action, String)>;
         loop {
             tokio::time::sleep(interval).await;
-            let Some(view) = self.view() else { continue };
+            let Some(view) = self.ownership.view() else { continue };
             // A short plan can begin and end between two checks.
             let latest = view.map.plan.as_ref().map(|plan| plan.id);
             let calm =
                 std::mem::replace(&mut last_plan, latest) == latest && view.map.moves().is_empty();
-            let acts = calm && view.me.is_some() && view.me == self.coordinator();
+            let acts = calm && view.me.is_some() && view.me == self.membership.coordinator();
             let read = if acts { self.read_load().await.map(Some) } else { Ok(None) };
             let reading = read.as_ref().ok().and_then(Option::as_ref);
             let need = reading.and_then(Reading::need).map(|(action, _)| action);
@@ -140,7 +139,7 @@ impl Cluster {
             }
             let cause = read.err().map(|it| it.to_string());
             let cause = cause.or_else(|| refused.as_ref().map(|(_, why)| why.clone()));
-            self.faults.auto_scale.note("scale automatically", cause.map_or(Ok(()), Err));
+            self.auto_scaling.note("scale automatically", cause.map_or(Ok(()), Err));
         }
     }
 

@@ -2,8 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{PlanStatus, Refusal, Survey, patiently};
-use crate::cluster::Cluster;
+use super::{Control, PlanStatus, Refusal, Survey, patiently};
 use crate::cluster::balance::{Eviction, Layout, Scheme, Usage};
 use crate::cluster::map::{Map, Member, Move, NodeId, Role};
 
@@ -54,7 +53,7 @@ pub(crate) struct Forecast {
     pub bytes_per_second: u64,
 }
 
-impl Cluster {
+impl Control {
     /// Starts a change. The sources carry it out, and `status` tells how far they are.
     pub(crate) async fn change(&self, change: &Change) -> Result<Outcome, Refusal> {
         patiently(|| self.try_change(change)).await
@@ -112,7 +111,7 @@ impl Cluster {
         }
 
         let purpose = purpose(verb, names(map, &changing), change.automatic);
-        let started = self.update(|next| {
+        let started = self.membership.update(|next| {
             ensure_idle(next)?;
             if (next.cluster, &next.owners) != (map.cluster, &map.owners) {
                 return Err(Refusal::Overtaken);
@@ -153,24 +152,24 @@ impl Cluster {
             if map.cluster != cluster {
                 return Err(Refusal::Overtaken);
             }
-            let has_heirs = lost.iter().all(|&id| map.fail_over(id));
+            let has_new_owners = lost.iter().all(|&id| map.fail_over(id));
             // What would stop the rest of the request must do so before anybody is expelled.
-            if !has_heirs || map.owners.iter().all(|id| leaving.contains(id)) {
+            if !has_new_owners || map.owners.iter().all(|id| leaving.contains(id)) {
                 return Err(Refusal::LastNode);
             }
             if leaving.is_empty() { Ok(()) } else { ensure_idle(map) }
         };
         let without = survey.map.successor(edit)?;
-        let holder = survey.map.holder.and_then(|id| survey.map.member(id)).map(|it| &it.profile);
-        let returning = holder.is_some_and(|it| {
-            it.address == self.profile.address && it.process != self.profile.process
+        let leader = survey.map.leader.and_then(|id| survey.map.member(id)).map(|it| &it.profile);
+        let returning = leader.is_some_and(|it| {
+            it.address == self.local.profile.address && it.process != self.local.profile.process
         });
         if dry_run {
             survey.map = without.into();
         } else if returning {
-            lost.iter().for_each(|&id| self.give_up_on(id));
+            lost.iter().for_each(|&id| self.membership.give_up_on(id));
             let recovered = || async {
-                let view = self.view().filter(|view| view.me.is_some());
+                let view = self.ownership.view().filter(|view| view.me.is_some());
                 view.map(|view| view.map.clone()).ok_or(Refusal::NoMap)
             };
             let waiting = "this node will go on without those, but is waiting to hear from others";
@@ -178,7 +177,7 @@ impl Cluster {
             survey.map = map.map_err(|_| Refusal::Unavailable(waiting.to_owned()))?;
         } else {
             let nodes = names(&survey.map, lost).join(" ");
-            survey.map = self.update(edit).await?;
+            survey.map = self.membership.update(edit).await?;
             tracing::warn!(nodes, "expelled on an operator's word; their partitions start empty");
         }
         Ok(())

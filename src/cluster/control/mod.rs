@@ -5,6 +5,7 @@ mod change;
 mod status;
 mod survey;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -13,11 +14,35 @@ pub(super) use self::change::plan;
 pub(crate) use self::change::{Action, Change, Forecast, Outcome};
 pub(crate) use self::status::{NodeStatus, PlanState, PlanStatus, Status};
 pub(super) use self::survey::Survey;
-use super::UpdateError;
+use super::balance::meter::Meter;
+use super::local::Local;
+use super::membership::{Membership, UpdateError};
+use super::ownership::Ownership;
+use crate::telemetry::lasting_fault::LastingFault;
 
 /// How long a node that has just started is given to appear.
 const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(100);
+
+pub(crate) struct Control {
+    local: Arc<Local>,
+    ownership: Arc<Ownership>,
+    membership: Arc<Membership>,
+    meter: Arc<Meter>,
+    pub(super) auto_scaling: LastingFault,
+}
+
+impl Control {
+    pub(super) fn new(membership: &Arc<Membership>, meter: &Arc<Meter>) -> Self {
+        Self {
+            local: Arc::clone(&membership.local),
+            ownership: Arc::clone(&membership.ownership),
+            membership: Arc::clone(membership),
+            meter: Arc::clone(meter),
+            auto_scaling: LastingFault::default(),
+        }
+    }
+}
 
 /// Why a request was not carried out.
 #[derive(Debug, thiserror::Error)]

@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Refusal, Survey, patiently};
+use super::{Control, Refusal, Survey, patiently};
 use crate::cluster::balance::Usage;
 use crate::cluster::balance::meter::Report;
 use crate::cluster::map::{Member, NodeId, Plan, Role};
-use crate::cluster::{Cluster, UpdateError};
+use crate::cluster::membership::UpdateError;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -99,14 +99,14 @@ impl From<&Plan> for PlanStatus {
     }
 }
 
-impl Cluster {
+impl Control {
     pub(crate) async fn status(&self, with_partitions: bool) -> Result<Status, Refusal> {
         let survey = patiently(|| self.survey()).await?;
         let map = &survey.map;
         let mut owned = HashMap::new();
         map.owners.iter().for_each(|&id| *owned.entry(id).or_default() += 1);
         let node = |it: &Member| survey.node_status(it, owned.get(&it.id).copied().unwrap_or(0));
-        let coordinator = self.coordinator().and_then(|id| map.member(id));
+        let coordinator = self.membership.coordinator().and_then(|id| map.member(id));
         Ok(Status {
             epoch: map.epoch,
             partitions: map.owners.len(),
@@ -119,8 +119,8 @@ impl Cluster {
 
     /// Tells the sources to drop the moves that they have not made. `None` if no plan is running.
     pub(crate) async fn cancel(&self) -> Result<Option<PlanStatus>, Refusal> {
-        patiently(|| async { self.map().ok_or(Refusal::NoMap) }).await?;
-        let cancelled = self.update(|map| {
+        patiently(|| async { self.ownership.map().ok_or(Refusal::NoMap) }).await?;
+        let cancelled = self.membership.update(|map| {
             let running = map.plan.as_mut().filter(|plan| !plan.moves.is_empty());
             running.map(|plan| plan.cancelled = true).ok_or(())
         });
@@ -168,7 +168,7 @@ impl Survey {
     fn plan_status(&self) -> Option<PlanStatus> {
         let plan = self.map.plan.as_ref()?;
         let parties =
-            plan.moves.iter().flat_map(|it| [Some(it.from), Some(it.to), self.map.holder]);
+            plan.moves.iter().flat_map(|it| [Some(it.from), Some(it.to), self.map.leader]);
         let needed: HashSet<_> = parties.flatten().collect();
         let is_missed = |it: &&Member| needed.contains(&it.id) && self.report(it.id).is_err();
         let missed = self.map.members.iter().filter(is_missed).map(|it| it.profile.name.clone());

@@ -3,16 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Refusal;
-use crate::cluster::Cluster;
-use crate::cluster::balance::meter::{PartitionLoad, Report, Room};
+use super::{Control, Refusal};
+use crate::cluster::balance::meter::{Report, Room};
 use crate::cluster::balance::{Eviction, Layout, Node, Usage};
 use crate::cluster::map::{Map, Member, Move, NodeId};
 
-/// The part of its memory that a node which reports no [`Room`] is taken to need for overheads.
-const UNREPORTED_OVERHEAD: f64 = 0.125;
-/// How much more an item may take in another node's index, whose tables fill and grow in steps.
-const INDEX_DOUBT_BYTES: f64 = 1.5;
 /// How much more an item counts for against `-I` than it takes in memory, at most.
 const ITEM_LIMIT_OVERHEAD_BYTES: usize = 64;
 
@@ -21,39 +16,14 @@ pub(in crate::cluster) struct Survey {
     reports: BTreeMap<NodeId, Result<Report, String>>,
 }
 
-impl From<&PartitionLoad> for Usage {
-    fn from(load: &PartitionLoad) -> Self {
-        let PartitionLoad { items, bytes, bytes_per_second, .. } = *load;
-        Self { partitions: 1, items, bytes, bytes_per_second: bytes_per_second.max(0.0) }
-    }
-}
-
-impl Report {
-    /// The totals of the partitions that the node serves.
-    pub(super) fn usage(&self) -> Usage {
-        self.partitions.iter().map(Usage::from).sum()
-    }
-
-    /// The memory that the node has no use of for partitions, once it is as full as the others.
-    fn reserved_bytes(&self, slack_per_shard: u64, item_bytes: f64) -> f64 {
-        let limit = self.memory_limit_bytes as f64;
-        let Some(room) = &self.room else { return limit * UNREPORTED_OVERHEAD };
-        let new_slack =
-            slack_per_shard.saturating_mul(room.shards).saturating_sub(room.slack_bytes);
-        let free = room.free_bytes as f64 - new_slack as f64;
-        let doubt = free.max(0.0) * INDEX_DOUBT_BYTES / (item_bytes + INDEX_DOUBT_BYTES);
-        limit - self.usage().bytes as f64 - (free - doubt)
-    }
-}
-
-impl Cluster {
+impl Control {
     pub(in crate::cluster) async fn survey(&self) -> Result<Survey, Refusal> {
-        let map = self.map().ok_or(Refusal::NoMap)?;
+        let map = self.ownership.map().ok_or(Refusal::NoMap)?;
         let joined = |report: Report| match report.node {
             Some(_) => Ok(report),
             None => Err("it is still joining".to_owned()),
         };
-        let reports = self.reports(&map).await.into_iter().map(|it| it.and_then(joined));
+        let reports = self.meter.reports(&map).await.into_iter().map(|it| it.and_then(joined));
         let reports = map.members.iter().map(|it| it.id).zip(reports).collect();
         Ok(Survey { map, reports })
     }

@@ -8,11 +8,10 @@ pub(crate) mod store;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::op::MAX_PARTITIONS;
+pub(crate) use crate::peer::routes::NodeId;
+use crate::peer::routes::{MAP_VERSION, check_layout};
 use crate::store::Partition;
 
-/// The layout of the map as JSON. A new field with a default does not change it.
-pub(crate) const MAP_VERSION: u32 = 1;
 pub(crate) const MAX_MEMBERS: usize = 4096;
 
 /// The CAS tokens that the cluster reserves at a time.
@@ -20,9 +19,6 @@ pub(super) const CAS_WINDOW: u64 = 1 << 36;
 
 /// What the loss of its owner adds to a partition's term.
 pub(super) const LOSS_TERMS: u32 = 2;
-
-/// Never reused, so a process that restarts or is expelled comes back as somebody else.
-pub(crate) type NodeId = u32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Map {
@@ -33,8 +29,9 @@ pub(crate) struct Map {
     /// In order of id.
     pub members: Vec<Member>,
     pub last_id: NodeId,
-    /// The member that keeps the map, unless etcd does.
-    pub holder: Option<NodeId>,
+    /// The member that decides which map comes next, unless etcd does.
+    #[serde(rename = "holder")]
+    pub leader: Option<NodeId>,
     pub owners: Vec<NodeId>,
     /// For each partition, a number that a move raises by one and a loss by more. A node's items are
     /// good only for the term in which it held them, however many maps it has missed.
@@ -153,7 +150,7 @@ impl Map {
             epoch: 1,
             members: vec![Member { id: 1, role: Role::Active, automatic: false, profile: founder }],
             last_id: 1,
-            holder: embedded.then_some(1),
+            leader: embedded.then_some(1),
             owners: vec![1; partitions],
             terms: vec![1; partitions],
             plan: None,
@@ -178,18 +175,14 @@ impl Map {
                 && !std::mem::replace(&mut moving[partition], true)
         };
         let has_limits = |it: &Member| it.profile.weight() > 0.0;
-        if self.version != MAP_VERSION {
-            Err("the map was written by a newer release")
-        } else if !partitions.is_power_of_two()
-            || partitions > MAX_PARTITIONS
-            || self.terms.len() != partitions
-        {
+        check_layout(self.version, partitions)?;
+        if self.terms.len() != partitions {
             Err("the map has an impossible number of partitions")
         } else if !self.members.is_sorted_by(|a, b| a.id < b.id)
             || !self.members.iter().all(has_limits)
         {
             Err("the map's members are out of order or have no capacity")
-        } else if !self.owners.iter().chain(&self.holder).all(|&id| known(id))
+        } else if !self.owners.iter().chain(&self.leader).all(|&id| known(id))
             || !self.moves().iter().all(&mut sound)
         {
             Err("the map contradicts itself")
@@ -230,7 +223,7 @@ impl Map {
         edit: impl FnOnce(&mut Self) -> Result<(), E>,
     ) -> Result<Self, E> {
         let mut next = Self { epoch: self.epoch + 1, ..self.clone() };
-        if self.holder.is_none() {
+        if self.leader.is_none() {
             next.descend_from(self);
         }
         edit(&mut next)?;
@@ -256,8 +249,8 @@ impl Map {
             member.automatic &= member.role == Role::Active;
         }
         // A removed member is about to be stopped, so it must not keep the map.
-        if self.holder.and_then(|id| self.member(id)).is_some_and(|it| it.role == Role::Removed) {
-            self.holder = Some(self.owners[0]);
+        if self.leader.and_then(|id| self.member(id)).is_some_and(|it| it.role == Role::Removed) {
+            self.leader = Some(self.owners[0]);
         }
     }
 
@@ -314,14 +307,14 @@ impl Map {
     /// False if there are no others.
     pub(crate) fn fail_over(&mut self, lost: NodeId) -> bool {
         let others = |role| self.members.iter().filter(move |it| it.role == role && it.id != lost);
-        let heirs = Role::ALL
+        let new_owners = Role::ALL
             .into_iter()
             .map(|role| others(role).map(|it| it.id).collect::<Vec<_>>())
-            .find(|heirs| !heirs.is_empty());
-        heirs.map(|heirs| self.expel(lost, &heirs)).is_some()
+            .find(|new_owners| !new_owners.is_empty());
+        new_owners.map(|new_owners| self.expel(lost, &new_owners)).is_some()
     }
 
-    fn expel(&mut self, lost: NodeId, heirs: &[NodeId]) {
+    fn expel(&mut self, lost: NodeId, new_owners: &[NodeId]) {
         let Some(at) = self.members.iter().position(|it| it.id == lost) else { return };
         if self.relies_on(lost) {
             self.cas_floor = self.cas_ceiling;
@@ -339,7 +332,7 @@ impl Map {
         }
         let weight = |id| self.member(id).map_or(1.0, |it| it.profile.weight());
         let held = |id| self.owners.iter().filter(|&&owner| owner == id).count() as f64;
-        let mut shares: Vec<_> = heirs.iter().map(|&id| (id, held(id), weight(id))).collect();
+        let mut shares: Vec<_> = new_owners.iter().map(|&id| (id, held(id), weight(id))).collect();
         for (owner, term) in
             self.owners.iter_mut().zip(&mut self.terms).filter(|(owner, _)| **owner == lost)
         {
@@ -351,8 +344,8 @@ impl Map {
                 (*owner, *term) = (share.0, *term + LOSS_TERMS);
             }
         }
-        if self.holder == Some(lost) {
-            self.holder = heirs.first().copied();
+        if self.leader == Some(lost) {
+            self.leader = new_owners.first().copied();
         }
     }
 }
@@ -401,7 +394,7 @@ pub(super) mod tests {
         let map = edited(&migrating(), |map| assert!(map.fail_over(1)));
         assert_eq!(map.owners, [2, 3, 2, 3, 2, 3, 2, 3]);
         assert_eq!(map.terms, [2, 2, 3, 3, 3, 3, 3, 3]);
-        assert_eq!((map.holder, map.cas_floor), (Some(2), CAS_WINDOW));
+        assert_eq!((map.leader, map.cas_floor), (Some(2), CAS_WINDOW));
         let plan = map.plan.unwrap();
         assert!(plan.failure.unwrap().contains("node-1"));
         assert_eq!((plan.moves_made, plan.bytes_moved), (0, 0));
@@ -418,7 +411,7 @@ pub(super) mod tests {
     fn a_restarted_member_is_a_new_one_with_the_old_partitions() {
         let map = Map::found(9, profile(1), 4, true);
         let map = edited(&map, |map| map.join(Profile { process: 77, ..profile(1) }).unwrap());
-        assert_eq!((map.members.len(), map.holder, map.discovery_version), (1, Some(2), 2));
+        assert_eq!((map.members.len(), map.leader, map.discovery_version), (1, Some(2), 2));
         assert_eq!((map.owners, map.terms), (vec![2; 4], vec![3; 4]));
     }
 

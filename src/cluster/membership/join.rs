@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Membership;
+use super::commit::UpdateError;
 use crate::cluster::map::{CAS_WINDOW, Map, Member, NodeId};
+use crate::cluster::message::Message;
 use crate::cluster::routing::discovery;
-use crate::cluster::{Cluster, UpdateError};
-use crate::peer::message::Message;
+use crate::peer::loans::COPY_LEASE;
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);
 // A cluster of one that starts again must outlast the leases that it gave before.
-const _: () = assert!(FOUNDING_WAIT.as_millis() >= crate::copies::owner::LEASE.as_millis());
+const _: () = assert!(FOUNDING_WAIT.as_millis() >= COPY_LEASE.as_millis());
 const RETRY: Duration = Duration::from_millis(200);
 
 /// Logs who has come, gone or changed roles between two maps.
@@ -37,12 +39,12 @@ pub(crate) fn log_changes(old: &Map, new: &Map) {
     }
 }
 
-impl Cluster {
+impl Membership {
     pub(crate) async fn keep_membership(&self) {
-        let (mut views, fault) = (self.view.subscribe(), &self.faults.membership);
+        let (mut views, fault) = (self.ownership.subscribe(), &self.faults.membership);
         let (started, mut contact) = (Instant::now(), None);
         loop {
-            let epoch = self.map().map(|map| map.epoch);
+            let epoch = self.ownership.map().map(|map| map.epoch);
             let view = views.borrow_and_update().clone();
             let result = match view {
                 None => match &self.map_store {
@@ -57,7 +59,7 @@ impl Cluster {
                 Some(view) => self.reserve_cas(&view.map).await,
             };
             fault.note("take part in the cluster", result);
-            if self.map().map(|map| map.epoch) == epoch {
+            if self.ownership.map().map(|map| map.epoch) == epoch {
                 let _ = timeout(RETRY, views.changed()).await;
                 sleep(RETRY / 20).await;
             }
@@ -65,16 +67,16 @@ impl Cluster {
     }
 
     pub(crate) fn founding_map(&self) -> Map {
-        let (profile, embedded) = (self.profile.clone(), self.map_store.is_none());
+        let (profile, embedded) = (self.local.profile.clone(), self.map_store.is_none());
         let map = Map::found(profile.process, profile, self.founding_partitions, embedded);
-        Map { discovery_version: discovery::first_version(self.clock.now()), ..map }
+        Map { discovery_version: discovery::first_version(self.local.now()), ..map }
     }
 
     /// Gets a first map from a seed, or founds a cluster if there is none to ask.
     async fn find_cluster(&self, started: Instant) -> Result<(), String> {
         let mut result = Ok(());
         for seed in &self.seeds {
-            match self.ask::<Option<Map>>(seed, &Message::Map).await {
+            match self.local.ask::<Option<Map>>(seed, &Message::Map).await {
                 Ok(Some(map)) => {
                     self.learn_or_switch(map, |ours| ours.is_none());
                     return Ok(());
@@ -92,30 +94,33 @@ impl Cluster {
     /// Takes up a map that came with a heartbeat. If it is another cluster's, that is one which this
     /// address belonged to, and a cluster of one that we founded for want of hearing from it yields.
     pub(crate) fn learn_from_heartbeat(&self, map: Map) {
-        let lists_us = map.members.iter().any(|it| it.profile.address == self.profile.address);
-        let alone = |ours: &Map| ours.cluster == self.profile.process && ours.members.len() == 1;
+        let lists_us =
+            map.members.iter().any(|it| it.profile.address == self.local.profile.address);
+        let alone =
+            |ours: &Map| ours.cluster == self.local.profile.process && ours.members.len() == 1;
         self.learn_or_switch(map, |ours| {
             self.map_store.is_none() && lists_us && ours.is_none_or(alone)
         });
     }
 
     async fn join(&self, map: &Map) -> Result<(), String> {
-        if let Some(holder) = map.holder.and_then(|id| map.member(id))
-            && holder.profile.address == self.profile.address
+        if let Some(leader) = map.leader.and_then(|id| map.member(id))
+            && leader.profile.address == self.local.profile.address
         {
-            return self.recover_as_holder(map, holder.id).await;
+            return self.recover_as_leader(map, leader.id).await;
         }
-        let joined = self.update(|map| match map.member_of(self.profile.process) {
+        let joined = self.update(|map| match map.member_of(self.local.profile.process) {
             Some(_) => Err(None),
-            None => map.join(self.profile.clone()).map_err(Some),
+            None => map.join(self.local.profile.clone()).map_err(Some),
         });
         match joined.await {
             Ok(_) | Err(UpdateError::Refused(None)) => Ok(()),
             Err(UpdateError::Refused(Some(why))) => Err(why.to_owned()),
             Err(UpdateError::Unavailable(why)) => {
-                // The holder may have changed, and nobody tells a node that is not a member.
+                // The leader may have changed, and nobody tells a node that is not a member.
                 for seed in &self.seeds {
-                    if let Ok(Some(map)) = self.ask::<Option<Map>>(seed, &Message::Map).await {
+                    if let Ok(Some(map)) = self.local.ask::<Option<Map>>(seed, &Message::Map).await
+                    {
                         self.learn(map);
                     }
                 }
@@ -124,15 +129,16 @@ impl Cluster {
         }
     }
 
-    /// The process that held the map before us took its newest version with it, but whatever of
+    /// The process that led before us took its newest version with it, but whatever of
     /// that took effect is known to some member. So each must be heard, or be known to be down.
-    async fn recover_as_holder(&self, map: &Map, holder: NodeId) -> Result<(), String> {
+    async fn recover_as_leader(&self, map: &Map, leader: NodeId) -> Result<(), String> {
         let given_up = self.peers.lock().given_up.clone();
-        let is_other = |it: &&Member| it.id != holder && !given_up.contains(&it.id);
+        let is_other = |it: &&Member| it.id != leader && !given_up.contains(&it.id);
         let others: Vec<_> = map.members.iter().filter(is_other).collect();
         let mut silent = Vec::new();
-        let fence = Message::Fence(map.cluster, holder);
-        for (member, reply) in others.iter().zip(self.ask_all::<Option<Map>>(&others, &fence).await)
+        let fence = Message::Fence(map.cluster, leader);
+        for (member, reply) in
+            others.iter().zip(self.local.ask_all::<Option<Map>>(&others, &fence).await)
         {
             match reply {
                 Ok(theirs) => theirs.into_iter().for_each(|theirs| self.learn(theirs)),
@@ -147,35 +153,35 @@ impl Cluster {
             ));
         }
         let next = map.successor(|map| {
-            map.join(self.profile.clone())?;
+            map.join(self.local.profile.clone())?;
             for &id in &given_up {
                 map.fail_over(id);
             }
             Ok::<_, &str>(())
         })?;
-        self.hold(|holdings| {
+        self.ownership.change(|ownership| {
             // A newer map may list members that have not been asked.
-            if holdings
+            if ownership
                 .map
                 .as_ref()
                 .is_some_and(|ours| (ours.cluster, ours.epoch) == (map.cluster, map.epoch))
             {
-                self.follow(holdings, next);
+                self.follow(ownership, next);
             }
         });
         self.announce.notify_one();
         Ok(())
     }
 
-    /// Lets a returning holder take the map up without a member that an operator says is gone.
+    /// Lets a returning leader take the map up without a member that an operator says is gone.
     pub(crate) fn give_up_on(&self, member: NodeId) {
         self.peers.lock().given_up.push(member);
     }
 
     /// Raises the ceiling on CAS tokens long before this node reaches it, so that if the node is
-    /// lost its heirs know where to go on from.
+    /// lost the nodes that take over its keys can issue higher ones.
     async fn reserve_cas(&self, map: &Map) -> Result<(), String> {
-        let last = self.store.last_cas();
+        let last = self.local.store.last_cas();
         if last.saturating_add(CAS_WINDOW / 2) < map.cas_ceiling {
             return Ok(());
         }

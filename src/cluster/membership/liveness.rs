@@ -1,19 +1,18 @@
 //! Heartbeats, the right to serve, and failover.
 //!
-//! With an external map store, a node serves its partitions only under a [`Licence`], which either
-//! of two things extends: a renewal of its lease, or a confirmation from every other member. So an
-//! outage of the store alone costs nothing.
+//! With an external map store, a node serves its partitions only under a [`ServingLease`]. Either
+//! of two things extends that: a renewal of its lease in the store, or a confirmation from every
+//! other member. So an outage of the store alone costs nothing.
 //!
 //! A confirmation is a promise not to expel the node for the length of a lease. To expel it, a member
 //! stops confirming, waits until its last promise has run out, and commits the new map on condition
-//! that the node has no lease. Both sources of the licence have then ended. Only a member that the
-//! node knows of may do this, since the node needs no confirmation from any other.
+//! that the node has no lease. Nothing can then have extended its serving lease. Only a member that
+//! the node knows of may do this, since the node needs no confirmation from any other.
 //!
 //! A lease counts only while the store is trusted to have forgotten nothing: see [`super::restore`].
 //!
-//! Without such a store nobody is expelled while it owns anything, and the licence never ends.
+//! Without such a store nobody is expelled while it owns anything, and it may always serve.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -22,34 +21,34 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Membership;
+use super::peers::{Peer, Peers, UNREACHABLE_AFTER};
 use super::restore::Contact;
 use crate::base::boot_clock::BootInstant;
-use crate::cluster::Cluster;
-use crate::cluster::map::store::{Commit, LEASE};
+use crate::cluster::map::store::{Commit, MEMBER_LEASE};
 use crate::cluster::map::{Map, Member, NodeId};
+use crate::cluster::message::Message;
 use crate::cluster::ownership::View;
-use crate::peer::message::Message;
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);
 /// A node counts on less of each lease than was granted, in case its clock runs slow.
-pub(crate) const USABLE_LEASE: Duration = Duration::from_millis(LEASE.as_millis() as u64 * 9 / 10);
-/// How long a member that owns nothing may be silent before the holder drops it from the map.
+pub(crate) const USABLE_LEASE: Duration =
+    Duration::from_millis(MEMBER_LEASE.as_millis() as u64 * 9 / 10);
+/// How long a member that owns nothing may be silent before the leader drops it from the map.
 const FORGET_AFTER: Duration = Duration::from_secs(10);
-/// How long a member may fail to answer before that is logged.
-pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
 /// A member that comes back asks what it has missed within this time of replacing its former self.
 const RETURN_TIME: Duration = Duration::from_secs(2);
 /// How long each member leaves a failover to the one before it.
 const STAGGER: Duration = Duration::from_millis(500);
 
 /// Until when this node may serve.
-pub(crate) struct Licence {
+pub(crate) struct ServingLease {
     needed: bool,
     nanos: AtomicU64,
 }
 
-impl Licence {
+impl ServingLease {
     pub(crate) fn new(needed: bool) -> Self {
         Self { needed, nanos: AtomicU64::new(0) }
     }
@@ -76,7 +75,7 @@ pub(crate) struct Heartbeat {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Pulse {
+pub(crate) struct HeartbeatReply {
     confirmed: bool,
     /// 0 without a map of the sender's cluster.
     epoch: u64,
@@ -84,94 +83,33 @@ pub(crate) struct Pulse {
     map: Option<Box<Map>>,
 }
 
-pub(super) struct Peer {
-    /// The newest map that it is known to have.
-    epoch: u64,
-    calling: bool,
-    /// Whether it has ever sent us a heartbeat, and so needs our confirmation.
-    knows_us: bool,
-    /// Whether nothing listened at its address when we last called.
-    absent: bool,
-    leased: bool,
-    /// When it last said that it could serve, or else when we learned of it.
-    heard_serving: Instant,
-    /// When our last promise to it runs out.
-    promised_until: Instant,
-    /// When its last promise to us does.
-    trusted_until: Option<BootInstant>,
-    /// When it last answered a heartbeat, or else when we learned of it.
-    pub answered: Instant,
-    pub is_unreachable: bool,
-    /// We are about to expel it, and confirm it no more.
-    condemned: bool,
-    /// We tried to expel it from the map of this epoch, and that may yet take effect.
-    in_doubt_at: Option<u64>,
-}
-
-#[derive(Default)]
-pub(crate) struct Peers {
-    pub by_id: BTreeMap<NodeId, Peer>,
-    contact: Option<Contact>,
-    /// A first lease before this time is trusted, as the contact was under which this node joined.
-    trusted_start: Option<BootInstant>,
-    /// When each member that has lately left the map had last answered, and when it left.
-    pub departed: Vec<(Instant, Instant)>,
-    pub given_up: Vec<NodeId>,
-}
-
-impl Peers {
-    fn peer(&mut self, id: NodeId) -> &mut Peer {
-        self.by_id.entry(id).or_insert_with(|| Peer {
-            epoch: 0,
-            calling: false,
-            knows_us: false,
-            absent: false,
-            leased: false,
-            heard_serving: Instant::now(),
-            promised_until: Instant::now() + LEASE,
-            trusted_until: None,
-            answered: Instant::now(),
-            is_unreachable: false,
-            condemned: false,
-            in_doubt_at: None,
-        })
-    }
-
-    /// This node has become somebody else. `has_joined` if it was not a member before.
-    pub(crate) fn forget_all(&mut self, has_joined: bool) {
-        let trusted = self.contact.filter(|it| has_joined && it.is_trusted);
-        *self = Self { trusted_start: trusted.map(|it| it.until), ..Self::default() };
-    }
-
-    pub(crate) fn contact(&self) -> Option<Contact> {
-        self.contact.filter(|it| !it.until.has_passed())
-    }
-
-    /// For how long we have had a lease without a break.
-    fn leased_for(&self) -> Option<Duration> {
-        self.contact().map(|it| it.since.elapsed())
-    }
-}
-
 fn others(view: &View) -> impl Iterator<Item = &Member> {
     view.map.members.iter().filter(|it| view.me.is_some_and(|me| me != it.id))
 }
 
-impl Cluster {
+impl Membership {
     /// Whether this node may serve its partitions. Ask after a request has arrived, not before.
     #[inline]
     pub(crate) fn may_serve(&self) -> bool {
-        let licence = &self.licence;
-        !licence.needed || !BootInstant(licence.nanos.load(SeqCst)).has_passed()
+        let lease = &self.lease;
+        !lease.needed || !BootInstant(lease.nanos.load(SeqCst)).has_passed()
+    }
+
+    /// A time within which a member that has just come back was last heard from in its former life.
+    pub(crate) fn longest_silence(&self) -> Duration {
+        let peers = self.peers.lock();
+        let answers = peers.by_id.values().map(|it| it.answered);
+        let answers = answers.chain(peers.departed.iter().map(|(answered, _)| *answered));
+        answers.min().map_or(Duration::ZERO, |it| it.elapsed())
     }
 
     /// Runs `action` unless the node has become somebody else since `view`.
     fn still(&self, view: &View, action: impl FnOnce(&mut Peers, &Map)) {
-        let holdings = self.holdings.lock();
-        if let Some(map) = holdings
+        let ownership = self.ownership.lock();
+        if let Some(map) = ownership
             .map
             .as_ref()
-            .filter(|map| map.cluster == view.map.cluster && holdings.me == view.me)
+            .filter(|map| map.cluster == view.map.cluster && ownership.me == view.me)
         {
             action(&mut self.peers.lock(), map);
         }
@@ -179,9 +117,9 @@ impl Cluster {
 
     pub(crate) async fn keep_lease(&self) {
         let Some(store) = &self.map_store else { return };
-        let (mut views, fault) = (self.view.subscribe(), &self.faults.map_store);
+        let (mut views, fault) = (self.ownership.subscribe(), &self.faults.map_store);
         loop {
-            let Some(view) = self.view() else {
+            let Some(view) = self.ownership.view() else {
                 let _ = views.changed().await;
                 continue;
             };
@@ -204,7 +142,7 @@ impl Cluster {
                     contact.is_trusted |= Some(asked) < peers.trusted_start.take() && is_intact;
                     (peers.contact, is_trusted) = (Some(contact), contact.is_trusted);
                     if is_trusted && view.me.is_some() {
-                        self.licence.extend(contact.until);
+                        self.lease.extend(contact.until);
                     }
                 });
                 if !is_trusted && view.me.is_none() && self.is_vouched_for(&view.map).await {
@@ -226,7 +164,7 @@ impl Cluster {
         let mut calls = JoinSet::new();
         loop {
             while calls.try_join_next().is_some() {}
-            if let Some(view) = self.view() {
+            if let Some(view) = self.ownership.view() {
                 self.still(&view, |peers, map| {
                     let gone = peers.by_id.iter().filter(|(id, _)| map.member(**id).is_none());
                     peers.departed.extend(gone.map(|(_, it)| (it.answered, Instant::now())));
@@ -247,7 +185,9 @@ impl Cluster {
     async fn beat(self: Arc<Self>, first: Arc<View>, to: NodeId) {
         const MAX_ROUNDS: usize = 4;
         for _ in 0..MAX_ROUNDS {
-            let Some(view) = self.view().filter(|view| view.me == first.me) else { break };
+            let Some(view) = self.ownership.view().filter(|view| view.me == first.me) else {
+                break;
+            };
             let (Some(from), Some(member), map) = (view.me, view.map.member(to), &view.map) else {
                 break;
             };
@@ -265,10 +205,12 @@ impl Cluster {
                 map: (known_epoch < map.epoch).then(|| Box::new(Map::clone(map))),
             };
             let sent = BootInstant::now();
-            let reply =
-                self.ask::<Pulse>(&member.profile.address, &Message::Heartbeat(heartbeat)).await;
+            let reply = self
+                .local
+                .ask::<HeartbeatReply>(&member.profile.address, &Message::Heartbeat(heartbeat))
+                .await;
             let silence = match &reply {
-                Ok(Pulse { confirmed: false, map: None, .. }) => {
+                Ok(HeartbeatReply { confirmed: false, map: None, .. }) => {
                     Some("it does not answer as that member".to_owned())
                 }
                 reply => reply.as_ref().err().map(ToString::to_string),
@@ -288,17 +230,18 @@ impl Cluster {
                 peer.trusted_until =
                     pulse.confirmed.then(|| sent + USABLE_LEASE).or(peer.trusted_until);
             });
-            if self.map().is_none_or(|ours| ours.epoch <= pulse.epoch) {
+            if self.ownership.map().is_none_or(|ours| ours.epoch <= pulse.epoch) {
                 break;
             }
         }
         self.still(&first, |peers, _| peers.peer(to).calling = false);
     }
 
-    pub(crate) fn hear(&self, heartbeat: Heartbeat) -> Result<Pulse, &'static str> {
+    pub(crate) fn hear(&self, heartbeat: Heartbeat) -> Result<HeartbeatReply, &'static str> {
         heartbeat.map.into_iter().for_each(|map| self.learn_from_heartbeat(*map));
-        let mut pulse = Pulse { confirmed: false, epoch: 0, map: None };
-        let Some(view) = self.view().filter(|view| view.map.cluster == heartbeat.cluster) else {
+        let mut pulse = HeartbeatReply { confirmed: false, epoch: 0, map: None };
+        let Some(view) = self.ownership.view().filter(|view| view.map.cluster == heartbeat.cluster)
+        else {
             return Ok(pulse);
         };
         self.still(&view, |peers, map| {
@@ -312,25 +255,25 @@ impl Cluster {
                     peer.heard_serving = Instant::now();
                 }
                 if !peer.condemned {
-                    (pulse.confirmed, peer.promised_until) = (true, Instant::now() + LEASE);
+                    (pulse.confirmed, peer.promised_until) = (true, Instant::now() + MEMBER_LEASE);
                 }
             }
         });
         Ok(pulse)
     }
 
-    /// The member that scales the cluster and acts first on a failure: the map's holder, or else the
+    /// The member that scales the cluster and acts first on a failure: the leader, or else the
     /// oldest member with a lease.
     pub(crate) fn coordinator(&self) -> Option<NodeId> {
-        let view = self.view()?;
-        view.map.holder.or_else(|| self.leaseholders(&view).first().copied())
+        let view = self.ownership.view()?;
+        view.map.leader.or_else(|| self.leaseholders(&view).first().copied())
     }
 
     fn leaseholders(&self, view: &View) -> Vec<NodeId> {
         let mut peers = self.peers.lock();
         let leased = |&id: &NodeId| match view.me == Some(id) {
             true => peers.leased_for().is_some(),
-            false => peers.peer(id).leased && peers.peer(id).heard_serving.elapsed() < LEASE,
+            false => peers.peer(id).leased && peers.peer(id).heard_serving.elapsed() < MEMBER_LEASE,
         };
         view.map.members.iter().map(|it| it.id).filter(leased).collect()
     }
@@ -339,28 +282,28 @@ impl Cluster {
         let expelling = async {
             loop {
                 sleep(HEARTBEAT).await;
-                let Some(view) = self.view() else { continue };
-                match view.map.holder {
+                let Some(view) = self.ownership.view() else { continue };
+                match view.map.leader {
                     None => self.fail_over(&view).await,
-                    Some(holder) if view.me == Some(holder) => {
+                    Some(leader) if view.me == Some(leader) => {
                         self.forget_silent_standbys(&view).await
                     }
                     Some(_) => {}
                 }
             }
         };
-        let licensing = async {
+        let extending = async {
             let mut served = Instant::now();
             loop {
                 sleep(HEARTBEAT / 2).await;
-                let Some(view) = self.view() else { continue };
+                let Some(view) = self.ownership.view() else { continue };
                 self.still(&view, |peers, map| {
                     // Members are those of the newest map, since any of them might expel us.
                     let others = map.members.iter().filter(|it| Some(it.id) != view.me);
                     let trusted = others.map(|it| peers.peer(it.id).trusted_until).min();
                     let until = trusted.unwrap_or(Some(BootInstant::now() + USABLE_LEASE));
                     let Some(until) = until.filter(|_| view.me.is_some()) else { return };
-                    self.licence.extend(until);
+                    self.lease.extend(until);
                     // A member that had a newer map would have sent it with its confirmation.
                     if let Some(contact) = &mut peers.contact {
                         contact.is_trusted |= contact.since + USABLE_LEASE <= until;
@@ -376,7 +319,7 @@ impl Cluster {
                     .note("serve its keys", if is_lost { Err(cause) } else { Ok(()) });
             }
         };
-        tokio::join!(expelling, licensing);
+        tokio::join!(expelling, extending);
     }
 
     async fn forget_silent_standbys(&self, view: &View) {
@@ -406,13 +349,14 @@ impl Cluster {
         let (mut due, mut doubts) = (None, false);
         self.still(view, |peers, map| {
             // When the store has just come back, others need time to renew their leases too.
-            let may_judge =
-                peers.contact().is_some_and(|it| it.is_trusted && it.since.elapsed() > LEASE);
+            let may_judge = peers
+                .contact()
+                .is_some_and(|it| it.is_trusted && it.since.elapsed() > MEMBER_LEASE);
             for member in others(view) {
                 let peer = peers.peer(member.id);
                 peer.in_doubt_at = peer.in_doubt_at.filter(|&epoch| epoch >= map.epoch);
                 let silent = may_judge
-                    && peer.heard_serving.elapsed() > LEASE
+                    && peer.heard_serving.elapsed() > MEMBER_LEASE
                     && (peer.knows_us || peer.absent);
                 peer.condemned = silent || peer.in_doubt_at.is_some();
                 doubts |= may_judge && !silent && peer.condemned;

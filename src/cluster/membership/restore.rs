@@ -16,18 +16,18 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::Membership;
 use super::liveness::USABLE_LEASE;
 use crate::base::boot_clock::BootInstant;
 use crate::base::clock::Step;
-use crate::cluster::Cluster;
 use crate::cluster::map::Map;
-use crate::cluster::map::store::{Commit, Conditions, LEASE, MapStore, Stored};
-use crate::peer::message::Message;
+use crate::cluster::map::store::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
+use crate::cluster::message::Message;
 
 /// How many members a node that is not one asks to vouch for the stored map.
 const WITNESSES: usize = 4;
 /// How long a commit waits for the contact to be trusted.
-const TRUST_LIMIT: Duration = Duration::from_secs(LEASE.as_secs() + 2);
+const TRUST_LIMIT: Duration = Duration::from_secs(MEMBER_LEASE.as_secs() + 2);
 
 /// An unbroken run of answers from the store. A member has had a lease throughout it.
 #[derive(Clone, Copy)]
@@ -42,12 +42,12 @@ impl Contact {
     pub(crate) fn after(last: Option<Self>, asked: BootInstant) -> Self {
         let last = last.filter(|it| asked < it.until);
         let since = last.map_or_else(BootInstant::now, |it| it.since);
-        let is_trusted = last.is_some_and(|it| it.is_trusted) || since + LEASE <= asked;
+        let is_trusted = last.is_some_and(|it| it.is_trusted) || since + MEMBER_LEASE <= asked;
         Self { since, until: asked + USABLE_LEASE, is_trusted }
     }
 }
 
-impl Cluster {
+impl Membership {
     /// Gets a first map from the store, or founds a cluster if the store has stayed empty.
     pub(crate) async fn find_in_store(
         &self,
@@ -73,15 +73,16 @@ impl Cluster {
 
     /// Gives a map that is about to be committed its time.
     pub(crate) fn dated(&self, map: Map) -> Map {
-        let now = map.holder.map_or_else(|| Step::measure().unix_time(self.clock.now()), |_| 0);
+        let now = map.leader.map_or_else(|| Step::measure().unix_time(self.local.now()), |_| 0);
         Map { committed_at: map.committed_at.max(now), ..map }
     }
 
     /// How much longer than usual a request may have to wait for this node's first map.
     #[inline]
     pub(crate) fn founding_delay(&self) -> Duration {
-        let may_found = self.map_store.is_some() && !self.may_serve() && self.map().is_none();
-        if may_found && !self.faults.map_store.stands() { LEASE } else { Duration::ZERO }
+        let may_found =
+            self.map_store.is_some() && !self.may_serve() && self.ownership.map().is_none();
+        if may_found && !self.faults.map_store.stands() { MEMBER_LEASE } else { Duration::ZERO }
     }
 
     /// Brings our map and the store's into line. False if the store had lost something.
@@ -130,10 +131,11 @@ impl Cluster {
 
     /// Whether the members of `map` have told this node, which is not one, of their newest map.
     pub(crate) async fn is_vouched_for(&self, map: &Map) -> bool {
-        let others = map.members.iter().filter(|it| it.profile.address != self.profile.address);
+        let others =
+            map.members.iter().filter(|it| it.profile.address != self.local.profile.address);
         let witnesses: Vec<_> = others.take(WITNESSES).collect();
         let (mut any_agrees, mut any_doubt) = (false, false);
-        for reply in self.ask_all::<Option<Map>>(&witnesses, &Message::MemberMap).await {
+        for reply in self.local.ask_all::<Option<Map>>(&witnesses, &Message::MemberMap).await {
             match reply {
                 Ok(Some(theirs)) if theirs.cluster == map.cluster => {
                     any_agrees = true;

@@ -12,9 +12,9 @@ use std::time::Duration;
 use tokio::task::yield_now;
 use tokio::time::sleep;
 
-use crate::cluster::Cluster;
+use super::Migration;
 use crate::cluster::map::Move;
-use crate::cluster::ownership::{Holdings, Status};
+use crate::cluster::ownership::{OwnershipTable, Status};
 use crate::store::Partition;
 
 /// Reasons for declining a group that the source acts on. They are part of the peer protocol.
@@ -36,13 +36,13 @@ pub(super) struct Share {
 }
 
 impl Share {
-    pub(super) fn of(holdings: &Holdings) -> Self {
+    pub(super) fn of(ownership: &OwnershipTable) -> Self {
         let mut share = Self::default();
-        for it in holdings.map.iter().flat_map(|map| map.moves()) {
-            let Some(holding) = holdings.get(it.partition) else { continue };
-            let (gives, takes) = (holdings.me == Some(it.from), holdings.me == Some(it.to));
-            let sum = match holding.status {
-                Status::Handed { arrived: true, .. } if !holding.leftovers => continue,
+        for it in ownership.map.iter().flat_map(|map| map.moves()) {
+            let Some(state) = ownership.get(it.partition) else { continue };
+            let (gives, takes) = (ownership.me == Some(it.from), ownership.me == Some(it.to));
+            let sum = match state.status {
+                Status::Handed { arrived: true, .. } if !state.leftovers => continue,
                 _ if gives => &mut share.to_give,
                 Status::Absent if takes => &mut share.to_take,
                 Status::Receiving(_) if takes => &mut share.arriving,
@@ -59,10 +59,10 @@ impl Share {
     }
 }
 
-impl Cluster {
+impl Migration {
     /// The part of the overdraft that covers errors in the plan's sizes.
     fn margin_bytes(&self) -> u64 {
-        self.store.max_overdraft_bytes() as u64 / 2
+        self.local.store.max_overdraft_bytes() as u64 / 2
     }
 
     /// The overdraft that arriving items may cause: the margin, and what giving will repay.
@@ -73,17 +73,17 @@ impl Cluster {
     /// Whether `partitions`, which are in order, may come now. Only some sources can `split` a group.
     pub(super) fn admit(
         &self,
-        holdings: &Holdings,
+        ownership: &OwnershipTable,
         partitions: &[Partition],
         can_split: bool,
     ) -> Result<(), &'static str> {
-        let Some(plan) = holdings.map.as_ref().and_then(|map| map.plan.as_ref()) else {
+        let Some(plan) = ownership.map.as_ref().and_then(|map| map.plan.as_ref()) else {
             return Ok(());
         };
         let in_group = |it: &&Move| partitions.binary_search(&it.partition).is_ok();
         let bytes: i128 = plan.moves.iter().filter(in_group).map(|it| i128::from(it.bytes)).sum();
-        let (share, margin) = (Share::of(holdings), i128::from(self.margin_bytes()));
-        let free = i128::from(self.store.footprint(self.clock.now()).free_bytes);
+        let (share, margin) = (Share::of(ownership), i128::from(self.margin_bytes()));
+        let free = i128::from(self.local.store.footprint(self.local.now()).free_bytes);
         let lacking = bytes + i128::from(share.arriving) - free;
         let covered = self.allowed_overdraft(share) as i128;
         if share.must_wait(lacking) {
@@ -101,10 +101,10 @@ impl Cluster {
     pub(super) async fn repay_overdraft(&self) {
         let step = || {
             // Items arrive only under this lock.
-            let _holdings = self.holdings.lock();
-            self.store.repay_overdraft(self.clock.now())
+            let _ownership = self.ownership.lock();
+            self.local.store.repay_overdraft(self.local.now())
         };
-        while self.store.overdraft_bytes() > 0 && step() {
+        while self.local.store.overdraft_bytes() > 0 && step() {
             yield_now().await;
         }
     }
@@ -116,26 +116,26 @@ impl Cluster {
         loop {
             sleep(REPAYMENT_INTERVAL).await;
             self.repay_overdraft().await;
-            if self.store.overdraft_bytes() == 0 {
-                counted = self.store.evicted_items(self.clock.now());
+            if self.local.store.overdraft_bytes() == 0 {
+                counted = self.local.store.evicted_items(self.local.now());
                 continue;
             }
-            let share = Share::of(&self.holdings.lock());
+            let share = Share::of(&self.ownership.lock());
             if share.to_give > 0 || share.to_take > 0 || share.arriving > 0 {
                 continue;
             }
-            let stats = self.store.stats(self.clock.now());
-            let item_bytes = self.store.used_bytes() / stats.census.items.max(1) as usize;
+            let stats = self.local.store.stats(self.local.now());
+            let item_bytes = self.local.store.used_bytes() / stats.census.items.max(1) as usize;
             let evicted = stats.events.evicted.saturating_sub(counted) as usize;
             let mut due = evicted.saturating_mul(item_bytes);
             while due > 0 {
                 due = {
-                    let _holdings = self.holdings.lock();
-                    self.store.evict_for_overdraft(due, self.clock.now())
+                    let _ownership = self.ownership.lock();
+                    self.local.store.evict_for_overdraft(due, self.local.now())
                 };
                 yield_now().await;
             }
-            counted = self.store.evicted_items(self.clock.now());
+            counted = self.local.store.evicted_items(self.local.now());
         }
     }
 }

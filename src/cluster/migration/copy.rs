@@ -9,17 +9,18 @@ use tokio::time::{Instant, sleep};
 
 use super::pace::Pace;
 use super::source::{Group, RETRY, Setback};
-use super::{Begin, HandOver, Receipt, Settle};
+use super::{Begin, HandOver, Migration, Receipt, Settle};
 use crate::base::op::MAX_KEY_BYTES;
-use crate::cluster::Cluster;
+use crate::cluster::local::Local;
 use crate::cluster::map::Map;
-use crate::cluster::ownership::{Holdings, Status};
+use crate::cluster::message::Message;
+use crate::cluster::ownership::{OwnershipTable, Status};
 use crate::peer::codec::{self, Change};
 use crate::peer::link::{Failure, Link};
-use crate::peer::message::{Message, Unanswered};
+use crate::peer::message::Unanswered;
 use crate::peer::{BoxFuture, Kind};
 use crate::protocol::Output;
-use crate::store::{FlushMark, HashedKey, KeyHash, ScanCursor};
+use crate::store::{Cursor, FlushMark, Gap, HashedKey, KeyHash, ScanCursor};
 
 /// Frames sent and not yet acknowledged.
 const WINDOW_FRAMES: usize = 8;
@@ -27,33 +28,36 @@ const WINDOW_FRAMES: usize = 8;
 /// then is sent while requests wait.
 const SETTLED_KEYS: usize = 32;
 const CATCH_UP_ROUNDS: usize = 8;
+const FLUSHED: &str = "the cache was flushed meanwhile";
 
-impl Cluster {
+impl Migration {
     pub(super) async fn send_group(
         &self,
         group: &Group,
         number: u64,
         pace: &mut Pace,
     ) -> Result<(), Setback> {
-        let now = self.clock.now();
-        let (begin, flush_mark) = self.hold(|holdings| {
-            holdings.shift(&group.partitions, Status::Serving, Status::Sending);
+        let now = self.local.now();
+        let changes = self.local.store.follow(&group.partitions, group.map.owners.len(), now);
+        let (begin, flush_mark) = self.ownership.change(|ownership| {
+            ownership.shift(&group.partitions, Status::Serving, Status::Sending);
             let begin = Begin {
                 map: Box::new(Map::clone(&group.map)),
                 from: group.from,
                 to: group.target.id,
                 partitions: group.partitions.clone(),
-                recent_flushes: self.flushes.lock().ids(true).collect(),
-                flush_in: self.store.flush_due_in(now),
+                recent_flushes: self.notices.flushes.lock().ids(true).collect(),
+                flush_in: self.local.store.flush_due_in(now),
                 copy: Some(number),
                 now: Some(now),
             };
-            (begin, self.store.flush_mark(now))
+            (begin, self.local.store.flush_mark(now))
         });
-        let link = self.dialer.open(&group.target.profile.address);
+        let link = self.local.dialer.open(&group.target.profile.address);
         link.ask::<()>(&Message::Begin(begin)).await?;
-        let mut copy = Copy {
-            cluster: self,
+        let mut copy = Transfer {
+            migration: self,
+            changes,
             group,
             number,
             link,
@@ -67,7 +71,7 @@ impl Cluster {
         copy.send_chunk_states().await?;
         let mut cursor = Some(ScanCursor::default());
         while let Some(from) = cursor {
-            let (keys, next) = self.store.keys_of(&group.partitions, from, self.clock.now());
+            let (keys, next) = self.local.store.keys_of(&group.partitions, from, self.local.now());
             copy.send(&keys, self.paced).await?;
             copy.send(&copy.changed()?, self.paced).await?;
             cursor = next;
@@ -94,13 +98,16 @@ impl Cluster {
             term: group.map.terms[usize::from(partition)],
             copy: Some(copy),
         });
-        while self.holdings.lock().all_are(&group.partitions, Status::Handed { to, arrived: false })
+        while self
+            .ownership
+            .lock()
+            .all_are(&group.partitions, Status::Handed { to, arrived: false })
         {
-            match self.ask(&group.target.profile.address, &settle).await {
+            match self.local.ask(&group.target.profile.address, &settle).await {
                 Ok(arrived) => return Some(arrived),
                 Err(why) => {
                     let why = format!("{}: {why}", group.target.profile.name);
-                    self.faults.moves.note("move partitions", Err::<(), _>(why));
+                    self.sending.note("move partitions", Err::<(), _>(why));
                     sleep(RETRY).await;
                 }
             }
@@ -110,11 +117,12 @@ impl Cluster {
 }
 
 /// One group's stream of changes.
-struct Copy<'a> {
-    cluster: &'a Cluster,
+struct Transfer<'a> {
+    migration: &'a Migration,
     group: &'a Group,
     number: u64,
     link: Link,
+    changes: Cursor<'a>,
     flush_mark: FlushMark,
     pace: &'a mut Pace,
     acks: VecDeque<BoxFuture<'static, Result<Bytes, Failure>>>,
@@ -123,30 +131,32 @@ struct Copy<'a> {
     resumed: Instant,
 }
 
-impl Copy<'_> {
+impl Transfer<'_> {
     fn changed(&self) -> Result<Vec<HashedKey>, &'static str> {
-        let Cluster { store, clock, .. } = self.cluster;
-        store.take_changed(clock.now()).ok_or("keys change faster than they can be sent")
+        self.changes.read(self.migration.local.now()).map_err(|gap| match gap {
+            Gap::Flushed => FLUSHED,
+            Gap::Overflowed => "keys change faster than they can be sent",
+        })
     }
 
     /// Whether there is still reason to go on.
-    fn check(&self, holdings: &Holdings) -> Result<(), &'static str> {
-        let Cluster { store, clock, .. } = self.cluster;
-        if !holdings.map.as_ref().is_some_and(|map| self.group.is_wanted(map))
-            || !holdings.all_are(&self.group.partitions, Status::Sending)
+    fn check(&self, ownership: &OwnershipTable) -> Result<(), &'static str> {
+        let Local { store, clock, .. } = &*self.migration.local;
+        if !ownership.map.as_ref().is_some_and(|map| self.group.is_wanted(map))
+            || !ownership.all_are(&self.group.partitions, Status::Sending)
         {
             return Err("the plan has changed");
         }
         if store.flush_mark(clock.now()) != self.flush_mark {
-            return Err("the cache was flushed meanwhile");
+            return Err(FLUSHED);
         }
         Ok(())
     }
 
     /// Adds the present state of keys to the frame until it is full, and returns the rest.
     fn fill<'k>(&mut self, mut keys: &'k [HashedKey]) -> &'k [HashedKey] {
-        let (out, now) = (&mut self.frame, self.cluster.clock.now());
-        let mut store = self.cluster.store.batch(now);
+        let (out, now) = (&mut self.frame, self.migration.local.now());
+        let mut store = self.migration.local.store.batch(now);
         while let Some((hash, key)) =
             keys.first().filter(|_| out.remaining() < self.pace.frame_bytes())
         {
@@ -179,9 +189,9 @@ impl Copy<'_> {
 
     /// These go first, so that the target knows what the chunks are worth when they come.
     async fn send_chunk_states(&mut self) -> Result<(), Setback> {
-        let (group, now) = (self.group, self.cluster.clock.now());
+        let (group, now) = (self.group, self.migration.local.now());
         let states =
-            self.cluster.store.chunk_states(&group.partitions, group.map.owners.len(), now);
+            self.migration.local.store.chunk_states(&group.partitions, group.map.owners.len(), now);
         for states in states.chunks(1024) {
             codec::put(&(Kind::Items as u8, now), &mut self.frame);
             for (key, state) in states.iter().filter(|(key, _)| key.len() <= MAX_KEY_BYTES) {
@@ -206,13 +216,13 @@ impl Copy<'_> {
             if bytes < self.pace.frame_bytes() {
                 return Ok(());
             }
-            self.check(&self.cluster.holdings.lock())?;
+            self.check(&self.migration.ownership.lock())?;
             self.send_frame();
             yield_now().await;
             self.await_acks(WINDOW_FRAMES - 1).await?;
             if paced {
                 let (now, clients) =
-                    (Instant::now(), self.cluster.meter.lock().recent_bytes_per_second);
+                    (Instant::now(), self.migration.meter.rates.lock().recent_bytes_per_second);
                 let pause = self.pace.pause_after(
                     bytes,
                     now.saturating_duration_since(self.resumed),
@@ -253,19 +263,25 @@ impl Copy<'_> {
 
     fn shut_gates(&self) -> Result<(), &'static str> {
         let handed = Status::Handed { to: self.group.target.id, arrived: false };
-        self.cluster.hold(|holdings| {
-            self.check(holdings)
-                .map(|()| holdings.shift(&self.group.partitions, Status::Sending, handed))
+        self.migration.ownership.change(|ownership| {
+            self.check(ownership)
+                .map(|()| ownership.shift(&self.group.partitions, Status::Sending, handed))
         })
     }
 
     async fn hand_over(mut self) -> Result<(), Setback> {
-        let (cluster, group) = (self.cluster, self.group);
+        let (migration, group) = (self.migration, self.group);
         let handed = |arrived| Status::Handed { to: group.target.id, arrived };
         let is_moving = |hash: KeyHash, _: &[u8]| {
             group.partitions.binary_search(&hash.partition(group.map.owners.len())).is_ok()
         };
-        while cluster.unless_lent(is_moving, || self.shut_gates()).transpose()?.is_none() {
+        while migration
+            .local
+            .features
+            .unless_lent(is_moving, || self.shut_gates())
+            .transpose()?
+            .is_none()
+        {
             sleep(Duration::from_millis(1)).await;
         }
         // The gates are shut, so these are the last changes. Nothing waits until they are queued.
@@ -276,11 +292,14 @@ impl Copy<'_> {
                     keys = self.fill(keys);
                     self.send_frame();
                 }
-                let bytes_per_second =
-                    group.partitions.iter().map(|&it| cluster.meter.lock().rate(it)).collect();
+                let bytes_per_second = group
+                    .partitions
+                    .iter()
+                    .map(|&it| migration.meter.rates.lock().rate(it))
+                    .collect();
                 self.link
                     .ask::<()>(&Message::HandOver(HandOver {
-                        last_cas: cluster.store.last_cas(),
+                        last_cas: migration.local.store.last_cas(),
                         bytes_per_second,
                     }))
                     .await
@@ -290,11 +309,13 @@ impl Copy<'_> {
         let arrived = match &result {
             Ok(()) => Some(true),
             Err(Unanswered::Declined(_)) => Some(false),
-            Err(Unanswered::Link(_)) => cluster.ask_if_arrived(group, self.number).await,
+            Err(Unanswered::Link(_)) => migration.ask_if_arrived(group, self.number).await,
         };
         if let Some(arrived) = arrived {
             let next = if arrived { handed(true) } else { Status::Serving };
-            cluster.hold(|holdings| holdings.shift(&group.partitions, handed(false), next));
+            migration
+                .ownership
+                .change(|ownership| ownership.shift(&group.partitions, handed(false), next));
         }
         if let Err(Unanswered::Declined(_)) = result {
             // The receipts of the last changes may say why.

@@ -4,14 +4,15 @@ use std::cell::Cell;
 use std::io;
 
 use super::admission::Share;
-use super::{Begin, HandOver, Receipt, Settle, is_later};
+use super::{Begin, HandOver, Migration, Receipt, Settle, is_later};
 use crate::base::clock::Seconds;
 use crate::base::op::{Expiry, Refusal};
-use crate::cluster::Cluster;
+use crate::cluster::local::Local;
 use crate::cluster::map::Map;
 use crate::cluster::ownership::Status;
 use crate::peer::codec::{Change, Reader, Skew};
 use crate::peer::malformed;
+use crate::policy::Departure;
 use crate::store::{FlushMark, Partition};
 
 /// Small items take up to about this many times their bytes in a frame.
@@ -19,7 +20,7 @@ const STORED_PER_SENT_BYTE: usize = 2;
 
 /// A copy coming in on one link. Dropping it discards whatever was not handed over.
 pub(in crate::cluster) struct Intake<'a> {
-    cluster: &'a Cluster,
+    migration: &'a Migration,
     /// In order.
     partitions: Vec<Partition>,
     total_partitions: usize,
@@ -34,7 +35,7 @@ pub(in crate::cluster) struct Intake<'a> {
 
 impl<'a> Intake<'a> {
     pub(in crate::cluster) fn begin(
-        cluster: &'a Cluster,
+        migration: &'a Migration,
         begin: Begin,
     ) -> Result<Self, &'static str> {
         let Begin {
@@ -49,12 +50,12 @@ impl<'a> Intake<'a> {
         } = begin;
         let plan_id = |map: &Map| map.plan.as_ref().map(|plan| plan.id);
         let (their_cluster, their_plan) = (theirs.cluster, plan_id(&theirs));
-        cluster.learn(*theirs);
-        cluster.hold(|holdings| {
-            let map = holdings
+        migration.membership.learn(*theirs);
+        migration.ownership.change(|ownership| {
+            let map = ownership
                 .map
                 .clone()
-                .filter(|map| map.cluster == their_cluster && holdings.me == Some(to));
+                .filter(|map| map.cluster == their_cluster && ownership.me == Some(to));
             let map = map.ok_or("it is no longer the node that the plan names")?;
             let planned = map.moves().iter().filter(|it| {
                 (it.from, it.to) == (from, to) && partitions.binary_search(&it.partition).is_ok()
@@ -66,7 +67,7 @@ impl<'a> Intake<'a> {
                 return Err("those moves are not in its plan");
             }
             let is_superseded = |&partition: &Partition| {
-                matches!(holdings.get(partition).map(|it| it.status),
+                matches!(ownership.get(partition).map(|it| it.status),
                     Some(Status::Receiving(open)) if is_later(open, copy))
             };
             if partitions.iter().any(is_superseded) {
@@ -75,35 +76,40 @@ impl<'a> Intake<'a> {
             // The source has given up on any earlier copy, though its link may linger.
             for &partition in &partitions {
                 if let Some(earlier @ Status::Receiving(_)) =
-                    holdings.get(partition).map(|it| it.status)
+                    ownership.get(partition).map(|it| it.status)
                 {
-                    holdings.shift(&[partition], earlier, Status::Absent);
+                    ownership.shift(&[partition], earlier, Status::Absent);
                 }
             }
             if !partitions.iter().all(|&it| {
-                holdings.get(it).is_some_and(|it| it.status == Status::Absent && !it.leftovers)
+                ownership.get(it).is_some_and(|it| it.status == Status::Absent && !it.leftovers)
             }) {
                 return Err("it is still clearing away an earlier copy");
             }
-            let (store, now) = (&cluster.store, cluster.clock.now());
+            let (store, now) = (&migration.local.store, migration.local.now());
             let flush_is_near = flush_in.is_some_and(|seconds| seconds <= 2);
             if flush_is_near
-                || !cluster.flushes.lock().ids(false).all(|id| recent_flushes.contains(&id))
+                || !migration
+                    .notices
+                    .flushes
+                    .lock()
+                    .ids(false)
+                    .all(|id| recent_flushes.contains(&id))
             {
                 return Err("a flush is under way");
             }
-            cluster.admit(holdings, &partitions, copy.is_some())?;
-            let status = copy.map_or_else(|| holdings.new_copy(), Status::Receiving);
-            holdings.shift(&partitions, Status::Absent, status);
+            migration.admit(ownership, &partitions, copy.is_some())?;
+            let status = copy.map_or_else(|| ownership.new_copy(), Status::Receiving);
+            ownership.shift(&partitions, Status::Absent, status);
             Ok(Self {
-                cluster,
+                migration,
                 partitions,
                 total_partitions: map.owners.len(),
                 status,
                 flush_mark: store.flush_mark(now),
                 flush_at: flush_in.map(|seconds| Expiry(now.saturating_add(seconds))),
                 clocks: Cell::new(their_now.map(|theirs| (now, theirs))),
-                allowed_overdraft_bytes: cluster.allowed_overdraft(Share::of(holdings)),
+                allowed_overdraft_bytes: migration.allowed_overdraft(Share::of(ownership)),
             })
         })
     }
@@ -120,11 +126,11 @@ impl<'a> Intake<'a> {
 
     /// Applies a frame of changes.
     pub(in crate::cluster) fn receive(&self, mut reader: Reader<'_>) -> io::Result<Receipt> {
-        let (store, now) = (&self.cluster.store, self.cluster.clock.now());
+        let (store, now) = (&self.migration.local.store, self.migration.local.now());
         let skew = self.skew(now, reader.record()?);
         // Held throughout, so that no item lands after its partition has been cleared.
-        let mut holdings = self.cluster.holdings.lock();
-        if !holdings.all_are(&self.partitions, self.status) {
+        let mut ownership = self.migration.ownership.lock();
+        if !ownership.all_are(&self.partitions, self.status) {
             return Ok(Receipt::CalledOff);
         }
         store.clear_the_way(reader.0.len() * STORED_PER_SENT_BYTE, now);
@@ -132,13 +138,13 @@ impl<'a> Intake<'a> {
         store.tighten_overdraft();
         if !matches!(receipt, Ok(Receipt::Stored)) {
             // The hand-over may be on its way already. Dropping the intake wakes the clearing.
-            holdings.shift(&self.partitions, self.status, Status::Absent);
+            ownership.shift(&self.partitions, self.status, Status::Absent);
         }
         receipt
     }
 
     fn apply(&self, mut reader: Reader<'_>, skew: Skew, now: Seconds) -> io::Result<Receipt> {
-        let store = &self.cluster.store;
+        let store = &self.migration.local.store;
         let mut batch = store.batch(now);
         while !reader.0.is_empty() {
             let key = reader.key()?;
@@ -160,17 +166,17 @@ impl<'a> Intake<'a> {
                     batch.overdraw(key.len(), self.allowed_overdraft_bytes);
                     batch.import_chunk_state(hash, key, state);
                 }
-                Change::Forget => batch.forget(hash, key),
+                Change::Forget => _ = batch.remove(hash, key, Departure::Moved),
             }
         }
         Ok(Receipt::Stored)
     }
 
     pub(in crate::cluster) fn take_over(self, hand_over: &HandOver) -> Result<(), &'static str> {
-        let Cluster { store, clock, meter, .. } = self.cluster;
-        self.cluster.hold(|holdings| {
+        let Local { store, clock, .. } = &*self.migration.local;
+        self.migration.ownership.change(|ownership| {
             let now = clock.now();
-            if !holdings.all_are(&self.partitions, self.status)
+            if !ownership.all_are(&self.partitions, self.status)
                 || store.flush_mark(now) != self.flush_mark
                 || self.flush_at.is_some_and(|at| at.has_passed(now))
             {
@@ -181,10 +187,10 @@ impl<'a> Intake<'a> {
                 store.flush(at, now);
             }
             store.raise_cas(hand_over.last_cas);
-            holdings.shift(&self.partitions, self.status, Status::Serving);
+            ownership.shift(&self.partitions, self.status, Status::Serving);
             Ok(())
         })?;
-        let mut meter = meter.lock();
+        let mut meter = self.migration.meter.rates.lock();
         self.partitions
             .iter()
             .zip(&hand_over.bytes_per_second)
@@ -195,28 +201,30 @@ impl<'a> Intake<'a> {
 
 impl Drop for Intake<'_> {
     fn drop(&mut self) {
-        self.cluster.hold(|holdings| holdings.shift(&self.partitions, self.status, Status::Absent));
+        self.migration
+            .ownership
+            .change(|ownership| ownership.shift(&self.partitions, self.status, Status::Absent));
     }
 }
 
-impl Cluster {
+impl Migration {
     /// Whether a hand-over arrived. If not, its copy is called off, so it never will.
     pub(in crate::cluster) fn settle(&self, settle: &Settle) -> Result<bool, &'static str> {
-        self.hold(|holdings| {
-            let is_us = holdings.me == Some(settle.to)
-                && holdings.map.as_ref().is_some_and(|map| map.cluster == settle.cluster);
-            let holding = holdings
+        self.ownership.change(|ownership| {
+            let is_us = ownership.me == Some(settle.to)
+                && ownership.map.as_ref().is_some_and(|map| map.cluster == settle.cluster);
+            let state = ownership
                 .get(settle.partition)
                 .filter(|_| is_us)
                 .ok_or("it is no longer the node that the plan names")?;
-            if let Status::Receiving(open) = holding.status
-                && holding.term == settle.term
+            if let Status::Receiving(open) = state.status
+                && state.term == settle.term
                 && !is_later(open, settle.copy)
             {
-                let copy = holdings.matching(|it| it.status == holding.status);
-                holdings.shift(&copy, holding.status, Status::Absent);
+                let copy = ownership.matching(|it| it.status == state.status);
+                ownership.shift(&copy, state.status, Status::Absent);
             }
-            Ok(holding.term > settle.term)
+            Ok(state.term > settle.term)
         })
     }
 }

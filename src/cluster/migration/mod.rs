@@ -1,8 +1,8 @@
 //! Moving partitions between nodes while they are in use, in two phases.
 //!
-//! 1. **Copy.** The source goes on serving, and streams the items. It notes each key that changes
-//!    meanwhile, and sends that key's new state down the same ordered link. The target serves none of
-//!    it, so giving up is just discarding.
+//! 1. **Copy.** The source goes on serving, and streams the items. The change feed names each key
+//!    that changes meanwhile, and it sends that key's new state down the same ordered link.
+//!    The target serves none of it, so giving up is just discarding.
 //! 2. **Hand-over.** The source stops serving, sends the last changes, and tells the target to start.
 //!    Requests that fall in between bounce and are sent again, for about one round trip.
 //!
@@ -23,14 +23,22 @@ mod source;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use tokio::task::yield_now;
 
 pub(super) use self::intake::Intake;
-use super::Cluster;
+use super::balance::meter::Meter;
+use super::local::Local;
 use super::map::{Map, NodeId};
+use super::membership::Membership;
+use super::notices::Notices;
+use super::ownership::Ownership;
+use super::rejoin::Rejoin;
 use crate::base::clock::Seconds;
 use crate::store::{Partition, ScanCursor};
+use crate::telemetry::lasting_fault::LastingFault;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Begin {
@@ -96,42 +104,79 @@ pub(crate) struct Settle {
     copy: Option<u64>,
 }
 
-impl Cluster {
-    /// Removes the items of partitions that have left, or that must start afresh, and gives back the
-    /// memory that was borrowed for those that came.
-    pub(super) async fn clear_leftovers(&self) {
-        tokio::join!(self.keep_clearing(), self.keep_repaying());
+pub(super) struct Migration {
+    local: Arc<Local>,
+    ownership: Arc<Ownership>,
+    membership: Arc<Membership>,
+    rejoin: Arc<Rejoin>,
+    notices: Arc<Notices>,
+    meter: Arc<Meter>,
+    paced: bool,
+    pub sending: LastingFault,
+    pub recording: LastingFault,
+}
+
+impl Migration {
+    pub(super) fn new(
+        membership: &Arc<Membership>,
+        rejoin: &Arc<Rejoin>,
+        notices: &Arc<Notices>,
+        meter: &Arc<Meter>,
+        paced: bool,
+    ) -> Self {
+        Self {
+            local: Arc::clone(&membership.local),
+            ownership: Arc::clone(&membership.ownership),
+            membership: Arc::clone(membership),
+            rejoin: Arc::clone(rejoin),
+            notices: Arc::clone(notices),
+            meter: Arc::clone(meter),
+            paced,
+            sending: LastingFault::default(),
+            recording: LastingFault::default(),
+        }
     }
 
+    pub(super) async fn run(&self) {
+        tokio::join!(
+            self.send_partitions(),
+            self.keep_recording(),
+            self.log_ends_of_plans(),
+            self.keep_clearing(),
+            self.keep_repaying()
+        );
+    }
+
+    /// Removes the items of partitions that have left, or that must start afresh.
     async fn keep_clearing(&self) {
-        self.vet_loaded_items().await;
-        let mut views = self.view.subscribe();
+        self.rejoin.vet_loaded_items().await;
+        let mut views = self.ownership.subscribe();
         loop {
             let cluster = views.borrow_and_update().as_ref().map(|view| view.map.cluster);
             // Nothing is served from or copied into these until they have been cleared.
-            let partitions = self.holdings.lock().matching(|it| it.leftovers);
+            let partitions = self.ownership.lock().matching(|it| it.leftovers);
             if partitions.is_empty() {
                 let _ = views.changed().await;
                 continue;
             }
             let unchanged = |map: Option<&Map>| map.map(|map| map.cluster) == cluster;
             let mut cursor = Some(ScanCursor::default());
-            while let Some(from) = cursor.filter(|_| unchanged(self.map().as_deref())) {
-                let (keys, next) = self.store.keys_of(&partitions, from, self.clock.now());
+            while let Some(from) = cursor.filter(|_| unchanged(self.ownership.map().as_deref())) {
+                let (keys, next) = self.local.store.keys_of(&partitions, from, self.local.now());
                 for keys in keys.chunks(1024) {
-                    self.store.forget(keys, self.clock.now());
+                    self.local.store.forget(keys, self.local.now());
                     yield_now().await;
                 }
                 if let Some(&(hash, _)) = keys.first() {
-                    self.store.trim_index(hash, self.clock.now());
+                    self.local.store.trim_index(hash, self.local.now());
                 }
                 cursor = next;
             }
             self.repay_overdraft().await;
-            self.wait_out_lost_leases().await;
-            self.hold(|holdings| {
-                if unchanged(holdings.map.as_deref()) {
-                    holdings.cleared(&partitions);
+            self.ownership.wait_out_lost_leases().await;
+            self.ownership.change(|ownership| {
+                if unchanged(ownership.map.as_deref()) {
+                    ownership.cleared(&partitions);
                 }
             });
         }

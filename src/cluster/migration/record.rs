@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::Migration;
 use crate::cluster::control::{PlanState, PlanStatus};
 use crate::cluster::map::{Map, Move};
-use crate::cluster::ownership::{Holdings, Status};
-use crate::cluster::{Cluster, UpdateError};
+use crate::cluster::membership::UpdateError;
+use crate::cluster::ownership::{OwnershipTable, Status};
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -21,18 +22,18 @@ fn parts(partitions: usize) -> usize {
 }
 
 /// Ends this node's moves that are made or cancelled in `next`, the successor of the map that
-/// `holdings` follow, unless they are not yet worth a commit.
-fn record(next: &mut Map, holdings: &Holdings) -> Result<(), ()> {
-    // Holdings say how a move stands only under the map that they have followed.
-    let current = holdings.map.as_ref().is_some_and(|ours| ours.epoch + 1 == next.epoch);
+/// `ownership` follows, unless they are not yet worth a commit.
+fn record(next: &mut Map, ownership: &OwnershipTable) -> Result<(), ()> {
+    // The table says how a move stands only under the map that it has followed.
+    let current = ownership.map.as_ref().is_some_and(|ours| ours.epoch + 1 == next.epoch);
     let plan = next.plan.as_ref().filter(|_| current).ok_or(())?;
     let cancelled = plan.cancelled;
-    let is_ours = |it: &Move| Some(it.from) == holdings.me;
+    let is_ours = |it: &Move| Some(it.from) == ownership.me;
     let end = |it: &Move| {
-        let holding = holdings.get(it.partition).filter(|_| is_ours(it))?;
-        match holding.status {
+        let state = ownership.get(it.partition).filter(|_| is_ours(it))?;
+        match state.status {
             // Waiting for the items to go makes the counts exact when the plan ends.
-            Status::Handed { arrived: true, .. } if !holding.leftovers => Some(true),
+            Status::Handed { arrived: true, .. } if !state.leftovers => Some(true),
             Status::Serving | Status::Sending | Status::Clearing if cancelled => Some(false),
             _ => None,
         }
@@ -47,23 +48,21 @@ fn record(next: &mut Map, holdings: &Holdings) -> Result<(), ()> {
     Ok(())
 }
 
-impl Cluster {
-    /// Writes finished moves into the map, drops this node's share of a cancelled plan, and logs the
-    /// end of each plan.
-    pub(in crate::cluster) async fn record_moves(&self) {
-        tokio::join!(self.keep_recording(), self.log_ends_of_plans());
-    }
-
-    async fn keep_recording(&self) {
-        let mut views = self.view.subscribe();
+impl Migration {
+    /// Writes finished moves into the map, and drops this node's share of a cancelled plan.
+    pub(super) async fn keep_recording(&self) {
+        let mut views = self.ownership.subscribe();
         loop {
             views.mark_unchanged();
-            let trouble = match self.update(|next| record(next, &self.holdings.lock())).await {
-                Err(UpdateError::Unavailable(why)) if self.map().is_some() => Err(why),
-                _ => Ok(()),
-            };
+            let trouble =
+                match self.membership.update(|next| record(next, &self.ownership.lock())).await {
+                    Err(UpdateError::Unavailable(why)) if self.ownership.map().is_some() => {
+                        Err(why)
+                    }
+                    _ => Ok(()),
+                };
             // A commit changes the view too.
-            match self.faults.recording.note("record moves", trouble) {
+            match self.recording.note("record moves", trouble) {
                 Some(()) => drop(views.changed().await),
                 None => drop(timeout(RETRY, views.changed()).await),
             }
@@ -71,14 +70,14 @@ impl Cluster {
     }
 
     /// Every node does this, since the one that started a plan may be gone when it ends.
-    async fn log_ends_of_plans(&self) {
+    pub(super) async fn log_ends_of_plans(&self) {
         let ended = |map: &Map| {
             map.plan.as_ref().map(PlanStatus::from).filter(|it| it.state != PlanState::Running)
         };
-        let mut views = self.view.subscribe();
-        let mut logged = ended(&*self.first_map().await).map(|it| it.id);
+        let mut views = self.ownership.subscribe();
+        let mut logged = ended(&*self.ownership.first_map().await).map(|it| it.id);
         while views.changed().await.is_ok() {
-            let Some(status) = self.map().and_then(|map| ended(&map)) else { continue };
+            let Some(status) = self.ownership.map().and_then(|map| ended(&map)) else { continue };
             let PlanStatus { id: plan, purpose, moves_made, total_moves, .. } = status;
             if logged.replace(plan) == Some(plan) {
                 continue;

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::admission;
 use super::pace::Pace;
+use super::{Migration, admission};
 use crate::cluster::map::{Map, Member, Move, NodeId};
-use crate::cluster::ownership::{Holdings, Status};
-use crate::cluster::{Cluster, UpdateError};
+use crate::cluster::membership::UpdateError;
+use crate::cluster::ownership::{OwnershipTable, Status};
 use crate::peer::message::Unanswered;
 use crate::store::Partition;
 
@@ -80,10 +80,10 @@ struct Targets {
 
 impl Targets {
     /// The next group, for the first target after the last, so that one that is down holds up no other.
-    fn next_group(&mut self, holdings: &Holdings, most_bytes: u64) -> Option<Group> {
-        let (map, from) = (holdings.map.clone()?, holdings.me?);
+    fn next_group(&mut self, ownership: &OwnershipTable, most_bytes: u64) -> Option<Group> {
+        let (map, from) = (ownership.map.clone()?, ownership.me?);
         let ready =
-            |it: &&Move| it.from == from && holdings.all_are(&[it.partition], Status::Serving);
+            |it: &&Move| it.from == from && ownership.all_are(&[it.partition], Status::Serving);
         let mut moves: Vec<_> = map.moves().iter().filter(ready).collect();
         self.faults.retain(|&target, _| moves.iter().any(|it| it.to == target));
         let to = moves.iter().map(|it| it.to).min_by_key(|&to| (to <= self.last, to))?;
@@ -103,19 +103,19 @@ impl Targets {
     }
 }
 
-impl Cluster {
-    pub(in crate::cluster) async fn send_partitions(&self) {
-        let (mut views, mut targets) = (self.view.subscribe(), Targets::default());
-        let mut pace = Pace::new(self.profile.network_bytes_per_second);
-        let mut copy = super::first_copy(self.profile.process);
+impl Migration {
+    pub(super) async fn send_partitions(&self) {
+        let (mut views, mut targets) = (self.ownership.subscribe(), Targets::default());
+        let mut pace = Pace::new(self.local.profile.network_bytes_per_second);
+        let mut copy = super::first_copy(self.local.profile.process);
         let note = |targets: &Targets| {
             let fault = targets.faults.values().next();
-            self.faults.moves.note("move partitions", fault.map_or(Ok(()), Err));
+            self.sending.note("move partitions", fault.map_or(Ok(()), Err));
         };
         loop {
             views.mark_unchanged();
             let most_bytes = (pace.frame_bytes() * GROUP_FRAMES) as u64;
-            let group = targets.next_group(&self.holdings.lock(), most_bytes);
+            let group = targets.next_group(&self.ownership.lock(), most_bytes);
             let Some(group) = group else {
                 targets = Targets::default();
                 note(&targets);
@@ -125,10 +125,10 @@ impl Cluster {
             copy = copy.wrapping_add(1);
             let started = Instant::now();
             let sent = self.send_group(&group, copy, &mut pace).await;
-            self.hold(|holdings| {
-                holdings.shift(&group.partitions, Status::Sending, Status::Serving)
+            self.ownership.change(|ownership| {
+                ownership.shift(&group.partitions, Status::Sending, Status::Serving)
             });
-            self.store.take_changed(self.clock.now());
+
             let (to, name) = (group.target.id, &group.target.profile.name);
             let (mut fault, mut pause) = (None, None);
             match sent {
@@ -146,7 +146,7 @@ impl Cluster {
                 }
                 Err(Setback::Fault(why)) => fault = Some(format!("{name}: {why}")),
             }
-            match fault.filter(|_| self.map().is_some_and(|map| group.is_wanted(&map))) {
+            match fault.filter(|_| self.ownership.map().is_some_and(|map| group.is_wanted(&map))) {
                 Some(why) => {
                     targets.faults.insert(to, why);
                     pause = Some(RETRY);
@@ -162,7 +162,7 @@ impl Cluster {
 
     /// Stops the whole plan, since other moves may count on the room that this one would have made.
     async fn fail_plan(&self, group: &Group, why: &str) -> Result<(), String> {
-        let failed = self.update(|map| {
+        let failed = self.membership.update(|map| {
             let is_running = group.is_wanted(map) && !map.moves().is_empty();
             let plan = map.plan.as_mut().filter(|_| is_running).ok_or(())?;
             plan.cancelled = true;

@@ -1,18 +1,17 @@
 //! A target, and frames that reach it late, out of order, or when it has no room.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::*;
 use crate::base::clock::Clock;
-use crate::base::op::{Expiry, ItemLimit, Marks, Meta};
-use crate::cluster::Options;
+use crate::base::op::{Expiry, Marks, Meta};
 use crate::cluster::map::Move;
 use crate::cluster::map::tests::profile;
+use crate::cluster::{Cluster, Options};
 use crate::peer::Tcp;
 use crate::peer::codec::{self, Change, Reader};
 use crate::protocol::Output;
-use crate::store::{Store, StoreOptions};
+use crate::store::{Eviction, Store, StoreOptions};
 
 const MIB: usize = 1 << 20;
 const HAND_OVER: HandOver = HandOver { last_cas: 0, bytes_per_second: Vec::new() };
@@ -22,42 +21,26 @@ struct Target(Arc<Cluster>);
 
 impl Target {
     fn new(evictions: bool) -> Self {
-        let store = Store::new(StoreOptions {
-            memory_bytes: 4 * MIB,
-            item_limit: ItemLimit { bytes: MIB, cas: true },
-            evictions,
-            threads: 1,
-            policy: crate::policy::factory("lru").unwrap(),
-            coded: None,
-            seed: 1,
-        });
-        let options = Options {
-            profile: profile(2),
-            seeds: Vec::new(),
-            map_store: None,
-            partitions: 1,
-            secret: Vec::new(),
-            paced: false,
-            network: Arc::new(Tcp),
-            borrower: None,
-            gossip_interval: Duration::MAX,
-        };
-        let cluster = Cluster::new(options, Arc::new(store), Clock::system());
+        let eviction = Eviction::built_in("lru").unwrap();
+        let store =
+            Store::new(StoreOptions { evictions, eviction, ..StoreOptions::plain(4 * MIB, MIB) });
+        let options = Options::plain(profile(2), 1, Arc::new(Tcp));
+        let cluster = Cluster::new(options, Arc::new(store), Clock::system(), Arc::default());
         let mut map = Map::found(1, profile(1), 1, true);
         map.join(profile(2)).unwrap();
         map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
-        cluster.learn_or_switch(map, |_| true);
+        cluster.membership.learn_or_switch(map, |_| true);
         Self(cluster)
     }
 
     fn now(&self) -> Seconds {
-        self.0.clock.now()
+        self.0.local.now()
     }
 
     /// The message that opens the source's copy with this count.
     fn offer(&self, count: u64) -> Begin {
         Begin {
-            map: Box::new(Map::clone(&self.0.map().unwrap())),
+            map: Box::new(Map::clone(&self.0.ownership.map().unwrap())),
             from: 1,
             to: 2,
             partitions: vec![0],
@@ -69,16 +52,17 @@ impl Target {
     }
 
     fn begin(&self, count: u64) -> Result<Intake<'_>, &'static str> {
-        Intake::begin(&self.0, self.offer(count))
+        Intake::begin(&self.0.migration, self.offer(count))
     }
 
     fn settle(&self, count: u64) -> bool {
-        let (cluster, copy) = (self.0.map().unwrap().cluster, Some(first_copy(1) + count));
-        self.0.settle(&Settle { cluster, to: 2, partition: 0, term: 1, copy }).unwrap()
+        let (cluster, copy) =
+            (self.0.ownership.map().unwrap().cluster, Some(first_copy(1) + count));
+        self.0.migration.settle(&Settle { cluster, to: 2, partition: 0, term: 1, copy }).unwrap()
     }
 
     fn items_and_evictions(&self) -> (u64, u64) {
-        let stats = self.0.store.stats(self.now());
+        let stats = self.0.local.store.stats(self.now());
         (stats.census.items, stats.events.evicted)
     }
 }
@@ -122,17 +106,21 @@ fn a_beginning_from_an_earlier_plan_is_refused() {
     let target = Target::new(true);
     let mut offer = target.offer(1);
     offer.map.plan.as_mut().unwrap().id -= 1;
-    assert_eq!(Intake::begin(&target.0, offer).err(), Some("those moves are not in its plan"));
+    assert_eq!(
+        Intake::begin(&target.0.migration, offer).err(),
+        Some("those moves are not in its plan")
+    );
 }
 
 #[test]
 fn the_delayed_flush_of_a_source_comes_only_with_the_hand_over() {
     let target = Target::new(true);
     let intake =
-        Intake::begin(&target.0, Begin { flush_in: Some(9000), ..target.offer(1) }).unwrap();
-    assert_eq!(target.0.store.flush_due_in(target.now()), None);
+        Intake::begin(&target.0.migration, Begin { flush_in: Some(9000), ..target.offer(1) })
+            .unwrap();
+    assert_eq!(target.0.local.store.flush_due_in(target.now()), None);
     intake.take_over(&HAND_OVER).unwrap();
-    assert!((8000..=9000).contains(&target.0.store.flush_due_in(target.now()).unwrap()));
+    assert!((8000..=9000).contains(&target.0.local.store.flush_due_in(target.now()).unwrap()));
 }
 
 #[test]
@@ -154,7 +142,9 @@ fn an_item_that_a_target_drops_counts_as_evicted() {
     }
     let (items, evictions) = target.items_and_evictions();
     assert_eq!(items + evictions, 2001);
-    assert!(target.0.store.used_bytes() <= 4 * MIB + target.0.store.max_overdraft_bytes());
+    assert!(
+        target.0.local.store.used_bytes() <= 4 * MIB + target.0.local.store.max_overdraft_bytes()
+    );
 }
 
 #[test]

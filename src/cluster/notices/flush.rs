@@ -7,8 +7,8 @@
 //! A client that lists every node sends its flush to each, and with `noreply` it goes on to write at
 //! once. Were each node to flush the cluster, the last would take those writes. So a node that has
 //! just heard of such a quiet flush, and has taken no write since, joins it instead of starting its
-//! own: it passes on the same id, which only a node of the first release acts on twice. Quiet flushes that start at the same
-//! time wait for each other before their connections go on.
+//! own: it passes on the same id, which only a node of the first release acts on twice. Quiet
+//! flushes that start at the same time wait for each other before their connections go on.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -16,10 +16,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Event, RETRY};
+use super::{Event, Notices, RETRY};
 use crate::base::boot_clock::BootInstant;
 use crate::base::op::Ttl;
-use crate::cluster::Cluster;
 
 /// Longer than a notice's time limit, so that no flush is forgotten and then reported as done.
 const REMEMBERED: Duration = Duration::from_secs(6);
@@ -82,7 +81,7 @@ impl Drop for Counted<'_> {
     }
 }
 
-impl Cluster {
+impl Notices {
     /// Flushes every node. `quiet` if the client wants no reply. False if a node that may hold items
     /// could not be reached.
     pub(crate) async fn flush(&self, delay: Ttl, quiet: bool) -> bool {
@@ -90,11 +89,11 @@ impl Cluster {
         let _running = quiet.then(|| Counted::new(&self.flushes, |it| &mut it.running));
         let spreading = quiet.then(|| Counted::new(&self.flushes, |it| &mut it.spreading));
         let id = {
-            let (changes, flushes) = (self.count_changes(), &mut *self.flushes.lock());
+            let (changes, flushes) = ((self.changes_by_clients)(), &mut *self.flushes.lock());
             let may_join =
                 |it: &Joinable| quiet && it.heard.elapsed() < JOINABLE && it.changes == changes;
             flushes.started += 1;
-            let own = self.profile.process.wrapping_add(flushes.started);
+            let own = self.local.profile.process.wrapping_add(flushes.started);
             flushes.joinable.take().filter(may_join).map_or(own, |it| it.id)
         };
         let event = Event::Flush { id, delay, quiet };
@@ -111,18 +110,14 @@ impl Cluster {
         true
     }
 
-    fn count_changes(&self) -> u64 {
-        self.changes_by_clients.get().map_or(0, |count| count())
-    }
-
     /// False if lent keys must come back first.
     pub(crate) fn flush_here(&self, id: u64, delay: Ttl, quiet: bool) -> bool {
         let is_done = |flushes: &RecentFlushes| flushes.seen.iter().rev().any(|it| it.1 == id);
         let flush = || {
             // Under this lock no copy can begin or be taken over.
-            let _holdings = self.holdings.lock();
+            let _ownership = self.ownership.lock();
             let (now, changes, mut flushes) =
-                (self.clock.now(), self.count_changes(), self.flushes.lock());
+                (self.local.now(), (self.changes_by_clients)(), self.flushes.lock());
             if is_done(&flushes) {
                 return;
             }
@@ -132,10 +127,10 @@ impl Cluster {
             flushes.joinable =
                 is_joinable.then(|| Joinable { id, heard: BootInstant::now(), changes });
             drop(flushes);
-            self.note_sweep();
-            self.keep_blocks_out();
-            self.store.flush(delay.flush_time(now), now);
+            self.rejoin.note_sweep();
+            self.local.features.hear(&Event::Flush { id, delay, quiet });
+            self.local.store.flush(delay.flush_time(now), now);
         };
-        self.unless_lent(|_, _| true, flush).is_some()
+        self.local.features.unless_lent(|_, _| true, flush).is_some()
     }
 }

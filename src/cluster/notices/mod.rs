@@ -2,18 +2,24 @@
 
 pub(crate) mod flush;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Cluster;
+use self::flush::RecentFlushes;
+use super::local::Local;
 use super::map::{Map, Member};
+use super::membership::Membership;
+use super::message::Message;
+use super::ownership::Ownership;
+use super::rejoin::Rejoin;
 use crate::base::boot_clock::BootInstant;
 use crate::base::op::Ttl;
-use crate::copies::owner::LEASE;
-use crate::peer::message::Message;
+use crate::peer::loans::COPY_LEASE;
 
 /// A notice that has not reached everybody in this time has failed.
 pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(4);
@@ -53,30 +59,54 @@ pub(super) struct Heard {
 
 /// What any member said.
 #[derive(Default)]
-pub(super) struct Told {
+pub(super) struct Replies {
     found: bool,
     /// Of the others.
     pub is_flushing: bool,
 }
 
-impl Cluster {
+pub(crate) struct Notices {
+    local: Arc<Local>,
+    ownership: Arc<Ownership>,
+    membership: Arc<Membership>,
+    rejoin: Arc<Rejoin>,
+    pub(super) flushes: Mutex<RecentFlushes>,
+    changes_by_clients: Box<dyn Fn() -> u64 + Send + Sync>,
+}
+
+impl Notices {
+    pub(super) fn new(
+        membership: &Arc<Membership>,
+        rejoin: &Arc<Rejoin>,
+        changes_by_clients: Box<dyn Fn() -> u64 + Send + Sync>,
+    ) -> Self {
+        Self {
+            local: Arc::clone(&membership.local),
+            ownership: Arc::clone(&membership.ownership),
+            membership: Arc::clone(membership),
+            rejoin: Arc::clone(rejoin),
+            flushes: Mutex::default(),
+            changes_by_clients,
+        }
+    }
+
     /// Whether any member had something to delete. `None` if one that may hold items was not reached.
     pub(crate) async fn tell_all(&self, event: Event) -> Option<bool> {
         Some(self.spread(&event).await?.found)
     }
 
-    pub(super) async fn spread(&self, event: &Event) -> Option<Told> {
+    pub(super) async fn spread(&self, event: &Event) -> Option<Replies> {
         let (started, given_up_at) = (BootInstant::now(), Instant::now() + TIME_LIMIT);
         let told = timeout_at(given_up_at, self.tell_members(event, given_up_at)).await.ok()?;
         // The timer does not count a suspend.
         told.filter(|_| started.elapsed() <= TIME_LIMIT)
     }
 
-    async fn tell_members(&self, event: &Event, given_up_at: Instant) -> Option<Told> {
+    async fn tell_members(&self, event: &Event, given_up_at: Instant) -> Option<Replies> {
         let (mut told, mut missed) = (Vec::new(), Vec::new());
-        let (mut said, mut lender_is_down) = (Told::default(), false);
+        let (mut said, mut lender_is_down) = (Replies::default(), false);
         loop {
-            let map = self.first_map().await;
+            let map = self.ownership.first_map().await;
             let matters = |it: &Member| map.relies_on(it.id) || !it.profile.prefixes.is_empty();
             let members: Vec<_> = map.members.iter().filter(|it| !told.contains(&it.id)).collect();
             if members.is_empty() {
@@ -88,7 +118,7 @@ impl Cluster {
             let notice = Notice { cluster: map.cluster, epoch: map.epoch, event: event.clone() };
             let notice = Message::Notice(notice);
             let ask = |it: &&Member| {
-                self.links.to(&it.profile.address).ask_until(Some(given_up_at), &notice)
+                self.local.links.to(&it.profile.address).ask_until(Some(given_up_at), &notice)
             };
             let replies = join_all(members.iter().map(ask)).await;
             let mut must_wait = false;
@@ -96,10 +126,10 @@ impl Cluster {
                 match reply {
                     Ok(Heard { found, map: newer, is_flushing }) => {
                         // It may have passed items to members that we did not know of.
-                        newer.into_iter().for_each(|newer| self.learn(newer));
+                        newer.into_iter().for_each(|newer| self.membership.learn(newer));
                         said.found |= found == Some(true);
                         said.is_flushing |=
-                            is_flushing && member.profile.process != self.profile.process;
+                            is_flushing && member.profile.process != self.local.profile.process;
                         if found.is_none() {
                             must_wait = true;
                             continue;
@@ -118,28 +148,24 @@ impl Cluster {
         }
         if let Event::Flush { .. } = event {
             if lender_is_down {
-                sleep(LEASE).await;
+                sleep(COPY_LEASE).await;
             }
-            self.wait_out_lost_leases().await;
+            self.ownership.wait_out_lost_leases().await;
         }
         Some(said)
     }
 
-    pub(super) fn hear_notice(&self, notice: &Notice) -> Result<Heard, &'static str> {
-        if self.map().is_some_and(|map| map.cluster != notice.cluster) {
+    pub(super) fn hear(&self, notice: &Notice) -> Result<Heard, &'static str> {
+        if self.ownership.map().is_some_and(|map| map.cluster != notice.cluster) {
             return Err("it is in another cluster");
         }
         let found = match &notice.event {
             &Event::Flush { id, delay, quiet } => {
                 self.flush_here(id, delay, quiet).then_some(false)
             }
-            Event::DeleteBlock(key) => Some(self.delete_block_here(key)),
-            Event::Sweep => {
-                self.keep_blocks_out();
-                Some(false)
-            }
+            event => Some(self.local.features.hear(event)),
         };
-        let map = self.map().filter(|map| map.epoch > notice.epoch);
+        let map = self.ownership.map().filter(|map| map.epoch > notice.epoch);
         let is_flushing = self.flushes.lock().spreading > 0;
         Ok(Heard { found, map: map.as_deref().cloned(), is_flushing })
     }

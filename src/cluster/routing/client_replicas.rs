@@ -11,9 +11,9 @@ use std::time::Duration;
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::keyspace::Keyspace;
+use crate::base::clock::Seconds;
 use crate::base::op::{Get, Mode, Op, Outcome, Put};
-use crate::cluster::{Cluster, Links};
-use crate::peer::batch::Batch;
 
 /// Each look costs a read, so there are at most this many a minute.
 const LOOKS: u32 = 32;
@@ -22,47 +22,50 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// How long ago the item may have been written.
 const RECENT_SECONDS: u32 = 2;
 
-pub(crate) struct ReplicaWatch {
+pub(crate) struct ClientReplicas {
     /// The hashes of keys that were lately set through this node.
     written_here: [AtomicU64; 256],
     minute: AtomicU32,
     looks: AtomicU32,
-    pub(crate) has_seen: AtomicBool,
+    has_seen: AtomicBool,
 }
 
-impl Default for ReplicaWatch {
+impl Default for ClientReplicas {
     fn default() -> Self {
         let (minute, looks, has_seen) = Default::default();
         Self { written_here: [const { AtomicU64::new(0) }; _], minute, looks, has_seen }
     }
 }
 
-impl Cluster {
-    /// Notes a binary write, and says whether to [`Self::look_for_replica`] before running it.
-    pub(crate) fn may_be_replica(&self, key: &[u8], put: &Put<'_>, quiet: bool) -> bool {
-        let (watch, hash) = (&self.replica_watch, xxh3_64(key));
-        let is_new = watch.written_here[usize::from(hash as u8)].swap(hash, Relaxed) != hash;
-        let is_plain_set = put.mode == Mode::Set && put.compare.is_none();
-        if !(quiet && is_new && is_plain_set) || watch.has_seen.load(Relaxed) || self.is_block(key)
-        {
-            return false;
-        }
-        let minute = self.clock.now() / 60;
-        if watch.minute.swap(minute, Relaxed) != minute {
-            watch.looks.store(0, Relaxed);
-        }
-        watch.looks.fetch_add(1, Relaxed) < LOOKS
+impl ClientReplicas {
+    pub(crate) fn were_seen(&self) -> bool {
+        self.has_seen.load(Relaxed)
     }
 
-    pub(crate) async fn look_for_replica(
+    /// Notes a binary write, and says whether to [`Self::look`] before running it.
+    pub(crate) fn may_be_replica(
         &self,
-        links: &Links,
         key: &[u8],
         put: &Put<'_>,
-        client: &str,
-    ) {
+        quiet: bool,
+        now: Seconds,
+    ) -> bool {
+        let hash = xxh3_64(key);
+        let is_new = self.written_here[usize::from(hash as u8)].swap(hash, Relaxed) != hash;
+        let is_plain_set = put.mode == Mode::Set && put.compare.is_none();
+        if !(quiet && is_new && is_plain_set) || self.has_seen.load(Relaxed) {
+            return false;
+        }
+        let minute = now / 60;
+        if self.minute.swap(minute, Relaxed) != minute {
+            self.looks.store(0, Relaxed);
+        }
+        self.looks.fetch_add(1, Relaxed) < LOOKS
+    }
+
+    pub(crate) async fn look(&self, keys: &Keyspace, key: &[u8], put: &Put<'_>, client: &str) {
         let peek = Op::Get(Get { peek: true, ..Get::default() });
-        let mut batch = Batch::new(self, links, [(key, &peek)].into_iter());
+        let Some(mut batch) = keys.route([(key, &peek)].into_iter()) else { return };
         if timeout(PATIENCE, batch.advance()).await.is_err() {
             return;
         }
@@ -73,8 +76,8 @@ impl Cluster {
         let repeats = put.value.chunks().flatten().eq(&value)
             || (put.value.blob.is_none() && is_number(put.value.tail) && is_number(&value));
         if repeats
-            && self.clock.now().saturating_sub(found.meta.accessed) <= RECENT_SECONDS
-            && !self.replica_watch.has_seen.swap(true, Relaxed)
+            && keys.clock.now().saturating_sub(found.meta.accessed) <= RECENT_SECONDS
+            && !self.has_seen.swap(true, Relaxed)
         {
             tracing::warn!(
                 client,

@@ -9,9 +9,11 @@ use parking_lot::Mutex;
 use tokio::net::lookup_host;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::Routing;
 use crate::base::clock::Seconds;
-use crate::cluster::Cluster;
+use crate::base::op::{Expiry, Found, Marks, Meta, Outcome};
 use crate::cluster::map::Map;
+use crate::peer::batch::Done;
 
 /// How often the members' names are looked up again.
 const REFRESH: Duration = Duration::from_secs(30);
@@ -49,12 +51,21 @@ impl Addresses {
     }
 }
 
-impl Cluster {
-    pub(crate) async fn look_up_members(&self) {
-        let (mut views, mut refresh_at) = (self.view.subscribe(), Instant::now());
+impl Routing {
+    /// The outcome of a read of the key that lists the nodes, once there is a map.
+    pub(crate) async fn list_nodes(&self) -> Done {
+        let (map, accessed) = (self.ownership.first_map().await, self.ownership.local.now());
+        let (text, cas) = (self.addresses.describe(&map), map.discovery_version);
+        let meta = Meta { flags: 0, cas, expiry: Expiry::NEVER, accessed, marks: Marks::NONE };
+        (Outcome::Found(Found::without_value(meta, text.len())), text.into())
+    }
+
+    /// Keeps the members' addresses current.
+    pub(crate) async fn run(&self) {
+        let (mut views, mut refresh_at) = (self.ownership.subscribe(), Instant::now());
         loop {
             views.mark_unchanged();
-            let (map, known) = (self.first_map().await, self.addresses.0.lock().clone());
+            let (map, known) = (self.ownership.first_map().await, self.addresses.0.lock().clone());
             let is_due = refresh_at <= Instant::now();
             let hosts = map.members.iter().filter_map(|it| it.profile.client_address.as_ref());
             let names = hosts.map(|(host, _)| host).filter(|host| host.parse::<IpAddr>().is_err());

@@ -14,13 +14,12 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::AddAssign;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use slab::Slab;
 
 use self::item::{Item, Mask, members};
 use super::latency::{Latencies, MAX_LATENCY_MS, smoothed};
 use super::solver::Solver;
-use crate::base::chunk_key::{ChunkKey, MAX_CHUNKS};
+use crate::base::chunk_key::{ChunkKey, ChunkState, MAX_CHUNKS};
 use crate::base::op::MAX_KEY_BYTES;
 use crate::config::{CodedConfig, SolverName};
 
@@ -68,13 +67,6 @@ impl AddAssign for Totals {
         self.waited_ms += other.waited_ms;
         self.decisions += other.decisions;
     }
-}
-
-/// What goes with one chunk's key when its partition moves to another node.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct ChunkState {
-    pub popularity: f32,
-    pub own_latency_ms: f32,
 }
 
 pub(crate) struct Ledger {

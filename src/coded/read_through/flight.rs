@@ -8,14 +8,13 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
-use super::cache::{Cache, manifest_key};
-use super::{Objects, UNIT_BYTES};
+use super::{Objects, OriginCount, UNIT_BYTES, manifest_key};
 use crate::base::chunk_key::ChunkKey;
-use crate::base::op::{Get, Op, Outcome, Ttl, Value};
+use crate::base::op::{Get, Op, Outcome, Put, Ttl, Value};
+use crate::cluster::routing::Keyspace;
 use crate::coded::object::{Event, Manifest, ReadError, Reader};
 use crate::memory::{Blob, PAGE_BYTES};
 use crate::protocol::Output;
-use crate::telemetry::requests::Counter;
 
 const MEMORY_WAIT: Duration = Duration::from_secs(30);
 /// Other connections get a turn after this much has been checked or copied.
@@ -38,7 +37,7 @@ impl Object {
 
 pub(super) struct Flight<'a> {
     objects: &'a Objects,
-    cache: &'a Cache,
+    cache: &'a Keyspace,
     key: &'a [u8],
     /// The version whose manifest is in the cache.
     cached_version: Option<u64>,
@@ -47,7 +46,7 @@ pub(super) struct Flight<'a> {
 }
 
 impl<'a> Flight<'a> {
-    pub(super) fn new(objects: &'a Objects, cache: &'a Cache, key: &'a [u8]) -> Self {
+    pub(super) fn new(objects: &'a Objects, cache: &'a Keyspace, key: &'a [u8]) -> Self {
         Self { objects, cache, key, cached_version: None, memory: None, bytes_this_turn: 0 }
     }
 
@@ -88,6 +87,14 @@ impl<'a> Flight<'a> {
         values
     }
 
+    /// Stores a value if it fits. One that does not is fetched again next time.
+    async fn set(&self, key: Vec<u8>, value: &[u8], ttl: Ttl) {
+        if self.cache.store.item_limit().allows(key.len(), 0, value.len()) {
+            let put = Op::Put(Put { ttl, value: value.into(), ..Put::default() });
+            self.cache.apply(&[key], &put, |_| {}).await;
+        }
+    }
+
     fn chunk_key(&self, manifest: &Manifest, index: usize) -> Vec<u8> {
         let (count, origin) = (manifest.shape().data as u8, Some(manifest.origin(index)));
         ChunkKey { item: self.key, index: index as u8, count, origin }.to_bytes()
@@ -101,16 +108,16 @@ impl<'a> Flight<'a> {
         }
     }
 
-    fn count(&self, counter: Counter) {
-        self.cache.node.counters.of_worker(self.cache.worker).add(counter, 1);
+    fn count(&self, counter: OriginCount) {
+        self.objects.counts.add(counter, 1);
     }
 }
 
 impl Reader for Flight<'_> {
     async fn begin(&mut self, manifest: &Manifest) -> Result<Vec<Option<Bytes>>, ReadError> {
         if self.cached_version.replace(manifest.version) != Some(manifest.version) {
-            let lifetime = Ttl(self.cache.node.config.coded.manifest_lifetime.as_secs() as u32);
-            self.cache.set(manifest_key(self.key), &manifest.to_bytes(), lifetime).await;
+            let lifetime = self.objects.manifest_lifetime;
+            self.set(manifest_key(self.key), &manifest.to_bytes(), lifetime).await;
         }
         // Flights that waited for more while holding some could wait for each other.
         self.memory = None;
@@ -131,21 +138,21 @@ impl Reader for Flight<'_> {
     }
 
     async fn keep(&mut self, manifest: &Manifest, index: usize, chunk: &Bytes) {
-        self.cache.set(self.chunk_key(manifest, index), chunk, Ttl::default()).await;
+        self.set(self.chunk_key(manifest, index), chunk, Ttl::default()).await;
         self.worked(chunk.len()).await;
     }
 
     fn note(&self, event: Event<'_>) {
         self.count(match event {
-            Event::ManifestFetch => Counter::ManifestFetches,
-            Event::ChunkFetch => Counter::ChunkFetches,
-            Event::Decode => Counter::Decodes,
+            Event::ManifestFetch => OriginCount::ManifestFetches,
+            Event::ChunkFetch => OriginCount::ChunkFetches,
+            Event::Decode => OriginCount::Decodes,
             Event::Tried { origin, outage } => return self.objects.note_try(origin, outage),
             Event::Failure { origin, path, why } => {
                 if !self.objects.faults.get(origin).is_some_and(|fault| fault.stands()) {
                     self.objects.failures.warn(format_args!("origin {origin}: {path}: {why}"));
                 }
-                Counter::FetchFailures
+                OriginCount::FetchFailures
             }
         });
     }

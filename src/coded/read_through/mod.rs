@@ -3,7 +3,6 @@
 //! Each object has at most one *flight* on a node: a task that reads it, and whose result goes to
 //! every client that asked meanwhile.
 
-pub(crate) mod cache;
 pub(crate) mod flight;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,25 +11,41 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
-use self::cache::Cache;
 use self::flight::{Flight, Object};
 use super::latency::Latencies;
 use super::object::{Name, Origins, ReadError};
+use crate::base::clock::Seconds;
+use crate::base::op::{Delete, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Ttl};
+use crate::cluster::feature::ReadThrough;
+use crate::cluster::routing::Keyspace;
 use crate::config::CodedConfig;
 use crate::memory::Budget;
-use crate::server::node::{FlappingFault, Warnings};
+use crate::peer::BoxFuture;
+use crate::telemetry::warnings::{FlappingFault, Warnings};
+use crate::telemetry::{Counts, counters};
 
 /// Memory is reserved in these units.
 const UNIT_BYTES: u64 = 1024;
 
-type Landing = Result<Arc<Object>, ReadError>;
+type ReadResult = Result<Arc<Object>, ReadError>;
 /// Holds `None` until the flight has ended.
-type Arrival = watch::Receiver<Option<Landing>>;
+type InFlight = watch::Receiver<Option<ReadResult>>;
+
+counters! {
+    pub(super) OriginCount:
+    ManifestFetches "origin_manifest_fetches" "Manifests asked of origins.",
+    ChunkFetches "origin_chunk_fetches" "Chunks asked of origins, counted when the fetch ends.",
+    FetchFailures "origin_failures" "Fetches that failed, timed out or gave damaged bytes.",
+    Decodes "object_decodes" "Reads that recovered chunks from parity.",
+    ObjectErrors "object_errors" "Reads of objects that were answered with an error.",
+}
 
 pub(crate) struct Objects {
+    pub(super) counts: Counts<OriginCount>,
+    manifest_lifetime: Ttl,
     prefix: Box<[u8]>,
     origins: Origins,
-    flights: Mutex<HashMap<Box<[u8]>, Arrival>>,
+    flights: Mutex<HashMap<Box<[u8]>, InFlight>>,
     /// Held for an object from the reading of its manifest until its last reply is sent.
     memory: Arc<Semaphore>,
     /// Keeps the pages of replies out of the cache's own account.
@@ -51,6 +66,8 @@ impl Objects {
         let units = config.read_through_bytes.div_ceil(UNIT_BYTES) as usize;
         let origins = Origins::open(config, Arc::clone(latencies))?;
         Ok(Some(Arc::new(Self {
+            counts: Counts::default(),
+            manifest_lifetime: Ttl(config.manifest_lifetime.as_secs() as u32),
             prefix: prefix.as_bytes().into(),
             faults: origins.names().map(|name| (name.into(), FlappingFault::default())).collect(),
             origins,
@@ -75,7 +92,7 @@ impl Objects {
         }
     }
 
-    pub(crate) async fn read(self: &Arc<Self>, key: &[u8], cache: Cache) -> Landing {
+    pub(crate) async fn read(self: &Arc<Self>, key: &[u8], cache: Arc<Keyspace>) -> ReadResult {
         let mut landing = {
             let mut flights = self.flights.lock();
             flights.entry(key.into()).or_insert_with(|| self.launch(key.into(), cache)).clone()
@@ -84,7 +101,7 @@ impl Objects {
         landed.ok().and_then(|landing| landing.clone()).unwrap_or(Err(ReadError::Busy))
     }
 
-    fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Cache) -> Arrival {
+    fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Arc<Keyspace>) -> InFlight {
         let (objects, (land, landing)) = (Arc::clone(self), watch::channel(None));
         tokio::spawn(async move {
             let object = Flight::new(&objects, &cache, &key).run().await;
@@ -93,4 +110,61 @@ impl Objects {
         });
         landing
     }
+}
+
+impl ReadThrough for Objects {
+    fn has(&self, key: &[u8]) -> bool {
+        self.name(key).is_some()
+    }
+
+    fn run<'a>(
+        self: Arc<Self>,
+        cache: &'a Arc<Keyspace>,
+        key: &'a [u8],
+        op: &'a Op<'a>,
+        reply: &'a mut (dyn FnMut(&Outcome<'_>) + Send),
+    ) -> BoxFuture<'a, Result<Box<dyn Send>, &'static str>> {
+        Box::pin(async move {
+            match op {
+                Op::Get(_) => match self.read(key, Arc::clone(cache)).await {
+                    Ok(object) => {
+                        reply(&found(&object, cache.store.item_limit().cas, cache.clock.now()));
+                        return Ok(Box::new(object) as _);
+                    }
+                    Err(ReadError::Absent) => reply(&Outcome::Refused(Refusal::NotFound)),
+                    Err(error) => {
+                        self.counts.add(OriginCount::ObjectErrors, 1);
+                        return Err(error_line(error));
+                    }
+                },
+                Op::Delete(_) => {
+                    cache.apply(&[manifest_key(key)], &Op::Delete(Delete::default()), reply).await
+                }
+                Op::Put(_) => reply(&Outcome::Refused(Refusal::NotStored)),
+                Op::Count(_) => reply(&Outcome::Refused(Refusal::NotNumeric)),
+                Op::Reject { reason, .. } => reply(&Outcome::Refused(*reason)),
+            }
+            Ok(Box::new(()) as _)
+        })
+    }
+}
+
+fn error_line(error: ReadError) -> &'static str {
+    match error {
+        ReadError::TooLarge => "SERVER_ERROR object is larger than max_object_size",
+        ReadError::Busy => "SERVER_ERROR out of memory reading object",
+        ReadError::Lost => "SERVER_ERROR too many chunks of the object are lost",
+        _ => "SERVER_ERROR no origin gave the object's manifest",
+    }
+}
+
+fn found(object: &Object, with_cas: bool, now: Seconds) -> Outcome<'_> {
+    let (cas, value) = (if with_cas { object.version } else { 0 }, object.value());
+    let meta = Meta { flags: 0, cas, expiry: Expiry::NEVER, accessed: now, marks: Marks::NONE };
+    Outcome::Found(Found { meta, bytes: value.len, value, won: false, created: false })
+}
+
+/// It is not of a chunk's form, and no object's name has a `#`.
+fn manifest_key(object_key: &[u8]) -> Vec<u8> {
+    [object_key, b"#manifest"].concat()
 }

@@ -9,11 +9,12 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
+use super::{Cooperation, Participant};
 use crate::base::op::Meta;
-use crate::cluster::Cluster;
 use crate::cluster::notices::TIME_LIMIT;
+use crate::cooperation::blocks::BlockEntry;
 use crate::cooperation::{BlockId, id_of};
-use crate::store::Batch;
+use crate::policy::Departure;
 
 /// Since the process started.
 pub(super) type Millis = u64;
@@ -53,43 +54,42 @@ impl Deletions {
     }
 }
 
-impl Cluster {
+impl Cooperation {
     /// False if the block was not here.
-    pub(crate) fn delete_block_here(&self, key: &[u8]) -> bool {
-        let mut deletions = self.cooperation.deletions.lock();
-        deletions.note(id_of(key), self.cooperation.clock());
-        self.is_block(key)
-            && self.store.batch(self.clock.now()).delete_block(self.store.hash(key), key)
+    pub(super) fn delete_block_here(&self, key: &[u8]) -> bool {
+        let mut deletions = self.deletions.lock();
+        deletions.note(id_of(key), self.clock());
+        self.is_block(key) && self.blocks.at(key).remove(Departure::Deleted)
     }
 
     /// Any block may be about to be deleted.
-    pub(crate) fn keep_blocks_out(&self) {
-        self.cooperation.deletions.lock().unnamed = Some(self.cooperation.clock());
-        self.store.clear_sticky(self.clock.now());
+    pub(super) fn keep_blocks_out(&self) {
+        self.deletions.lock().unnamed = Some(self.clock());
+        self.blocks.clear_sticky();
     }
+}
 
+impl Participant<'_> {
     /// Stores another node's block as an original, unless it may have been deleted or is here already,
-    /// and shows `adjust` the store and whether it was stored. False if the block is not here now.
+    /// and shows `adjust` its entry and whether it was stored. False if the block is not here now.
     pub(super) fn take_in(
         &self,
         key: &[u8],
         (meta, value): (Meta, &[u8]),
         as_of: Millis,
-        adjust: impl FnOnce(&mut Batch<'_>, bool),
+        adjust: impl FnOnce(&mut BlockEntry<'_>, bool),
     ) -> bool {
-        let (deletions, id, hash) =
-            (self.cooperation.deletions.lock(), id_of(key), self.store.hash(key));
-        if !deletions.spared(id, as_of) || !self.may_serve_blocks() {
+        let deletions = self.cooperation.deletions.lock();
+        if !deletions.spared(id_of(key), as_of) || !self.may_serve_blocks() {
             return false;
         }
-        let mut store = self.store.batch(self.clock.now());
-        let is_new = store.export(hash, key).is_none();
+        let mut entry = self.blocks.at(key);
+        let is_new = entry.import(meta, value);
         if is_new {
-            store.import(hash, key, meta, value, None);
             self.cooperation.note_arrival();
         }
-        adjust(&mut store, is_new);
-        store.shelf(hash).role(id).is_some()
+        adjust(&mut entry, is_new);
+        entry.queue(|it, id| it.role(id).is_some())
     }
 }
 

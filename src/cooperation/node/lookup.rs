@@ -5,31 +5,29 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::sleep;
 
-use super::Question;
+use super::{Count, Participant, Question};
 use crate::base::op::{Delete, Found, Get, Mode, Op, Outcome, Put, Refusal};
-use crate::cluster::counts::Count;
 use crate::cluster::map::NodeId;
 use crate::cluster::notices::Event;
-use crate::cluster::{Cluster, Links};
+use crate::cooperation::blocks::BlockValue;
 use crate::cooperation::id_of;
+use crate::cooperation::queue::BlockQueue;
+use crate::peer::batch::Done;
 use crate::peer::codec::{self, Reader};
-use crate::store::Parcel;
+use crate::peer::link::Links;
 
 /// An operation waits this many hundredths of a second for a node that has just started.
 const START_UP_TRIES: usize = 250;
-
-/// An outcome, and its value beside it.
-type Done = (Outcome<'static>, Bytes);
 
 fn refused(reason: Refusal) -> Done {
     (Outcome::Refused(reason), Bytes::new())
 }
 
-fn found(Parcel { meta, value }: Parcel) -> Done {
+fn found(BlockValue { meta, value }: BlockValue) -> Done {
     (Outcome::Found(Found::without_value(meta, value.len())), value)
 }
 
-impl Cluster {
+impl Participant<'_> {
     /// `None` if this node, or for a deletion some other, cannot take part now.
     pub(crate) async fn run_on_block(
         &self,
@@ -37,9 +35,15 @@ impl Cluster {
         key: &[u8],
         op: &Op<'_>,
     ) -> Option<Done> {
-        for _ in 0..START_UP_TRIES + self.founding_delay().as_millis() as usize / 10 {
+        for _ in
+            0..START_UP_TRIES + self.cluster.membership.founding_delay().as_millis() as usize / 10
+        {
             if self.may_serve_blocks()
-                || self.map().is_some_and(|map| self.dissenter(&map).is_some())
+                || self
+                    .cluster
+                    .ownership
+                    .map()
+                    .is_some_and(|map| self.cooperation.dissenter(&map).is_some())
             {
                 break;
             }
@@ -69,46 +73,48 @@ impl Cluster {
             Op::Put(_) => refused(Refusal::NotStored),
             Op::Count(_) => refused(Refusal::NotNumeric),
             Op::Reject { reason, .. } => refused(reason),
-            Op::Delete(_) => match self.tell_all(Event::DeleteBlock(key.into())).await? {
-                true => (Outcome::Deleted, Bytes::new()),
-                false => refused(Refusal::NotFound),
-            },
+            Op::Delete(_) => {
+                match self.cluster.notices.tell_all(Event::DeleteBlock(key.into())).await? {
+                    true => (Outcome::Deleted, Bytes::new()),
+                    false => refused(Refusal::NotFound),
+                }
+            }
         })
     }
 
     fn apply_to_block(&self, key: &[u8], op: &Op<'_>) -> Done {
-        let op = self.store.item_limit().refusing(key, *op);
-        self.store.batch(self.clock.now()).apply_to_block(self.store.hash(key), key, &op).detach()
+        let op = self.cluster.local.store.item_limit().refusing(key, *op);
+        self.blocks.at(key).apply(&op).detach()
     }
 
     async fn read_block(&self, links: &Links, key: &[u8], get: Get) -> Done {
-        let (hash, id) = (self.store.hash(key), id_of(key));
+        let id = id_of(key);
         let (count, done) = match self.apply_to_block(key, &Op::Get(get)) {
             done @ (Outcome::Found(_), _) => {
-                if !get.peek && self.store.batch(self.clock.now()).shelf(hash).used(id) {
+                if !get.peek && self.blocks.at(key).queue(BlockQueue::used) {
                     self.cooperation.neighbours.lock().made(id, 0);
                 }
                 (Count::LocalHits, done)
             }
             miss => {
-                let sticky = self.store.batch(self.clock.now()).sticky_block(hash, key);
-                let (count, parcel) = match sticky {
-                    Some(parcel) => (Count::LocalHits, Some(parcel)),
+                let sticky = self.blocks.at(key).sticky_value();
+                let (count, block) = match sticky {
+                    Some(block) => (Count::LocalHits, Some(block)),
                     None => (Count::PeerHits, self.fetch(links, key).await),
                 };
-                if parcel.is_some() && get.touch.is_some() {
+                if block.is_some() && get.touch.is_some() {
                     self.apply_to_block(key, &Op::Get(get));
                 }
-                parcel.map_or((Count::Misses, miss), |parcel| (count, found(parcel)))
+                block.map_or((Count::Misses, miss), |block| (count, found(block)))
             }
         };
-        self.counts.add(count, 1);
+        self.cooperation.counts.add(count, 1);
         done
     }
 
-    async fn fetch(&self, links: &Links, key: &[u8]) -> Option<Parcel> {
-        let (cooperation, hash, id, view) =
-            (&self.cooperation, self.store.hash(key), id_of(key), self.view()?);
+    async fn fetch(&self, links: &Links, key: &[u8]) -> Option<BlockValue> {
+        let (cooperation, id, view) =
+            (self.cooperation, id_of(key), self.cluster.ownership.view()?);
         let mut search = cooperation.neighbours.lock().holders(id);
         while let Some(peer) = search.next() {
             let as_of = cooperation.clock();
@@ -120,19 +126,18 @@ impl Cluster {
                 let mut reader = Reader(rest);
                 let taker = reader.record::<Option<NodeId>>().ok()?;
                 taker.into_iter().for_each(|it| search.redirect(it));
-                let (meta, value) = self.read_parcel(reader).ok()?;
-                Some((*marked, Parcel { meta, value: rest.slice_ref(value) }))
+                let (meta, value) = self.read_block_value(reader).ok()?;
+                Some((*marked, BlockValue { meta, value: rest.slice_ref(value) }))
             });
-            let Some((marked, parcel)) = block else {
-                self.counts.add(Count::FailedFetches, 1);
+            let Some((marked, block)) = block else {
+                self.cooperation.counts.add(Count::FailedFetches, 1);
                 continue;
             };
-            self.take_in(key, (parcel.meta, &parcel.value), as_of, |store, is_new| {
-                let shelf = store.shelf(hash);
-                let _ = if marked { shelf.mark(id) } else { is_new && shelf.unmark(id) };
+            self.take_in(key, (block.meta, &block.value), as_of, |entry, is_new| {
+                entry.queue(|it, id| if marked { it.mark(id) } else { is_new && it.unmark(id) });
             });
             self.mind_sticky_blocks().await;
-            return Some(parcel);
+            return Some(block);
         }
         None
     }

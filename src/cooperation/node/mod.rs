@@ -1,4 +1,4 @@
-//! Sharing blocks between nodes. [`crate::cooperation`] makes the decisions, and this carries them out.
+//! Sharing blocks between nodes. The folder above makes the decisions, and this carries them out.
 //!
 //! Blocks are the keys under the prefixes that are declared immutable. They have no owner, and need
 //! only the list of members. A node takes part while it is a member and declares the same prefixes
@@ -7,12 +7,14 @@
 mod answer;
 mod deletions;
 mod gossip;
+mod hooks;
 mod lookup;
 mod sticky;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -22,17 +24,20 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use self::deletions::{Deletions, Millis};
+use super::blocks::{BlockValue, Blocks};
 use super::{BlockId, Neighbours, News, has_prefix};
-use crate::base::clock::Seconds;
+use crate::base::clock::{Clock, Seconds};
 use crate::base::op::Meta;
 use crate::cluster::Cluster;
-use crate::cluster::map::{Map, NodeId};
+use crate::cluster::feature::Features;
+use crate::cluster::map::{Map, NodeId, Profile};
 use crate::cluster::ownership::View;
 use crate::peer::Kind;
 use crate::peer::codec::{self, Reader, Skew};
 use crate::peer::link::Links;
 use crate::protocol::Output;
-use crate::store::Parcel;
+use crate::store::Store;
+use crate::telemetry::{Counts, counters};
 
 /// A peer that takes longer to answer is asked nothing more until it gossips again.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -60,7 +65,24 @@ struct Answer {
     clock: Millis,
 }
 
+counters! {
+    Count:
+    LocalHits "cooperative_local_hits" "Blocks read and found here.",
+    PeerHits "cooperative_peer_hits" "Blocks read and fetched from another node.",
+    Misses "cooperative_misses" "Blocks read and found nowhere.",
+    FailedFetches "cooperative_failed_fetches" "Fetches from a node that lacked the block or was silent.",
+    Remarked "cooperative_remarked" "Evicted originals whose mark passed to a duplicate.",
+    Relocated "cooperative_relocated" "Evicted originals that another node took in.",
+    Dropped "cooperative_dropped" "Evicted originals that no node wanted.",
+    Resolved "cooperative_resolved" "Originals that became duplicates because another node had one.",
+}
+
 pub(crate) struct Cooperation {
+    prefixes: Arc<[String]>,
+    blocks: Blocks,
+    counts: Counts<Count>,
+    /// Whether an owner in the newest map declares other prefixes.
+    prefixes_differ: AtomicBool,
     started: Instant,
     interval: Duration,
     /// Rises whenever the blocks must be dropped.
@@ -81,9 +103,22 @@ pub(crate) struct Cooperation {
 }
 
 impl Cooperation {
-    pub(crate) fn new(interval: Duration, memory_bytes: u64, seed: u64) -> Self {
-        let max_notes = (memory_bytes >> 10).min(1 << 20) as usize;
-        Self {
+    /// Hooks cooperation into a member. The store must be empty.
+    pub(crate) fn install(
+        features: &mut Features,
+        store: &Arc<Store>,
+        clock: Clock,
+        profile: &Profile,
+        interval: Duration,
+    ) -> Arc<Self> {
+        let (max_notes, seed) =
+            ((profile.memory_bytes >> 10).min(1 << 20) as usize, profile.process);
+        let prefixes = Arc::from(&*profile.prefixes);
+        let cooperation = Arc::new(Self {
+            blocks: Blocks::new(Arc::clone(store), clock, &prefixes),
+            prefixes,
+            counts: Counts::default(),
+            prefixes_differ: AtomicBool::new(false),
             started: Instant::now(),
             interval,
             era: AtomicU64::new(1),
@@ -96,7 +131,26 @@ impl Cooperation {
             must_gossip: Notify::new(),
             has_sticky: Notify::new(),
             has_room: Notify::new(),
-        }
+        });
+        features.resolver = (!profile.prefixes.is_empty()).then(|| cooperation.clone() as _);
+        features.sources.push(cooperation.clone());
+        features.services.push(cooperation.clone());
+        cooperation
+    }
+
+    pub(crate) fn on<'a>(&'a self, cluster: &'a Cluster) -> Participant<'a> {
+        Participant { cooperation: self, blocks: &self.blocks, cluster }
+    }
+
+    fn is_block(&self, key: &[u8]) -> bool {
+        has_prefix(&self.prefixes, key)
+    }
+
+    /// The name of an owner that declares other prefixes. Other members do not count: they serve no
+    /// blocks unless they agree with the owners, and an owner refuses to treat a block as its item.
+    fn dissenter<'a>(&self, map: &'a Map) -> Option<&'a str> {
+        let mut others = map.members.iter().filter(|it| it.profile.prefixes != *self.prefixes);
+        others.find(|it| map.relies_on(it.id)).map(|it| it.profile.name.as_str())
     }
 
     fn note_arrival(&self) {
@@ -110,57 +164,17 @@ impl Cooperation {
     }
 }
 
-impl Cluster {
-    #[inline]
-    pub(crate) fn is_block(&self, key: &[u8]) -> bool {
-        has_prefix(&self.profile.prefixes, key)
-    }
+/// Cooperation together with the cluster that it works through.
+pub(crate) struct Participant<'a> {
+    cooperation: &'a Cooperation,
+    blocks: &'a Blocks,
+    cluster: &'a Cluster,
+}
 
-    /// Whether a key that starts with `prefix` can be a block's.
-    pub(crate) fn may_be_block(&self, prefix: &[u8]) -> bool {
-        self.is_block(prefix)
-            || self.profile.prefixes.iter().any(|it| it.as_bytes().starts_with(prefix))
-    }
-
-    pub(crate) fn digest_bytes(&self) -> usize {
-        self.cooperation.neighbours.lock().digest_bytes()
-    }
-
-    /// The name of an owner that declares other prefixes. Other members do not count: they serve no
-    /// blocks unless they agree with the owners, and an owner refuses to treat a block as its item.
-    pub(crate) fn dissenter<'a>(&self, map: &'a Map) -> Option<&'a str> {
-        let mut others =
-            map.members.iter().filter(|it| it.profile.prefixes != self.profile.prefixes);
-        others.find(|it| map.relies_on(it.id)).map(|it| it.profile.name.as_str())
-    }
-
-    /// Call it before taking up `map`, in which this node `is_somebody_else` or not.
-    pub(crate) fn check_cooperation(&self, map: &Map, is_somebody_else: bool) {
-        let (old, dissenter) = (self.map(), self.dissenter(map));
-        if is_somebody_else || dissenter.is_some() {
-            self.cooperation.era.fetch_add(1, SeqCst);
-        }
-        if let Some(name) =
-            dissenter.filter(|_| old.as_ref().is_none_or(|old| self.dissenter(old).is_none()))
-        {
-            tracing::warn!(
-                "{name} declares other cooperative prefixes, so keys under them are unavailable here"
-            );
-        }
-        if is_somebody_else || old.is_none_or(|old| old.members != map.members) {
-            self.cooperation.must_gossip.notify_one();
-        }
-    }
-
+impl Participant<'_> {
     fn may_serve_blocks(&self) -> bool {
         let Cooperation { era, open_era, .. } = &self.cooperation;
-        era.load(SeqCst) == open_era.load(SeqCst) && self.may_serve()
-    }
-
-    pub(crate) async fn cooperate(&self) {
-        if !self.profile.prefixes.is_empty() {
-            tokio::join!(self.gossip(), self.pass_on_sticky_blocks());
-        }
+        era.load(SeqCst) == open_era.load(SeqCst) && self.cluster.membership.may_serve()
     }
 
     /// Asks a member, and returns its yes or no and the rest of its reply. `write` adds what follows
@@ -190,15 +204,15 @@ impl Cluster {
         Some((yes, rest))
     }
 
-    fn put_parcel(&self, parcel: &Parcel, out: &mut Output) {
-        codec::put(&(self.clock.now(), parcel.meta), out);
-        out.put(&parcel.value);
+    fn put_block(&self, block: &BlockValue, out: &mut Output) {
+        codec::put(&(self.cluster.local.now(), block.meta), out);
+        out.put(&block.value);
     }
 
     /// Reads the rest of a frame as a block.
-    fn read_parcel<'a>(&self, mut reader: Reader<'a>) -> io::Result<(Meta, &'a [u8])> {
+    fn read_block_value<'a>(&self, mut reader: Reader<'a>) -> io::Result<(Meta, &'a [u8])> {
         let (their_time, meta): (Seconds, Meta) = reader.record()?;
-        Ok((Skew::between(self.clock.now(), their_time).meta(meta), reader.0))
+        Ok((Skew::between(self.cluster.local.now(), their_time).meta(meta), reader.0))
     }
 }
 

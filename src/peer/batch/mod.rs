@@ -1,16 +1,16 @@
-//! Running a connection's operations wherever their keys live.
+//! Running a caller's operations wherever their keys live. Nodes and the client library both use it.
 //!
-//! A [`Batch`] goes in rounds. Each round sends every waiting operation to its partition's owner,
+//! A [`RoutedBatch`] goes in rounds. Each round sends every waiting operation to its partition's owner,
 //! one frame a node, and waits for all the replies. Operations on one partition travel together and
 //! in order, and once one of them is bounced so are the rest, so they never overtake each other.
 
-mod copies;
 pub(crate) mod reply_room;
 mod room;
+mod router;
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -18,42 +18,25 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use self::reply_room::Reservation;
+pub(crate) use self::router::{Done, LocalCopies, LocalNode, Router, Ticket};
 use super::Kind;
-use super::codec::{self, Operation, Reader, Sender, Skew, Verdict};
+use super::codec::{self, Operation, Reader, Skew, Verdict};
+use super::frames::REPLY_BYTES;
+use super::link::Links;
+use super::routes::{NodeId, Routes};
 use super::terms::{Envelope, Terms};
-use crate::base::clock::Seconds;
-use crate::base::op::{DISCOVERY_KEY, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Value};
-use crate::cluster::counts::{Count, Counts};
-use crate::cluster::execute::REPLY_BYTES;
-use crate::cluster::map::{Map, NodeId};
-use crate::cluster::ownership::View;
-use crate::cluster::{Cluster, Links};
-use crate::copies::Ticket;
-use crate::copies::holder::Borrower;
+use crate::base::op::{Op, Outcome, Refusal, Value};
 use crate::protocol::Output;
 use crate::store::{Partition, partition_of};
 
 /// A frame takes no more operations once it is this long.
 pub(crate) const FRAME_BYTES: usize = 256 << 10;
-/// Reads of blocks that are looked up at once.
-const BLOCKS_AT_ONCE: usize = 16;
+/// Pending reads that are resolved at once.
+const RESOLVED_AT_ONCE: usize = 16;
 /// How long the client waits for a newer map when nothing listens at an owner's address.
 const MAP_PATIENCE: Duration = Duration::from_millis(300);
 /// How long an operation may be bounced before it counts as unreachable.
-const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
-
-/// Whoever sends operations on: a node, or the client library.
-pub(crate) trait Router: Sync {
-    fn view(&self) -> Option<Arc<View>>;
-    /// A map has come with a reply.
-    fn learn(&self, map: Map);
-    fn now(&self) -> Seconds;
-    fn borrower(&self) -> Option<&Borrower>;
-    fn node(&self) -> Option<&Cluster>;
-    fn counts(&self) -> &Counts;
-    /// An owner did not answer, or is in another cluster, so the map may be out of date.
-    fn doubt(&self) {}
-}
+pub(crate) const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
 
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
 enum Progress {
@@ -66,9 +49,10 @@ enum Progress {
 struct Job<'a> {
     key: &'a [u8],
     op: &'a Op<'a>,
-    is_block: bool,
+    /// Whether the node resolves it, in place of an owner.
+    is_pending: bool,
     /// With it, the owner is asked about a copy too.
-    ticket: Option<Box<Ticket>>,
+    ticket: Option<Box<dyn Ticket + 'a>>,
     progress: Progress,
 }
 
@@ -82,7 +66,7 @@ impl Job<'_> {
         let reason = match (self.op, router.node()) {
             (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
             (_, node) => {
-                node.iter().for_each(|node| node.failed_writes.lock().note(self.key));
+                node.iter().for_each(|node| node.note_failed_write(self.key));
                 Refusal::Unavailable
             }
         };
@@ -91,7 +75,7 @@ impl Job<'_> {
 }
 
 /// One node's part of a round.
-struct Errand {
+struct NodeBatch {
     node: NodeId,
     jobs: Vec<usize>,
     frame: Output,
@@ -100,7 +84,7 @@ struct Errand {
     terms: Terms,
 }
 
-pub(crate) struct Batch<'a> {
+pub(crate) struct RoutedBatch<'a> {
     router: &'a dyn Router,
     links: &'a Links,
     jobs: Vec<Job<'a>>,
@@ -122,7 +106,7 @@ pub(crate) struct Batch<'a> {
     refused_at: Option<Instant>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> RoutedBatch<'a> {
     pub(crate) fn new(
         router: &'a dyn Router,
         links: &'a Links,
@@ -130,8 +114,8 @@ impl<'a> Batch<'a> {
     ) -> Self {
         let node = router.node();
         let job = |(key, op)| {
-            let is_block = node.is_some_and(|node| node.is_block(key));
-            Job { key, op, is_block, ticket: None, progress: Progress::Waiting }
+            let is_pending = node.is_some_and(|node| node.resolves(key, op));
+            Job { key, op, is_pending, ticket: None, progress: Progress::Waiting }
         };
         let jobs = operations.map(job).collect();
         Self {
@@ -140,7 +124,7 @@ impl<'a> Batch<'a> {
             jobs,
             next: 0,
             held_bytes: 0,
-            room: node.map(|node| Reservation::new(&node.reply_room)),
+            room: node.map(|node| Reservation::new(node.reply_room())),
             lacks_room: false,
             was_limited: false,
             given_up_at: None,
@@ -177,27 +161,30 @@ impl<'a> Batch<'a> {
     pub(crate) async fn advance(&mut self) {
         self.release_room();
         if let Some(node) =
-            self.router.node().filter(|_| !self.is_ready() && self.jobs[self.next].is_block)
+            self.router.node().filter(|_| !self.is_ready() && self.jobs[self.next].is_pending)
         {
-            return Box::pin(self.run_on_blocks(node)).await;
+            return Box::pin(self.resolve_pending(node)).await;
         }
         let (mut started, mut rounds) = (None::<Instant>, 0u32);
         let limit =
             self.router.node().map_or(BOUNCE_LIMIT, |node| BOUNCE_LIMIT + node.founding_delay());
         while !self.is_ready() {
             if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > limit {
-                let waiting =
-                    self.jobs[self.next..].iter_mut().filter(|it| it.is_waiting() && !it.is_block);
+                let waiting = self.jobs[self.next..]
+                    .iter_mut()
+                    .filter(|it| it.is_waiting() && !it.is_pending);
                 return waiting.for_each(|job| job.give_up(self.router));
             }
             // A hand-over ends within a round trip or two. Anything longer is an outage.
             if rounds >= 3 {
                 sleep(Duration::from_millis((u64::from(rounds) / 8).clamp(1, 20))).await;
             }
-            if let Some(view) = self.router.view() {
-                self.answer_discovery(&view.map);
-                self.try_copies(&view);
-                self.round(&view).await;
+            if let Some(routes) = self.router.routes() {
+                if let Some(copies) = self.router.copies().filter(|_| !self.has_tried_copies) {
+                    self.has_tried_copies = true;
+                    copies.consult(self, &*routes);
+                }
+                self.round(&*routes).await;
                 self.release_room();
             }
             rounds += 1;
@@ -222,7 +209,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Takes the next outcome, which must be here, and its value.
-    pub(crate) fn take(&mut self) -> (Outcome<'static>, Bytes) {
+    pub(crate) fn take(&mut self) -> Done {
         let progress = std::mem::replace(&mut self.jobs[self.next].progress, Progress::Delivered);
         let Progress::Done(outcome, value) = progress else { unreachable!("it is not ready") };
         self.held_bytes -= value.len();
@@ -230,20 +217,40 @@ impl<'a> Batch<'a> {
         (outcome, value)
     }
 
-    fn finish(&mut self, job: usize, outcome: Outcome<'static>, value: Bytes) {
+    /// The jobs that have not been delivered.
+    pub(crate) fn numbers(&self) -> Range<usize> {
+        self.next..self.jobs.len()
+    }
+
+    /// The job's key and operation, if it has yet to go to another node.
+    pub(crate) fn outbound(
+        &self,
+        job: usize,
+        routes: &dyn Routes,
+    ) -> Option<(&'a [u8], &'a Op<'a>)> {
+        let job = Some(&self.jobs[job]).filter(|it| it.is_waiting() && !it.is_pending)?;
+        let owner = routes.owners()[usize::from(routes.partition(job.key))];
+        (Some(owner) != routes.me()).then_some((job.key, job.op))
+    }
+
+    pub(crate) fn give_ticket(&mut self, job: usize, ticket: Box<dyn Ticket + 'a>) {
+        self.jobs[job].ticket = Some(ticket);
+    }
+
+    pub(crate) fn finish(&mut self, job: usize, outcome: Outcome<'static>, value: Bytes) {
         self.held_bytes += value.len();
         self.jobs[job].progress = Progress::Done(outcome, value);
     }
 
-    /// Runs the next job, which is on a block, and if it is a read the reads of blocks after it.
-    async fn run_on_blocks(&mut self, node: &Cluster) {
-        let is_read = |job: &Job<'_>| job.is_block && job.is_waiting() && !job.op.may_change();
-        let reads = self.jobs[self.next..].iter().take(BLOCKS_AT_ONCE).take_while(|it| is_read(it));
+    /// Runs the next job, which is pending, and if it is a read the pending reads after it.
+    async fn resolve_pending(&mut self, node: &dyn LocalNode) {
+        let is_read = |job: &Job<'_>| job.is_pending && job.is_waiting() && !job.op.may_change();
+        let reads =
+            self.jobs[self.next..].iter().take(RESOLVED_AT_ONCE).take_while(|it| is_read(it));
         let mut jobs = self.next..self.next + reads.count().max(1);
         let outcomes = loop {
             let each = self.jobs[jobs.clone()].iter();
-            let outcomes =
-                join_all(each.map(|it| node.run_on_block(self.links, it.key, it.op))).await;
+            let outcomes = join_all(each.map(|it| node.resolve(self.links, it.key, it.op))).await;
             let bytes = outcomes.iter().flatten().map(|(_, value)| value.len()).sum();
             if bytes == 0
                 || self.jobs[jobs.start].op.may_change()
@@ -270,57 +277,35 @@ impl<'a> Batch<'a> {
         self.release_room();
     }
 
-    fn answer_discovery(&mut self, map: &Map) {
-        let Some(node) = self.router.node() else { return };
-        let asks = |job: &&mut Job<'_>| {
-            job.key == DISCOVERY_KEY
-                && matches!((job.op, &job.progress), (Op::Get(_), Progress::Waiting))
-        };
-        for job in self.jobs[self.next..].iter_mut().filter(asks) {
-            let text = node.addresses.describe(map);
-            let meta = Meta {
-                flags: 0,
-                cas: map.discovery_version,
-                expiry: Expiry::NEVER,
-                accessed: self.router.now(),
-                marks: Marks::NONE,
-            };
-            let found = Found::without_value(meta, text.len());
-            self.held_bytes += text.len();
-            job.progress = Progress::Done(Outcome::Found(found), text.into());
-        }
-    }
-
-    async fn round(&mut self, view: &View) {
-        let sender = Sender { cluster: view.map.cluster, epoch: view.map.epoch };
+    async fn round(&mut self, routes: &dyn Routes) {
         let (mut calls, mut local) = (Vec::new(), None);
-        let mut errands = self.errands(view, sender);
-        self.share_room(&mut errands);
-        for mut errand in errands {
-            match view.map.member(errand.node) {
-                _ if Some(errand.node) == view.me => local = Some(errand),
-                Some(member) => {
-                    if let Some(borrower) = self.router.borrower().filter(|_| errand.wants_lease) {
-                        borrower.listen_to(&member.profile.address);
+        let mut batches = self.divide(routes);
+        self.share_room(&mut batches);
+        for mut batch in batches {
+            match routes.address(batch.node) {
+                _ if Some(batch.node) == routes.me() => local = Some(batch),
+                Some(address) => {
+                    if let Some(copies) = self.router.copies().filter(|_| batch.wants_lease) {
+                        copies.listen_to(address);
                     }
                     let reply = self
                         .links
-                        .to(&member.profile.address)
-                        .call_with(errand.terms, std::mem::take(&mut errand.frame));
-                    calls.push((errand.jobs, reply));
+                        .to(address)
+                        .call_with(batch.terms, std::mem::take(&mut batch.frame));
+                    calls.push((batch.jobs, reply));
                 }
                 None => {}
             }
         }
         self.was_remote |= !calls.is_empty();
-        if let Some((errand, node)) = local.zip(self.router.node()) {
+        if let Some((batch, node)) = local.zip(self.router.node()) {
             let (mut reply, jobs) =
-                (Output::default(), errand.jobs.iter().map(|&job| &self.jobs[job]));
-            let operations =
-                jobs.map(|job| Ok(Operation { key: job.key, op: *job.op, borrow: None }));
-            let envelope = Envelope { deadline: None, value_bytes: errand.terms.value_bytes };
-            let ran = node.host().run(true, envelope, operations, |_, _, _| (), &mut reply);
-            self.take_reply(view, &errand.jobs, ran.ok().map(|_| reply.into_bytes()));
+                (Output::default(), batch.jobs.iter().map(|&job| &self.jobs[job]));
+            let mut operations =
+                jobs.map(|job| Operation { key: job.key, op: *job.op, borrow: None });
+            let envelope = Envelope { deadline: None, value_bytes: batch.terms.value_bytes };
+            let ran = node.run(envelope, &mut operations, &mut reply);
+            self.take_reply(routes, &batch.jobs, ran.ok().map(|()| reply.into_bytes()));
         }
         for (jobs, reply) in calls {
             let reply = reply.await.inspect_err(|_| self.router.doubt());
@@ -330,27 +315,27 @@ impl<'a> Batch<'a> {
                     && self.router.node().is_none()
                     && self.refused_at.get_or_insert_with(Instant::now).elapsed() < MAP_PATIENCE;
             if !may_retry {
-                self.take_reply(view, &jobs, reply.ok());
+                self.take_reply(routes, &jobs, reply.ok());
             }
         }
     }
 
-    fn errands(&mut self, view: &View, sender: Sender) -> Vec<Errand> {
+    fn divide(&mut self, routes: &dyn Routes) -> Vec<NodeBatch> {
         let hints = std::mem::take(&mut self.hints);
         // Outcomes wait here for those before them. With many waiting, fetch only what holds them up.
         let end = if self.held_bytes > REPLY_BYTES { self.next + 1 } else { self.jobs.len() };
-        let mut errands = Vec::<Errand>::new();
+        let (mut batches, owners, me) = (Vec::<NodeBatch>::new(), routes.owners(), routes.me());
         for (number, job) in self.jobs[..end].iter().enumerate().skip(self.next) {
-            if !job.is_waiting() || job.is_block {
+            if !job.is_waiting() || job.is_pending {
                 continue;
             }
-            let partition = partition_of(job.key, view.routes.len());
+            let partition = partition_of(job.key, owners.len());
             let hinted = (!hints.is_empty()).then(|| hints.get(&partition)).flatten();
-            let node = *hinted.unwrap_or(&view.routes[usize::from(partition)]);
-            let at = errands.iter().position(|it| it.node == node).unwrap_or_else(|| {
+            let node = *hinted.unwrap_or(&owners[usize::from(partition)]);
+            let at = batches.iter().position(|it| it.node == node).unwrap_or_else(|| {
                 let mut frame = Output::with_capacity(64 * (end - number));
-                codec::put(&(Kind::Operations as u8, sender), &mut frame);
-                errands.push(Errand {
+                codec::put(&(Kind::Operations as u8, routes.sender()), &mut frame);
+                batches.push(NodeBatch {
                     node,
                     jobs: Vec::with_capacity(end - number),
                     frame,
@@ -358,29 +343,29 @@ impl<'a> Batch<'a> {
                     reads: false,
                     terms: Terms { given_up_at: self.given_up_at, ..Terms::default() },
                 });
-                errands.len() - 1
+                batches.len() - 1
             });
-            let errand = &mut errands[at];
-            if errand.frame.remaining() >= FRAME_BYTES {
+            let batch = &mut batches[at];
+            if batch.frame.remaining() >= FRAME_BYTES {
                 continue;
             }
-            errand.jobs.push(number);
-            errand.reads |= matches!(job.op, Op::Get(_));
-            errand.terms.expires |= job.op.may_change();
-            if Some(node) != view.me {
+            batch.jobs.push(number);
+            batch.reads |= matches!(job.op, Op::Get(_));
+            batch.terms.expires |= job.op.may_change();
+            if Some(node) != me {
                 if let Some(ticket) = &job.ticket {
-                    codec::put_borrow(ticket.borrow, &mut errand.frame);
-                    errand.wants_lease |= ticket.borrow.lease_to.is_some();
+                    codec::put_borrow(ticket.borrow(), &mut batch.frame);
+                    batch.wants_lease |= ticket.borrow().lease_to.is_some();
                 }
-                codec::put_operation(job.key, job.op, &mut errand.frame);
+                codec::put_operation(job.key, job.op, &mut batch.frame);
             }
         }
-        errands
+        batches
     }
 
     /// Without a sound reply, any of the jobs may or may not have run. None is sent again.
-    fn take_reply(&mut self, view: &View, jobs: &[usize], reply: Option<Bytes>) {
-        if reply.is_none_or(|reply| self.read_reply(view, jobs, &reply).is_err()) {
+    fn take_reply(&mut self, routes: &dyn Routes, jobs: &[usize], reply: Option<Bytes>) {
+        if reply.is_none_or(|reply| self.read_reply(routes, jobs, &reply).is_err()) {
             for &job in jobs {
                 if self.jobs[job].is_waiting() {
                     self.jobs[job].give_up(self.router);
@@ -389,7 +374,7 @@ impl<'a> Batch<'a> {
         }
     }
 
-    fn read_reply(&mut self, view: &View, jobs: &[usize], reply: &Bytes) -> io::Result<()> {
+    fn read_reply(&mut self, routes: &dyn Routes, jobs: &[usize], reply: &Bytes) -> io::Result<()> {
         let mut reader = Reader(reply);
         let skew = Skew::between(self.router.now(), reader.record()?);
         for &job in jobs {
@@ -407,14 +392,14 @@ impl<'a> Batch<'a> {
                         _ => {}
                     }
                     let mut value = reply.slice_ref(reader.bytes(value_bytes)?);
-                    if let Some(loan) = loan {
-                        value = self.settle_copy(&self.jobs[job], loan, &outcome, value);
+                    if let Some((loan, ticket)) = loan.zip(self.jobs[job].ticket.as_ref()) {
+                        value = ticket.settle(self.jobs[job].key, loan, &outcome, value);
                     }
                     self.finish(job, outcome, value);
                 }
                 Verdict::Elsewhere(Some(node)) => {
-                    self.router.counts().add(Count::Bounces, 1);
-                    self.hints.insert(partition_of(self.jobs[job].key, view.routes.len()), node);
+                    self.router.count_bounce();
+                    self.hints.insert(routes.partition(self.jobs[job].key), node);
                 }
                 Verdict::Elsewhere(None) => self.router.doubt(),
                 Verdict::Later if job == self.next => {
@@ -424,34 +409,8 @@ impl<'a> Batch<'a> {
             }
         }
         if !reader.0.is_empty() {
-            self.router.learn(serde_json::from_slice::<Map>(reader.0)?);
+            self.router.learn(reader.0)?;
         }
         Ok(())
-    }
-}
-
-impl Router for Cluster {
-    fn view(&self) -> Option<Arc<View>> {
-        self.view()
-    }
-
-    fn learn(&self, map: Map) {
-        self.learn(map);
-    }
-
-    fn now(&self) -> Seconds {
-        self.clock.now()
-    }
-
-    fn borrower(&self) -> Option<&Borrower> {
-        self.borrower.as_ref()
-    }
-
-    fn node(&self) -> Option<&Cluster> {
-        Some(self)
-    }
-
-    fn counts(&self) -> &Counts {
-        &self.counts
     }
 }

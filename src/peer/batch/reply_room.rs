@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::cluster::execute::REPLY_BYTES;
+use crate::peer::frames::REPLY_BYTES;
 use crate::store::Store;
 
 /// As much as a connection's own buffer for replies.

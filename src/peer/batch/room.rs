@@ -1,4 +1,4 @@
-//! How a batch keeps within the [room for replies](crate::peer::batch::reply_room).
+//! How a batch keeps within the [room for replies](super::reply_room).
 
 use std::time::Duration;
 
@@ -6,13 +6,13 @@ use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::reply_room::FREE_BYTES;
-use super::{Batch, Errand};
+use super::{NodeBatch, RoutedBatch};
 use crate::base::op::{Outcome, Refusal};
 
 /// How long a read may wait for room for its value before it is refused.
 const ROOM_LIMIT: Duration = Duration::from_secs(30);
 
-impl Batch<'_> {
+impl RoutedBatch<'_> {
     pub(super) fn release_room(&mut self) {
         self.room.iter_mut().for_each(|room| room.shrink_to(self.held_bytes));
     }
@@ -27,19 +27,19 @@ impl Batch<'_> {
     }
 
     /// Whether `bytes` more may be held.
-    pub(super) fn finds_room(&mut self, bytes: usize) -> bool {
+    pub(crate) fn finds_room(&mut self, bytes: usize) -> bool {
         self.room.as_mut().is_none_or(|room| room.try_cover(self.held_bytes + bytes))
     }
 
-    /// Limits the replies to those errands for which there is no slot. The first errand has the next
-    /// job, and may use a slot that is held already: otherwise all holders could wait for each other.
-    pub(super) fn share_room(&mut self, errands: &mut [Errand]) {
+    /// Limits the replies to those nodes for which there is no slot. The first has the next
+    /// job, and may use a slot that is held already: otherwise all who hold one could wait for each other.
+    pub(super) fn share_room(&mut self, batches: &mut [NodeBatch]) {
         let Some(room) = &mut self.room else { return };
-        let share = FREE_BYTES.saturating_sub(self.held_bytes) / errands.len().max(1);
-        for (at, errand) in errands.iter_mut().enumerate().filter(|(_, it)| it.reads) {
+        let share = FREE_BYTES.saturating_sub(self.held_bytes) / batches.len().max(1);
+        for (at, batch) in batches.iter_mut().enumerate().filter(|(_, it)| it.reads) {
             let has_slot = (at == 0 && !room.is_empty()) || room.try_grow();
-            errand.terms.value_bytes = (!has_slot).then_some(share as u32);
+            batch.terms.value_bytes = (!has_slot).then_some(share as u32);
         }
-        self.was_limited = errands.first().is_some_and(|it| it.terms.value_bytes.is_some());
+        self.was_limited = batches.first().is_some_and(|it| it.terms.value_bytes.is_some());
     }
 }

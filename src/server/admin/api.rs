@@ -12,9 +12,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Problem, READ_LIMIT, json};
-use crate::cluster::Cluster;
 use crate::cluster::balance::Scheme;
-use crate::cluster::control::{Action, Change, PlanStatus, Refusal};
+use crate::cluster::control::{Action, Change, Control, PlanStatus, Refusal};
 use crate::server::node::Node;
 
 pub(crate) const PREFIX: &str = "/api/v1";
@@ -90,9 +89,12 @@ async fn cancel(State(node): State<Arc<Node>>, body: Body) -> Reply {
     Ok(json(&Cancelled { plan: cluster(&node)?.cancel().await? }))
 }
 
-fn cluster(node: &Node) -> Result<&Cluster, Problem> {
+fn cluster(node: &Node) -> Result<&Control, Problem> {
     let why = "this server is not in a cluster; start it with --cluster-listen";
-    node.cluster.as_deref().ok_or_else(|| Problem::new(StatusCode::CONFLICT, why))
+    node.cluster
+        .as_ref()
+        .map(|it| &it.control)
+        .ok_or_else(|| Problem::new(StatusCode::CONFLICT, why))
 }
 
 /// An empty body is an empty object.

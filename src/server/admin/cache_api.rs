@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::api::{Reply, bad, read};
-use super::inspect::{Figures, HotKey, MAX_HOT_KEYS, Query, Scanned};
+use super::inspect::{self, HotKey, MAX_HOT_KEYS, Query, Scanned, Summary};
 use super::{Problem, json};
 use crate::base::op::MAX_KEY_BYTES;
 use crate::cluster::Cluster;
@@ -109,7 +109,7 @@ fn map_of(node: &Node) -> Result<Option<Arc<Map>>, Problem> {
     let none = || {
         Problem::new(StatusCode::SERVICE_UNAVAILABLE, "this node has not reached its cluster yet")
     };
-    node.cluster.as_ref().map(|cluster| cluster.map().ok_or_else(none)).transpose()
+    node.cluster.as_ref().map(|cluster| cluster.ownership.map().ok_or_else(none)).transpose()
 }
 
 fn name_of(member: Option<&Member>) -> String {
@@ -120,8 +120,10 @@ async fn ask_all<T: DeserializeOwned>(node: &Node, query: &Query) -> Result<Gath
     let map = map_of(node)?;
     let members: Vec<_> =
         map.as_ref().map_or(vec![None], |map| map.members.iter().map(Some).collect());
-    let asked: Vec<_> =
-        members.into_iter().map(|member| (name_of(member), node.query(member, query))).collect();
+    let asked: Vec<_> = members
+        .into_iter()
+        .map(|member| (name_of(member), inspect::query(&node, member, query)))
+        .collect();
     let mut gathered = Gathered { results: Vec::new(), failures: Vec::new() };
     for (node, reply) in asked {
         match reply.await {
@@ -133,7 +135,7 @@ async fn ask_all<T: DeserializeOwned>(node: &Node, query: &Query) -> Result<Gath
 }
 
 async fn figures(State(node): State<Arc<Node>>) -> Reply {
-    Ok(json(&ask_all::<Figures>(&node, &Query::Figures).await?))
+    Ok(json(&ask_all::<Summary>(&node, &Query::Figures).await?))
 }
 
 async fn hot_keys(State(node): State<Arc<Node>>, RawQuery(query): RawQuery) -> Reply {
@@ -158,7 +160,7 @@ fn merge(
     rows: impl Iterator<Item = FromNode<HotKey>>,
     cluster: Option<&Cluster>,
 ) -> Vec<FromNode<HotKey>> {
-    let map = cluster.and_then(Cluster::map);
+    let map = cluster.and_then(|it| it.ownership.map());
     let mut by_key = BTreeMap::<String, FromNode<HotKey>>::new();
     for row in rows {
         let rate = row.answer.requests_per_second;
@@ -169,7 +171,8 @@ fn merge(
         let (map, key) = (map.as_ref()?, Vec::from_iter(percent_encoding::percent_decode_str(key)));
         let owner = map.owners[usize::from(partition_of(&key, map.owners.len()))];
         // A block has no owner, and is listed under a node that counted it.
-        (!cluster?.is_block(&key)).then_some(map.member(owner)?.profile.name.clone())
+        (!cluster?.local.features.is_unowned(&key))
+            .then_some(map.member(owner)?.profile.name.clone())
     };
     let name = |(key, row): (String, FromNode<HotKey>)| FromNode {
         node: owner_of(&key).unwrap_or(row.node),
@@ -205,10 +208,10 @@ async fn keep_blocks_still(
     last_time: Option<u32>,
 ) -> Result<(), Problem> {
     let Some(cluster) = cluster else { return Ok(()) };
-    if cluster.tell_all(Event::Sweep).await.is_none() {
+    if cluster.notices.tell_all(Event::Sweep).await.is_none() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "a node does not answer"));
     }
-    match last_time.is_none_or(|time| cluster.host().now.saturating_sub(time) <= MAX_PAUSE_SECONDS)
+    match last_time.is_none_or(|time| cluster.local.now().saturating_sub(time) <= MAX_PAUSE_SECONDS)
     {
         true => Ok(()),
         false => {
@@ -233,7 +236,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
         ));
     }
     let map = map_of(&node)?;
-    node.cluster.iter().filter(|_| delete).for_each(|cluster| cluster.note_sweep());
+    node.cluster.iter().filter(|_| delete).for_each(|cluster| cluster.rejoin.note_sweep());
     let mut progress = match &body.cursor {
         None => Progress { terms: settled_terms(map.as_deref())?, ..Progress::default() },
         Some(cursor) => {
@@ -244,9 +247,10 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
             decoded.ok_or_else(|| bad("the cursor is not one that this API gave"))?
         }
     };
-    let has_blocks = node.cluster.as_deref().filter(|cluster| cluster.may_be_block(&prefix));
+    let has_blocks =
+        node.cluster.as_deref().filter(|cluster| cluster.local.features.may_be_unowned(&prefix));
     let sweeping = has_blocks.filter(|_| delete);
-    let began_at = sweeping.map(|cluster| cluster.host().now);
+    let began_at = sweeping.map(|cluster| cluster.local.now());
     keep_blocks_still(sweeping, progress.paused_at).await?;
     let (mut page, started) = (KeysPage::default(), Instant::now());
     let mut owners = match &map {
@@ -262,7 +266,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
     while let Some(&member) = owners.last() {
         progress.node = member.map_or(0, |it| it.id);
         if page.keys.len() >= PAGE_KEYS || started.elapsed() > PAGE_TIME {
-            progress.paused_at = sweeping.map(|cluster| cluster.host().now);
+            progress.paused_at = sweeping.map(|cluster| cluster.local.now());
             page.next = Some(URL_SAFE_NO_PAD.encode(serde_json::json!(progress).to_string()));
             break;
         }
@@ -271,7 +275,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
         let failed = |error| {
             Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{}: {error}", name_of(member)))
         };
-        let scanned: Scanned = node.query(member, &query).await.map_err(failed)?;
+        let scanned: Scanned = inspect::query(&node, member, &query).await.map_err(failed)?;
         page.keys.extend(scanned.keys);
         page.deleted += scanned.deleted;
         progress.cursor = scanned.next.unwrap_or_default();

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::cluster::map::Member;
+use crate::server::figures::figures;
 use crate::server::node::Node;
-use crate::server::stats;
 use crate::store::ScanCursor;
 use crate::telemetry::latency::Histogram;
 
@@ -19,7 +19,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Query {
-    /// [`Figures`].
+    /// [`Summary`].
     Figures,
     /// A list of [`HotKey`]s.
     HotKeys { most: usize },
@@ -37,7 +37,7 @@ pub(crate) enum Query {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Figures {
+pub(crate) struct Summary {
     pub policy: String,
     /// As in `/metrics`, under the names of `stats`.
     pub stats: BTreeMap<String, u64>,
@@ -63,88 +63,83 @@ fn printable(key: &[u8]) -> String {
     percent_encode(key, ESCAPED).to_string()
 }
 
-impl Node {
-    pub(crate) fn inspect(&self, query: &Query) -> Result<Value, String> {
-        let now = self.clock.now();
-        Ok(match query {
-            Query::Figures => json!(self.figures()),
-            Query::HotKeys { .. } | Query::Keys { delete: false, dry_run: false, .. }
-                if !self.config.allow_dump =>
-            {
-                return Err("listing keys is turned off, with -X".to_owned());
-            }
-            Query::Keys { delete: true, .. } | Query::Keys { dry_run: true, .. }
-                if !self.config.allow_flush =>
-            {
-                return Err("deleting by prefix is turned off with flush_all, by -F".to_owned());
-            }
-            Query::HotKeys { most } => {
-                let keys = self.store.hot_keys(MAX_HOT_KEYS.min(*most), now).into_iter();
-                json!(
-                    keys.map(|(key, requests_per_second)| HotKey {
-                        key: printable(&key),
-                        requests_per_second
-                    })
-                    .collect::<Vec<_>>()
-                )
-            }
-            Query::Keys { prefix, cursor, dry_run: true, .. } => {
-                let (keys, next) = self.store.keys_with(prefix, *cursor, now);
-                json!(Scanned { keys: Vec::new(), deleted: keys.len(), next })
-            }
-            Query::Keys { prefix, cursor, delete: false, .. } => {
-                let (keys, next) = self.store.keys_with(prefix, *cursor, now);
-                json!(Scanned {
-                    keys: keys.iter().map(|(_, key)| printable(key)).collect(),
-                    deleted: 0,
-                    next
+pub(crate) fn answer(node: &Node, query: &Query) -> Result<Value, String> {
+    let now = node.clock.now();
+    Ok(match query {
+        Query::Figures => json!(summary(node)),
+        Query::HotKeys { .. } | Query::Keys { delete: false, dry_run: false, .. }
+            if !node.config.allow_dump =>
+        {
+            return Err("listing keys is turned off, with -X".to_owned());
+        }
+        Query::Keys { delete: true, .. } | Query::Keys { dry_run: true, .. }
+            if !node.config.allow_flush =>
+        {
+            return Err("deleting by prefix is turned off with flush_all, by -F".to_owned());
+        }
+        Query::HotKeys { most } => {
+            let keys = node.store.hot_keys(MAX_HOT_KEYS.min(*most), now).into_iter();
+            json!(
+                keys.map(|(key, requests_per_second)| HotKey {
+                    key: printable(&key),
+                    requests_per_second
                 })
-            }
-            Query::Keys { prefix, cursor, delete: true, .. } => {
-                let delete = || {
-                    let (keys, next) = self.store.keys_with(prefix, *cursor, now);
-                    (self.store.delete_all(&keys, now), next)
-                };
-                let done = self
-                    .cluster
-                    .as_ref()
-                    .map_or_else(|| Some(delete()), |it| it.unless_out_of_reach(prefix, delete));
-                let (deleted, next) = done.unwrap_or((0, Some(*cursor)));
-                json!(Scanned { keys: Vec::new(), deleted, next })
-            }
-            Query::SetPolicy(name) => json!(self.set_policy(name)?),
-        })
-    }
-
-    pub(crate) fn figures(&self) -> Figures {
-        Figures {
-            policy: self.policy.lock().clone(),
-            stats: stats::figures(self)
-                .into_iter()
-                .map(|it| (it.name.to_owned(), it.value))
-                .collect(),
-            latency: self.latency.histogram(),
+                .collect::<Vec<_>>()
+            )
         }
-    }
-
-    /// Asks a member of the cluster, or with `None` this node.
-    pub(crate) fn query<T: DeserializeOwned>(
-        &self,
-        member: Option<&Member>,
-        query: &Query,
-    ) -> impl Future<Output = Result<T, String>> + use<T> {
-        let remote = self
-            .cluster
-            .as_ref()
-            .zip(member)
-            .map(|(cluster, member)| cluster.inspect(member, json!(query)));
-        let local = remote.is_none().then(|| self.inspect(query));
-        async move {
-            let reply = match remote {
-                Some(remote) => remote.await,
-                None => local.unwrap_or(Ok(Value::Null)),
+        Query::Keys { prefix, cursor, dry_run: true, .. } => {
+            let (keys, next) = node.store.keys_with(prefix, *cursor, now);
+            json!(Scanned { keys: Vec::new(), deleted: keys.len(), next })
+        }
+        Query::Keys { prefix, cursor, delete: false, .. } => {
+            let (keys, next) = node.store.keys_with(prefix, *cursor, now);
+            json!(Scanned {
+                keys: keys.iter().map(|(_, key)| printable(key)).collect(),
+                deleted: 0,
+                next
+            })
+        }
+        Query::Keys { prefix, cursor, delete: true, .. } => {
+            let delete = || {
+                let (keys, next) = node.store.keys_with(prefix, *cursor, now);
+                (node.store.delete_all(&keys, now), next)
             };
-            serde_json::from_value(reply?).map_err(|error| error.to_string())
+            let done = node
+                .cluster
+                .as_ref()
+                .map_or_else(|| Some(delete()), |it| it.unless_out_of_reach(prefix, delete));
+            let (deleted, next) = done.unwrap_or((0, Some(*cursor)));
+            json!(Scanned { keys: Vec::new(), deleted, next })
         }
+        Query::SetPolicy(name) => json!(node.policies.switch(name, &node.store, now)?),
+    })
+}
+
+pub(crate) fn summary(node: &Node) -> Summary {
+    Summary {
+        policy: node.policies.current(),
+        stats: figures(node).stats.into_iter().map(|it| (it.name.to_owned(), it.value)).collect(),
+        latency: node.telemetry.latency.histogram(),
+    }
+}
+
+/// Asks a member of the cluster, or with `None` this node.
+pub(crate) fn query<T: DeserializeOwned>(
+    node: &Node,
+    member: Option<&Member>,
+    query: &Query,
+) -> impl Future<Output = Result<T, String>> + use<T> {
+    let remote = node
+        .cluster
+        .as_ref()
+        .zip(member)
+        .map(|(cluster, member)| cluster.local.inspect(member, json!(query)));
+    let local = remote.is_none().then(|| answer(node, query));
+    async move {
+        let reply = match remote {
+            Some(remote) => remote.await,
+            None => local.unwrap_or(Ok(Value::Null)),
+        };
+        serde_json::from_value(reply?).map_err(|error| error.to_string())
     }
 }

@@ -23,10 +23,10 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::figures::figures;
 use super::net::listener::ACCEPT_PAUSE;
 use super::node::Node;
 use crate::peer::Stream;
-use crate::telemetry::metrics;
 
 /// Further connections wait in the listener's backlog.
 pub(crate) const MAX_CONNECTIONS: usize = 128;
@@ -67,7 +67,7 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
                     }));
                 }
                 Err(error) => {
-                    node.accepts.failed(&error);
+                    node.net.accepts.failed(&error);
                     sleep(ACCEPT_PAUSE).await;
                 }
             },
@@ -77,11 +77,11 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
 
 /// Shakes hands first if the listener is HTTPS.
 async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn Stream>> {
-    let Some(tls) = node.tls.as_ref().filter(|tls| tls.config.http) else {
+    let Some(tls) = node.net.tls.as_ref().filter(|tls| tls.config.http) else {
         return Some(Box::new(stream));
     };
     let complain = |error: &io::Error| {
-        node.failed_handshakes.warn(format_args!("no HTTPS with a client: {error}"))
+        node.net.failed_handshakes.warn(format_args!("no HTTPS with a client: {error}"))
     };
     Some(Box::new(
         tls.accept(stream, tls.config.client_certificates).await.inspect_err(complain).ok()?,
@@ -89,7 +89,10 @@ async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn St
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::render(&node))
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        node.telemetry.registry.render(figures(&node)),
+    )
 }
 
 fn json(value: &impl Serialize) -> Response {

@@ -17,13 +17,13 @@ pub(crate) struct Client {
 }
 
 #[derive(Default)]
-pub(crate) struct Registry {
+pub(crate) struct Connections {
     clients: DashMap<u64, Arc<Client>>,
     open: AtomicUsize,
     last_id: AtomicU64,
 }
 
-impl Registry {
+impl Connections {
     pub(crate) fn len(&self) -> usize {
         self.open.load(Relaxed)
     }
@@ -46,12 +46,12 @@ pub(crate) struct Admission {
 impl Admission {
     /// `None` if the server has as many connections as it may.
     pub(crate) fn new(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Option<Self> {
-        let registry = &node.connections;
+        let connections = &node.net.connections;
         let one_more = |open: usize| (open < node.config.max_connections).then_some(open + 1);
-        registry.open.fetch_update(Relaxed, Relaxed, one_more).ok()?;
+        connections.open.fetch_update(Relaxed, Relaxed, one_more).ok()?;
         let mut admission = Self::unlisted(node, address, listener);
-        let id = admission.id.insert(registry.last_id.fetch_add(1, Relaxed) + 1);
-        registry.clients.insert(*id, Arc::clone(&admission.client));
+        let id = admission.id.insert(connections.last_id.fetch_add(1, Relaxed) + 1);
+        connections.clients.insert(*id, Arc::clone(&admission.client));
         Some(admission)
     }
 
@@ -67,8 +67,8 @@ impl Admission {
 impl Drop for Admission {
     fn drop(&mut self) {
         if let Some(id) = self.id {
-            self.node.connections.clients.remove(&id);
-            self.node.connections.open.fetch_sub(1, Relaxed);
+            self.node.net.connections.clients.remove(&id);
+            self.node.net.connections.open.fetch_sub(1, Relaxed);
         }
     }
 }

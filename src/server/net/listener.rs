@@ -13,7 +13,6 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::time::{sleep, timeout};
 
 use super::connections::Admission;
-pub(crate) use super::health::AcceptHealth;
 use super::worker::Workers;
 use crate::config::{ClientCertificates, Config, ListenTls, Protocol};
 use crate::server::StartError;
@@ -28,19 +27,19 @@ pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub(crate) struct Listener {
     socket: Socket,
     name: Arc<str>,
-    manner: Manner,
+    options: ListenerOptions,
     file: Option<SocketFile>,
 }
 
 /// How a listener's clients are spoken to.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Manner {
+pub(crate) struct ListenerOptions {
     pub protocol: Protocol,
-    pub link: Link,
+    pub kind: SocketKind,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Link {
+pub(crate) enum SocketKind {
     Tcp,
     Tls(ClientCertificates),
     Unix,
@@ -67,15 +66,16 @@ pub(crate) fn open_all(config: &mut Config) -> Result<Vec<Listener>, StartError>
             .as_ref()
             .filter(|tls| tls.clients)
             .map(|tls| ListenTls::On(tls.client_certificates));
-        let link = match listen.tls.or(usual) {
-            Some(ListenTls::On(rule)) => Link::Tls(rule),
-            _ => Link::Tcp,
+        let kind = match listen.tls.or(usual) {
+            Some(ListenTls::On(rule)) => SocketKind::Tls(rule),
+            _ => SocketKind::Tcp,
         };
-        let manner = Manner { protocol: listen.protocol.unwrap_or(config.protocol), link };
+        let options =
+            ListenerOptions { protocol: listen.protocol.unwrap_or(config.protocol), kind };
         listeners.push(Listener {
             socket,
             name: tcp_name(listen.address).into(),
-            manner,
+            options,
             file: None,
         });
     }
@@ -87,7 +87,7 @@ pub(crate) fn open_all(config: &mut Config) -> Result<Vec<Listener>, StartError>
         listeners.push(Listener {
             socket,
             name: name.into(),
-            manner: Manner { protocol: config.protocol, link: Link::Unix },
+            options: ListenerOptions { protocol: config.protocol, kind: SocketKind::Unix },
             file: Some(file),
         });
     }
@@ -184,7 +184,7 @@ impl Acceptor {
 
 impl Listener {
     pub(crate) async fn serve(self, node: Arc<Node>, workers: Arc<Workers>) -> io::Result<()> {
-        let Self { socket, name, manner, file } = self;
+        let Self { socket, name, options, file } = self;
         let acceptor = match file {
             Some(_) => Acceptor::Unix(UnixListener::from_std(socket.into())?),
             None => Acceptor::Tcp(TcpListener::from_std(socket.into())?),
@@ -196,7 +196,7 @@ impl Listener {
                 Ok(accepted) => accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
                 Err(error) => {
-                    node.accepts.failed(&error);
+                    node.net.accepts.failed(&error);
                     drop(spare.take());
                     match timeout(Duration::ZERO, acceptor.accept()).await {
                         Ok(Ok((socket, _))) => refuse(&node, socket),
@@ -208,11 +208,11 @@ impl Listener {
             };
             match Admission::new(&node, peer.map_or_else(|| name.to_string(), tcp_name), &name) {
                 Some(admission) => {
-                    node.counters.add_shared(Counter::Connections);
-                    workers.assign(socket, manner, admission);
+                    node.telemetry.counters.add_shared(Counter::Connections);
+                    workers.assign(socket, options, admission);
                 }
                 None => {
-                    node.accepts.reached(node.config.max_connections);
+                    node.net.accepts.reached(node.config.max_connections);
                     refuse(&node, socket);
                 }
             }
@@ -221,7 +221,7 @@ impl Listener {
 }
 
 fn refuse(node: &Node, mut socket: Socket) {
-    node.counters.add_shared(Counter::Rejected);
+    node.telemetry.counters.add_shared(Counter::Rejected);
     // If this fails, the client has left already.
     let _ = socket.write(TOO_MANY);
 }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::yield_now;
 
 use super::connections::Admission;
-use super::listener::{Link, Manner};
+use super::listener::{ListenerOptions, SocketKind};
 use super::transport::Transport;
 use crate::base::clock::Step;
 use crate::config::{ClientCertificates, Protocol};
@@ -62,16 +62,16 @@ impl Workers {
     }
 
     /// Hands an accepted socket to the next worker in turn.
-    pub(crate) fn assign(&self, socket: Socket, manner: Manner, admission: Admission) {
+    pub(crate) fn assign(&self, socket: Socket, options: ListenerOptions, admission: Admission) {
         let (worker, runtime) = self.next();
         let _context = runtime.enter();
-        let protocol = manner.protocol;
-        let started = match manner.link {
-            Link::Unix => UnixStream::from_std(socket.into())
+        let protocol = options.protocol;
+        let started = match options.kind {
+            SocketKind::Unix => UnixStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),
-            Link::Tcp => TcpStream::from_std(socket.into())
+            SocketKind::Tcp => TcpStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),
-            Link::Tls(rule) => TcpStream::from_std(socket.into()).map(|stream| {
+            SocketKind::Tls(rule) => TcpStream::from_std(socket.into()).map(|stream| {
                 tokio::spawn(shake_hands(stream, rule, protocol, admission, worker));
             }),
         };
@@ -99,22 +99,26 @@ async fn shake_hands(
     admission: Admission,
     worker: usize,
 ) {
-    let Some(tls) = admission.node.tls.clone() else { return };
+    let Some(tls) = admission.node.net.tls.clone() else { return };
     match tls.accept(stream, rule).await {
         Ok(stream) => spawn(stream, protocol, admission, worker),
         Err(error) => {
             let Admission { node, client, .. } = &admission;
-            node.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
-            node.failed_handshakes.warn(format_args!("no TLS with {}: {error}", client.address));
+            node.telemetry.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
+            node.net
+                .failed_handshakes
+                .warn(format_args!("no TLS with {}: {error}", client.address));
         }
     }
 }
 
 /// Notices what no request tells of: the end of a shortage, and a step of the system's clock.
+/// It also keeps the metrics' samples from piling up.
 async fn watch_over(node: Arc<Node>) {
     let mut last_step = Step::default();
     loop {
-        node.accepts.review(node.connections.len() < node.config.max_connections);
+        node.net.accepts.review(node.net.connections.len() < node.config.max_connections);
+        node.telemetry.registry.tidy();
         let step = Step::measure();
         // Rounding alone can make one second.
         if step.0.abs_diff(last_step.0) > 1 {

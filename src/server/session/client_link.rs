@@ -9,24 +9,26 @@ use bytes::Buf;
 use tokio::time::timeout;
 
 use super::connection::Connection;
-use crate::base::op::{Op, Outcome};
-use crate::cluster::execute::{Guest, Host, REPLY_BYTES};
-use crate::cluster::{Cluster, Links, Welcome};
-use crate::peer::batch::{Batch, FRAME_BYTES};
-use crate::peer::codec::{self, Operation, Reader, Sender, Verdict};
-use crate::peer::frames::Frames;
-use crate::peer::message::put_json;
+use super::observer::Observer;
+use crate::cluster::execute::{Host, LinkState};
+use crate::cluster::map::Map;
+use crate::cluster::routing::Keyspace;
+use crate::peer::batch::FRAME_BYTES;
+use crate::peer::codec::{self, Reader, Sender, Verdict};
+use crate::peer::frames::{Frames, REPLY_BYTES};
+use crate::peer::message::{Welcome, put_json};
 use crate::peer::terms::{Envelope, Hello};
 use crate::peer::{Kind, malformed};
-use crate::protocol::{Command, LINK_REPLY, Output, Request, Style};
+use crate::protocol::{LINK_REPLY, Output};
 use crate::server::net::transport::Transport;
 use crate::server::node::Node;
+use crate::store::Caller;
 use crate::telemetry::latency::SAMPLE_ONE_IN;
 use crate::telemetry::requests::Counter;
 
 /// How long a welcome waits for a node that has not reached its cluster yet.
 const JOINING_LIMIT: Duration = Duration::from_secs(2);
-/// A frame with blocks runs this many operations at a time, and no more after this long, so that the
+/// A frame with pending keys runs this many operations at a time, and no more after this long, so that the
 /// client does not take the link for dead.
 const FORWARDED_AT_ONCE: usize = 8;
 const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
@@ -34,11 +36,11 @@ const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
 impl<S: Transport> Connection<S> {
     pub(crate) async fn serve_link(&mut self) -> io::Result<()> {
         let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker);
-        let counters = node.counters.of_worker(worker);
+        let counters = node.telemetry.counters.of_worker(worker);
         // A frame ends with the operation that fills it.
-        let max_bytes = FRAME_BYTES + node.item_limit.bytes + 1024;
+        let max_bytes = FRAME_BYTES + node.store.item_limit().bytes + 1024;
         let mut frames = Frames::new(&std::mem::take(&mut self.input).bytes, max_bytes);
-        let (mut out, mut guest) = (Output::default(), Guest::default());
+        let (mut out, mut link) = (Output::default(), LinkState::default());
         out.put(LINK_REPLY.as_bytes());
         for turn in (0..SAMPLE_ONE_IN).cycle() {
             let request = frames.next_request(&mut self.stream, &mut out);
@@ -48,37 +50,31 @@ impl<S: Transport> Connection<S> {
             };
             let host = Host {
                 store: &node.store,
+                features: &node.features,
                 cluster: node.cluster.as_deref(),
                 now: node.clock.now(),
             };
             self.session.admission.client.last_command.store(host.now, Relaxed);
             let (unsent, start, mut reader) = (out.remaining(), out.begin_frame(), Reader(&frame));
             let (envelope, kind) = Envelope::open(&mut reader, &mut out)?;
-            let count = |key: &[u8], op: &Op<'_>, outcome: &Outcome<'_>| {
-                counters.record(op, outcome);
-                if node.prefixes.is_enabled() {
-                    node.prefixes.record(key, op, outcome);
-                }
-            };
+            // To the library, the keys that other clients read through or list the nodes by are plain ones.
+            let mut observer = self.session.observer();
+            observer.has_deferred_keys = false;
             match kind {
                 kind if kind == Kind::Operations as u8 => {
-                    if node.verbosity() > 1 {
-                        self.log_operations(Reader(reader.0))?;
-                    }
                     let started = (turn == 0).then(Instant::now);
-                    match node
-                        .cluster_for(worker)
-                        .filter(|(cluster, _)| has_blocks(cluster, reader.0))
-                    {
-                        Some((cluster, links)) => {
-                            forward(cluster, links, count, envelope, reader, &mut out).await?
-                        }
-                        None => host.answer(envelope, reader, &mut guest, count, &mut out)?,
+                    if has_unowned_keys(host, reader.0) {
+                        forward(&node.keyspaces[worker], &observer, envelope, reader, &mut out)
+                            .await?;
+                    } else {
+                        host.answer(envelope, reader, &mut link, &observer, &mut out)?;
                     }
-                    started.into_iter().for_each(|started| node.latency.record(started.elapsed()));
+                    started
+                        .into_iter()
+                        .for_each(|started| node.telemetry.latency.record(started.elapsed()));
                 }
                 kind if kind == Kind::Recalls as u8 => {
-                    host.answer_holder(reader, &mut guest, &mut out).await?
+                    host.answer_for_service(kind, reader, &mut link, &mut out).await?
                 }
                 kind if kind == Kind::Welcome as u8 && !reader.0.is_empty() => {
                     put_json(&Ok::<_, ()>(Hello::now()), &mut out)
@@ -93,44 +89,33 @@ impl<S: Transport> Connection<S> {
         }
         Ok(())
     }
-
-    fn log_operations(&self, mut reader: Reader<'_>) -> io::Result<()> {
-        reader.record::<Sender>()?;
-        for operation in reader.operations() {
-            let Operation { key, op, .. } = operation?;
-            let command = Command::Item { key: key.into(), op };
-            self.session.log(&Request { command, style: Style::Text { noreply: false } });
-        }
-        Ok(())
-    }
 }
 
-async fn welcome(node: &Node) -> io::Result<Welcome> {
+async fn welcome(node: &Node) -> io::Result<Welcome<Map>> {
     let map = match &node.cluster {
-        Some(cluster) => Some(timeout(JOINING_LIMIT, cluster.first_map()).await?),
+        Some(cluster) => Some(timeout(JOINING_LIMIT, cluster.ownership.first_map()).await?),
         None => None,
     };
-    Ok(Welcome { item_limit: node.item_limit, map: map.as_deref().cloned() })
+    Ok(Welcome { item_limit: node.store.item_limit(), map: map.as_deref().cloned() })
 }
 
-fn has_blocks(cluster: &Cluster, frame: &[u8]) -> bool {
+fn has_unowned_keys(host: Host<'_>, frame: &[u8]) -> bool {
     let mut reader = Reader(frame);
-    cluster.may_be_block(b"")
-        && reader.record().is_ok_and(|sender| cluster.host().welcomes(sender))
-        && reader.operations().map_while(Result::ok).any(|it| cluster.is_block(it.key))
+    host.features.may_be_unowned(b"")
+        && reader.record().is_ok_and(|sender| host.welcomes(sender))
+        && reader.operations().map_while(Result::ok).any(|it| host.features.is_unowned(it.key))
 }
 
-/// A block may have to be fetched, so its frame takes the path of any other client's requests.
+/// A key with no owner is pending, so its frame takes the path of any other client's requests.
 async fn forward(
-    cluster: &Cluster,
-    links: &Links,
-    count: impl Fn(&[u8], &Op<'_>, &Outcome<'_>),
+    keyspace: &Keyspace,
+    observer: &Observer<'_>,
     envelope: Envelope,
     mut reader: Reader<'_>,
     out: &mut Output,
 ) -> io::Result<()> {
     let (_, limit) = (reader.record::<Sender>()?, out.remaining() + REPLY_BYTES);
-    codec::put(&cluster.host().now, out);
+    codec::put(&keyspace.clock.now(), out);
     let given_up_at = envelope.deadline.map(|it| tokio::time::Instant::now() + it.remaining());
     let (started, mut operations) = (Instant::now(), reader.operations());
     loop {
@@ -145,12 +130,12 @@ async fn forward(
             some.iter().for_each(|_| codec::put(&Verdict::<()>::Later, out));
             continue;
         }
-        let mut batch = Batch::new(cluster, links, some.iter().map(|it| (it.key, &it.op)))
-            .given_up_at(given_up_at);
+        let batch = keyspace.route(some.iter().map(|it| (it.key, &it.op)));
+        let mut batch = batch.ok_or(io::ErrorKind::Unsupported)?.given_up_at(given_up_at);
         for operation in &some {
             batch.advance().await;
             batch.deliver(|outcome| {
-                count(operation.key, &operation.op, outcome);
+                observer.record(operation.key, &operation.op, outcome);
                 codec::put_outcome(outcome, out);
             });
         }

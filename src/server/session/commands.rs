@@ -6,6 +6,7 @@ use super::Next;
 use crate::base::clock::Seconds;
 use crate::base::op::Ttl;
 use crate::protocol::{Answer, Detail, Output, ServerCommand, Stop, Style};
+use crate::server::figures::figures;
 use crate::server::node::Node;
 use crate::server::stats;
 use crate::telemetry::requests::{Counter, Counters};
@@ -34,40 +35,43 @@ pub(crate) fn run(
             }
             None => Answer::UnknownStats,
         },
-        ServerCommand::ReloadCertificates => match node.tls.as_ref().map(|tls| tls.reload()) {
+        ServerCommand::ReloadCertificates => match node.net.tls.as_ref().map(|tls| tls.reload()) {
             Some(true) => Answer::Done,
             Some(false) => Answer::Line("SERVER_ERROR the certificates are unusable; see the log"),
             None => Answer::Line("ERROR"),
         },
         ServerCommand::ResetStats => {
-            stats::reset(node);
-            node.prefixes.clear();
+            node.telemetry.reset(figures(node));
             Answer::StatsReset
         }
         ServerCommand::Detail(_) if !config.allow_dump => {
             Answer::Line("CLIENT_ERROR stats detail not allowed")
         }
         ServerCommand::Detail(Detail::Dump) => {
-            style.detail(node.prefixes.dump(), out);
+            style.detail(node.telemetry.prefixes.dump(), out);
             return None;
         }
         ServerCommand::Detail(switch) => {
-            node.prefixes.enable(switch == Detail::On);
+            node.telemetry.prefixes.enable(switch == Detail::On);
             Answer::Done
         }
         ServerCommand::Dump(dump) if !config.allow_dump => Answer::Line(dump.forbidden()),
         ServerCommand::Dump(dump) => return Some(Next::Dump(dump)),
         ServerCommand::Link => return Some(Next::Link),
         ServerCommand::Verbosity(level) => {
-            node.verbosity.store(level.min(MAX_VERBOSITY) as u8, Relaxed);
+            node.telemetry.verbosity.store(level.min(MAX_VERBOSITY) as u8, Relaxed);
             Answer::Done
         }
         ServerCommand::MemoryLimit { megabytes } => set_memory_limit(node, megabytes, now),
         ServerCommand::OriginLatency { origin, milliseconds } => {
-            node.latencies.measured(origin, milliseconds);
-            match node.latencies.estimate(origin) {
-                Some(_) => Answer::Done,
-                None => Answer::Line("SERVER_ERROR too many origins"),
+            match node
+                .features
+                .note_origin_latency
+                .as_ref()
+                .is_some_and(|note| note(origin, milliseconds))
+            {
+                true => Answer::Done,
+                false => Answer::Line("SERVER_ERROR too many origins"),
             }
         }
         ServerCommand::Shutdown { .. } if !config.allow_shutdown => {

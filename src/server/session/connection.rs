@@ -69,9 +69,9 @@ impl<S: Transport> Connection<S> {
             if let Next::Route = next {
                 next = Box::pin(self.route()).await?;
             }
-            started
-                .into_iter()
-                .for_each(|started| self.session.node().latency.record(started.elapsed()));
+            started.into_iter().for_each(|started| {
+                self.session.node().telemetry.latency.record(started.elapsed())
+            });
             match next {
                 Next::Stop(Stop::NeedMore) => self.receive().await?,
                 Next::Stop(Stop::NeedPages { at, pages }) => {
@@ -131,7 +131,7 @@ impl<S: Transport> Connection<S> {
     /// Receives more of a long `get` line, or has the decoder refuse it.
     async fn receive_long_line(&mut self) -> io::Result<()> {
         let node = Arc::clone(&self.session.admission.node);
-        let mut room = self.input.extend_line(&node.long_lines).await;
+        let mut room = self.input.extend_line(&node.net.long_lines).await;
         let (held, started) = (self.input.bytes.len(), Instant::now());
         while room.is_ok() {
             let read = timeout(STALL_CHECK, poll_fn(|cx| self.poll_receive(cx))).await;
@@ -194,7 +194,7 @@ impl<S: Transport> Connection<S> {
             .is_none()
         {
             let node = self.session.node();
-            let unread = node.store.bytes_in_transit().saturating_sub(node.uploads.held());
+            let unread = node.store.bytes_in_transit().saturating_sub(node.net.uploads.held());
             let why = if self.input.is_a_burden(unsent - out.remaining()) {
                 "it reads slowly, and others wait for its memory"
             } else if out.remaining() < unsent {
@@ -210,7 +210,7 @@ impl<S: Transport> Connection<S> {
                 continue;
             };
             let client = &self.session.admission.client.address;
-            node.slow_readers.warn(format_args!("closed the connection of {client}: {why}"));
+            node.net.slow_readers.warn(format_args!("closed the connection of {client}: {why}"));
             self.session.counters().add(Counter::SlowReaders, 1);
             return Err(io::Error::other(why));
         }

@@ -1,5 +1,5 @@
 //! The hot path: decode a batch of requests, prefetch their keys, run them and write their replies.
-//! Nothing here waits.
+//! Nothing here waits. A request that must wait ends the batch, and [`routed`] takes it from there.
 
 pub(crate) mod allowance;
 pub(crate) mod buffers;
@@ -7,6 +7,7 @@ pub(crate) mod client_link;
 pub(crate) mod commands;
 pub(crate) mod connection;
 pub(crate) mod login;
+mod observer;
 pub(crate) mod read_through;
 pub(crate) mod routed;
 pub(crate) mod upload;
@@ -17,6 +18,7 @@ use arrayvec::ArrayVec;
 use bytes::{Buf, BytesMut};
 
 use self::buffers::OUTPUT_BYTES;
+use self::observer::Observer;
 use super::net::connections::Admission;
 use super::node::Node;
 use crate::base::clock::Seconds;
@@ -26,7 +28,7 @@ use crate::protocol::dump::Dump;
 use crate::protocol::{
     Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop, Style,
 };
-use crate::store::{BATCH_KEYS, KeyHash};
+use crate::store::{Applied, BATCH_KEYS, Caller, KeyHash};
 use crate::telemetry::requests::{Counter, Counters};
 
 const PLAIN_GET: Op<'static> = Op::Get(Get { touch: None, peek: false, contest: None });
@@ -47,7 +49,7 @@ pub(super) enum Next {
 }
 
 /// A decoded request, and how to go back to just before it.
-struct Pending<'a> {
+struct Decoded<'a> {
     /// `None` for a request that is kept in full beside the batch.
     read: Option<Read<'a>>,
     hash: KeyHash,
@@ -85,7 +87,7 @@ impl Session {
 
     #[inline]
     pub(super) fn counters(&self) -> &Counters {
-        self.node().counters.of_worker(self.worker)
+        self.node().telemetry.counters.of_worker(self.worker)
     }
 
     /// The connection has waited, so others have had their turn.
@@ -99,7 +101,8 @@ impl Session {
         let now = self.node().clock.now();
         self.admission.client.last_command.store(now, Relaxed);
         loop {
-            if self.expects_remote || self.node().cluster.as_ref().is_some_and(|it| !it.may_serve())
+            if self.expects_remote
+                || self.node().cluster.as_ref().is_some_and(|it| !it.membership.may_serve())
             {
                 return Next::Route;
             }
@@ -131,26 +134,25 @@ impl Session {
     ) -> (Decoder, usize, Option<Next>) {
         let (node, counters) = (self.node(), self.counters());
         let (verbose, clustered) = (node.verbosity() > 0, node.cluster.is_some());
-        let has_virtual_keys = clustered || node.objects.is_some();
-        let observed = verbose || node.prefixes.is_enabled();
-        let (mut decoder, whole) = (self.decoder, input);
-        let mut batch = ArrayVec::<Pending<'_>, BATCH_KEYS>::new();
+        let observer = self.observer();
+        let mut decoder = self.decoder;
+        let mut batch = ArrayVec::<Decoded<'_>, BATCH_KEYS>::new();
         let mut requests = ArrayVec::<Request<'_>, BATCH_KEYS>::new();
         let mut hashes = ArrayVec::<KeyHash, BATCH_KEYS>::new();
         let mut next = None;
         while !batch.is_full() {
-            let mut pending = Pending {
+            let mut decoded = Decoded {
                 read: None,
                 hash: KeyHash::default(),
                 decoder,
                 unread_bytes: input.len(),
             };
-            pending.read = if observed { None } else { decoder.plain_read(&mut input) };
-            let key = if let Some(read) = &pending.read {
+            decoded.read = decoder.plain_read(&mut input);
+            let key = if let Some(read) = &decoded.read {
                 Some(read.key)
             } else {
                 let received = if batch.is_empty() { &self.received } else { &Received::Nothing };
-                match decoder.decode(&mut input, received, node.item_limit) {
+                match decoder.decode(&mut input, received, node.store.item_limit()) {
                     Ok(request) => requests.push(request),
                     Err(why) => {
                         next = Some(Next::Stop(why));
@@ -162,48 +164,47 @@ impl Session {
                     Command::Answer(_) => None,
                     Command::Server(_) => {
                         // It may change a setting that this batch has already read.
-                        batch.push(pending);
+                        batch.push(decoded);
                         break;
                     }
                 }
             };
             if let Some(key) = key {
-                if has_virtual_keys && node.is_virtual(key) {
-                    (decoder, input) =
-                        (pending.decoder, &whole[whole.len() - pending.unread_bytes..]);
-                    next = Some(Next::Route);
-                    break;
-                }
-                pending.hash = node.store.hash(key);
-                hashes.push(pending.hash);
+                decoded.hash = node.store.hash(key);
+                hashes.push(decoded.hash);
             }
-            batch.push(pending);
+            batch.push(decoded);
         }
 
         let mut store = node.store.batch(now);
         store.prefetch(&mut hashes);
         let mut requests = requests.iter();
-        for pending in &batch {
-            let pause = |next| (pending.decoder, pending.unread_bytes, Some(next));
+        for decoded in &batch {
+            let pause = |next| (decoded.decoder, decoded.unread_bytes, Some(next));
             if out.remaining() >= OUTPUT_BYTES {
                 return pause(Next::Send);
             }
-            if let Some(Read { key, style }) = pending.read {
+            if let Some(Read { key, style }) = decoded.read {
                 // This is the general case below, which the compiler cuts down for one operation.
-                let Some(outcome) = store.apply(pending.hash, key, &PLAIN_GET) else {
-                    return pause(Next::Route);
-                };
-                style.write(key, &outcome, out);
-                counters.record(&PLAIN_GET, &outcome);
-                continue;
+                let reply = |outcome: Outcome<'_>| style.write(key, &outcome, out);
+                match store.execute(&observer, decoded.hash, key, &PLAIN_GET, reply) {
+                    Applied::Done(()) => continue,
+                    Applied::Moved | Applied::Lent | Applied::Pending => return pause(Next::Route),
+                }
             }
             let Some(request) = requests.next() else { break };
             match &request.command {
                 Command::Server(ServerCommand::Flush(_)) if clustered => return pause(Next::Route),
-                Command::Item { key, op } => match store.apply(pending.hash, key, op) {
-                    Some(outcome) => self.reply(request, key, op, &outcome, now, out),
-                    None => return pause(Next::Route),
-                },
+                Command::Item { key, op } => {
+                    let reply = |it: Outcome<'_>| self.write(request, key, op, &it, now, out);
+                    match store.execute(&observer.of(&request.style), decoded.hash, key, op, reply)
+                    {
+                        Applied::Done(()) => continue,
+                        Applied::Moved | Applied::Lent | Applied::Pending => {
+                            return pause(Next::Route);
+                        }
+                    }
+                }
                 Command::Answer(answer) => request.style.answer(*answer, out),
                 Command::Server(command) => {
                     store.unlock();
@@ -223,12 +224,16 @@ impl Session {
         input: &mut &'a [u8],
         received: &'a Received,
     ) -> Result<Request<'a>, Stop> {
-        self.decoder.decode(input, received, self.admission.node.item_limit)
+        self.decoder.decode(input, received, self.admission.node.store.item_limit())
     }
 
-    /// Writes and counts the outcome of a request for one key.
     #[inline]
-    pub(super) fn reply(
+    fn observer(&self) -> Observer<'_> {
+        Observer::new(self)
+    }
+
+    #[inline]
+    fn write(
         &self,
         request: &Request<'_>,
         key: &[u8],
@@ -238,24 +243,31 @@ impl Session {
         out: &mut Output,
     ) {
         request.style.outcome(key, op, outcome, now, out);
-        match request.style {
-            Style::MetaDebug => self.counters().add(Counter::MetaDebugs, 1),
-            Style::Discovery => {}
-            _ => self.counters().record(op, outcome),
-        }
-        if self.node().prefixes.is_enabled() {
-            self.node().prefixes.record(key, op, outcome);
+        if let Style::MetaDebug = request.style {
+            self.counters().add(Counter::MetaDebugs, 1);
         }
     }
 
-    pub(super) fn log(&self, request: &Request<'_>) {
+    /// Writes, counts and logs an outcome that had to be waited for.
+    fn reply(
+        &self,
+        request: &Request<'_>,
+        key: &[u8],
+        op: &Op<'_>,
+        outcome: &Outcome<'_>,
+        now: Seconds,
+        out: &mut Output,
+    ) {
+        self.write(request, key, op, outcome, now, out);
+        self.observer().of(&request.style).record(key, op, outcome);
+    }
+
+    /// Logs a request that is not for a key.
+    fn log(&self, request: &Request<'_>) {
         let (client, verbosity) = (&self.admission.client.address, self.node().verbosity());
         match &request.command {
             Command::Answer(answer) if verbosity > 0 && answer.complaint().is_some() => {
                 tracing::debug!(client, "bad request: {}", answer.complaint().unwrap_or_default())
-            }
-            Command::Item { key, op } if verbosity > 1 => {
-                tracing::debug!(client, "{} {}", op.name(), key.escape_ascii())
             }
             Command::Server(command) if verbosity > 1 => {
                 tracing::debug!(client, "{}", command.name())

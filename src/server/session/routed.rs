@@ -8,7 +8,6 @@ use super::buffers::{self, OUTPUT_BYTES};
 use super::connection::Connection;
 use super::{Next, commands};
 use crate::base::op::Op;
-use crate::peer::batch::Batch;
 use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand, Style};
 use crate::server::net::transport::Transport;
 use crate::telemetry::requests::Counter;
@@ -63,7 +62,7 @@ impl<S: Transport> Connection<S> {
     }
 
     fn is_for_object(&self, request: &Request<'_>) -> bool {
-        matches!(&request.command, Command::Item { key, .. } if self.session.node().is_object(key))
+        matches!(&request.command, Command::Item { key, .. } if self.session.node().is_read_through(key))
     }
 
     async fn run_routed(
@@ -72,23 +71,26 @@ impl<S: Transport> Connection<S> {
         out: &mut Output,
     ) -> io::Result<Option<Next>> {
         let node = std::sync::Arc::clone(&self.session.admission.node);
-        let Some((cluster, links)) = node.cluster_for(self.session.worker) else {
-            return Ok(None);
-        };
-        for request in requests.iter().filter(|it| matches!(it.style, Style::Binary(_))) {
-            if let Command::Item { key, op: Op::Put(put) } = &request.command
-                && cluster.may_be_replica(key, put, request.style.is_quiet())
-            {
-                let client = &self.session.admission.client.address;
-                Box::pin(cluster.look_for_replica(links, key, put, client)).await;
-                break;
-            }
-        }
+        let keyspace = &node.keyspaces[self.session.worker];
         let operations = requests.iter().filter_map(|request| match &request.command {
             Command::Item { key, op } => Some((&**key, op)),
             _ => None,
         });
-        let (mut batch, mut now) = (Batch::new(cluster, links, operations), node.clock.now());
+        let Some((cluster, mut batch)) = node.cluster.as_ref().zip(keyspace.route(operations))
+        else {
+            return Ok(None);
+        };
+        let (replicas, mut now) = (&cluster.routing.client_replicas, node.clock.now());
+        for request in requests.iter().filter(|it| matches!(it.style, Style::Binary(_))) {
+            if let Command::Item { key, op: Op::Put(put) } = &request.command
+                && !node.features.is_unowned(key)
+                && replicas.may_be_replica(key, put, request.style.is_quiet(), now)
+            {
+                let client = &self.session.admission.client.address;
+                Box::pin(replicas.look(keyspace, key, put, client)).await;
+                break;
+            }
+        }
         let mut next = None;
         for request in requests {
             if matches!(request.command, Command::Item { .. }) && !batch.is_ready() {
@@ -107,7 +109,7 @@ impl<S: Transport> Connection<S> {
                 Command::Server(ServerCommand::Flush(delay)) if node.config.allow_flush => {
                     self.session.counters().add(Counter::Flushes, 1);
                     request.style.answer(
-                        if cluster.flush(*delay, request.style.is_quiet()).await {
+                        if cluster.notices.flush(*delay, request.style.is_quiet()).await {
                             Answer::Done
                         } else {
                             Answer::Unavailable
@@ -129,7 +131,7 @@ impl<S: Transport> Connection<S> {
             // It is sent while the batch still holds the room for it.
             if out.remaining() >= OUTPUT_BYTES {
                 let holds_room = batch.holds_room();
-                let is_burden = || holds_room && cluster.reply_room.is_short();
+                let is_burden = || holds_room && cluster.routing.reply_room.is_short();
                 self.flush_unless(std::mem::take(out), is_burden).await?;
             }
         }

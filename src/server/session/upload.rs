@@ -44,7 +44,7 @@ pub(crate) async fn receive(
 ) -> io::Result<Received> {
     let node = session.node();
     let mut filled = input.bytes.len() - at;
-    let (mut share, mut blob) = (node.uploads.share(), node.store.new_blob());
+    let (mut share, mut blob) = (node.net.uploads.share(), node.store.new_blob());
     let grow = async |share: &mut Share, blob: &mut Blob, count: usize| {
         let fits = share.grow(count * PAGE_BYTES).await
             && node.store.make_room(Blob::cost(count), node.clock.now());

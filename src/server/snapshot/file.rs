@@ -13,7 +13,7 @@ use std::time::Instant;
 use super::lock::{self, Lock};
 use super::{FIRST_CHECKSUM_AT, Judge, MAGIC, read, write};
 use crate::base::clock::Seconds;
-use crate::cluster::rejoin::Standing;
+use crate::cluster::rejoin::LastMembership;
 use crate::store::Store;
 
 /// Replaces the magic of a snapshot that has been used and cannot be removed.
@@ -53,13 +53,13 @@ fn first_checksum(file: &File) -> Option<u64> {
 }
 
 /// Saves the cache and logs how that went. The file appears whole or not at all.
-pub(crate) fn save(store: &Store, standing: Option<&Standing>, path: &Path, now: Seconds) {
+pub(crate) fn save(store: &Store, membership: Option<&LastMembership>, path: &Path, now: Seconds) {
     let (started, part) = (Instant::now(), unfinished(path));
     let saved = (|| {
         let _ = fs::remove_file(&part);
         let mut file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&part)?;
-        let items = write(store, standing, &mut file, now)?;
+        let items = write(store, membership, &mut file, now)?;
         file.sync_all()?;
         first_checksum(&file).map_or(Ok(()), |it| lock::set_used(path, it, false))?;
         fs::rename(&part, path)?;

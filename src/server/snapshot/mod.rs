@@ -21,10 +21,10 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use self::file::{claim, load, save};
+use crate::base::chunk_key::ChunkState;
 use crate::base::clock::{Seconds, Step};
 use crate::base::op::{Expiry, MAX_KEY_BYTES, Marks, Meta};
-use crate::cluster::rejoin::Standing;
-use crate::coded::ledger::ChunkState;
+use crate::cluster::rejoin::LastMembership;
 use crate::store::Store;
 
 const MAGIC: &[u8; 8] = b"tidesnap";
@@ -66,7 +66,7 @@ impl Record<'_> {
 }
 
 /// Told where a snapshot was made, in a cluster or not, before any item is loaded. It may refuse.
-pub(crate) type Judge<'a> = &'a dyn Fn(Option<Standing>) -> Result<(), &'static str>;
+pub(crate) type Judge<'a> = &'a dyn Fn(Option<LastMembership>) -> Result<(), &'static str>;
 
 struct Writer<W> {
     file: W,
@@ -105,14 +105,16 @@ impl<W: Write> Writer<W> {
 /// Writes every item of a store that nothing else is using. Returns how many there were.
 pub(crate) fn write(
     store: &Store,
-    standing: Option<&Standing>,
+    membership: Option<&LastMembership>,
     mut file: impl Write,
     now: Seconds,
 ) -> io::Result<u64> {
     file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
     let mut writer = Writer { file, block: Vec::new(), blocks: 0 };
     let step = Step::measure();
-    if let Some(&Standing { stopped_at, cluster, members, last_id, alone, ref terms }) = standing {
+    if let Some(&LastMembership { stopped_at, cluster, members, last_id, alone, ref terms }) =
+        membership
+    {
         let bytes: Vec<_> = terms.iter().flat_map(|term| term.to_le_bytes()).collect();
         let terms = terms.len() as u16;
         let stopped_at = step.unix_time(stopped_at);
@@ -199,7 +201,7 @@ pub(crate) fn read(
         }
         let mut records = &block[..];
         if number == 0 {
-            judge(take_standing(&mut records, step)?).map_err(io::Error::other)?;
+            judge(take_membership(&mut records, step)?).map_err(io::Error::other)?;
         }
         if block.is_empty() || !load_block(store, records, step, now, items)? {
             break;
@@ -208,7 +210,7 @@ pub(crate) fn read(
     Ok(())
 }
 
-fn take_standing(block: &mut &[u8], step: Step) -> io::Result<Option<Standing>> {
+fn take_membership(block: &mut &[u8], step: Step) -> io::Result<Option<LastMembership>> {
     let Ok((Record::Member { stopped_at, cluster, members, last_id, alone, terms }, rest)) =
         postcard::take_from_bytes(block)
     else {
@@ -219,7 +221,7 @@ fn take_standing(block: &mut &[u8], step: Step) -> io::Result<Option<Standing>> 
     *block = rest;
     let terms = terms.as_chunks().0.iter().map(|term| u32::from_le_bytes(*term)).collect();
     let stopped_at = step.cache_time(stopped_at);
-    Ok(Some(Standing { stopped_at, cluster, members, last_id, alone, terms }))
+    Ok(Some(LastMembership { stopped_at, cluster, members, last_id, alone, terms }))
 }
 
 /// False if the cache was due to be flushed by now.
@@ -258,7 +260,8 @@ fn load_block(
                 let meta =
                     Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) };
                 *items += u64::from(!meta.expiry.has_passed(now));
-                batch.import(store.hash(key), key, meta, value, popularity);
+                // An item that does not fit is dropped.
+                let _ = batch.import(store.hash(key), key, meta, value, popularity);
             }
             Record::Chunk { key, popularity, own_latency_ms } => {
                 batch.import_chunk_state(

@@ -1,6 +1,4 @@
 use super::*;
-use crate::base::op::ItemLimit;
-use crate::policy;
 use crate::store::StoreOptions;
 
 #[test]
@@ -23,15 +21,7 @@ fn a_record_with_an_impossible_key_costs_no_other() {
         block.extend_from_slice(postcard::to_slice(&record, &mut [0; 512]).unwrap());
         block.extend(matches!(record, Record::Item { .. }).then_some(b"ok").into_iter().flatten());
     }
-    let store = Store::new(StoreOptions {
-        memory_bytes: 8 << 20,
-        item_limit: ItemLimit { bytes: 1 << 20, cas: true },
-        evictions: true,
-        threads: 1,
-        policy: policy::factory("our").unwrap(),
-        coded: None,
-        seed: 1,
-    });
+    let store = Store::new(StoreOptions::plain(8 << 20, 1 << 20));
     read(&store, &|_| Ok(()), &wrap(&block)[..], NOW, &mut 0).unwrap();
     assert_eq!(store.stats(NOW).census.items, 2);
 }

@@ -1,13 +1,13 @@
 //! The experiment of the SPACE paper: peers with caches of equal-sized blocks read one data set.
 //!
-//! Under `space` each peer is the server's [`Shelf`] and [`Neighbours`], and learns of the others only
+//! Under `space` each peer is the server's [`BlockQueue`] and [`Neighbours`], and learns of the others only
 //! from their digests and replies. Messages take no time. Every request is a read, and after a miss
 //! the peer stores the block.
 
 use serde::Serialize;
 
 use super::rivals::{Alone, GlobalLru, NChance};
-use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, Shelf};
+use crate::cooperation::{BlockId, BlockQueue, Neighbours, News, Peer, Role};
 use crate::sim::{Error, Workload};
 
 #[derive(Clone, Copy)]
@@ -54,7 +54,7 @@ pub(super) trait Scheme {
 }
 
 struct Space {
-    shelves: Vec<Shelf>,
+    shelves: Vec<BlockQueue>,
     neighbours: Vec<Neighbours>,
     /// In blocks, which stand for one byte each.
     capacity: u64,
@@ -71,7 +71,7 @@ impl Space {
         let neighbours =
             (0..plan.peers).map(|peer| Neighbours::new(max_notes, peer.into())).collect();
         let (shelves, gossip_every) =
-            ((0..plan.peers).map(|_| Shelf::default()).collect(), plan.gossip_every);
+            ((0..plan.peers).map(|_| BlockQueue::default()).collect(), plan.gossip_every);
         Self {
             shelves,
             neighbours,

@@ -1,21 +1,21 @@
-//! What SPACE is compared with. Each keeps its blocks on [`Shelf`]s as originals, which is plain LRU.
+//! What SPACE is compared with. Each keeps its blocks on [`BlockQueue`]s as originals, which is plain LRU.
 
 use foldhash::HashMap;
 
 use super::peers::{Found, Scheme};
-use crate::cooperation::{BlockId, Peer, Shelf};
+use crate::cooperation::{BlockId, BlockQueue, Peer};
 
 /// How often N-chance passes a block on before it drops it. Its authors found 2 to be enough.
 const CHANCES: u64 = 2;
 
 struct Lru {
-    shelf: Shelf,
+    shelf: BlockQueue,
     capacity: u64,
 }
 
 impl Lru {
     fn new(capacity: u64) -> Self {
-        Self { shelf: Shelf::default(), capacity }
+        Self { shelf: BlockQueue::default(), capacity }
     }
 
     /// Makes a block the newest, with a number beside it. Returns the block that fell out, with its.

@@ -1,4 +1,3 @@
-mod coded;
 mod fresh;
 
 use std::collections::HashMap;
@@ -7,30 +6,31 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::base::clock::Clock;
-use crate::base::op::{Count, Delete, Get, Mode, Put, Refusal, Ttl};
+use crate::base::op::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
 
-const NOW: Seconds = 1_800_000_000;
-const MIB: usize = 1 << 20;
+pub(crate) const NOW: Seconds = 1_800_000_000;
+pub(crate) const MIB: usize = 1 << 20;
 
-fn coded_for(policy: &str) -> Option<CodedOptions> {
-    (policy == policy::SAMPLEX).then(|| CodedOptions::new(&Default::default(), Clock::system()))
+fn built_in() -> Vec<Eviction> {
+    policy::names().filter_map(Eviction::built_in).collect()
 }
 
 fn store(policy: &str, memory_bytes: usize, threads: usize, evictions: bool) -> Store {
-    Store::new(StoreOptions {
-        memory_bytes,
-        item_limit: ItemLimit { bytes: (memory_bytes / 2).min(2 * MIB), cas: true },
-        evictions,
-        threads,
-        policy: policy::factory(policy).unwrap(),
-        coded: coded_for(policy),
-        seed: 1,
-    })
+    store_with(&Eviction::built_in(policy).unwrap(), memory_bytes, threads, evictions)
+}
+
+pub(crate) fn store_with(
+    eviction: &Eviction,
+    memory_bytes: usize,
+    threads: usize,
+    evictions: bool,
+) -> Store {
+    let plain = StoreOptions::plain(memory_bytes, (memory_bytes / 2).min(2 * MIB));
+    Store::new(StoreOptions { evictions, threads, eviction: eviction.clone(), ..plain })
 }
 
 impl Store {
-    fn validate(&self) {
+    pub(crate) fn validate(&self) {
         let held: usize = self.shards.iter().map(|shard| shard.lock().validate()).sum();
         assert_eq!(held + self.shared.side.used(), self.used_bytes());
         assert_eq!(self.bytes_in_transit(), 0);
@@ -38,14 +38,35 @@ impl Store {
 
     /// The value, if the operation found one.
     fn run(&self, key: &str, op: Op<'_>, now: Seconds) -> Result<Vec<u8>, Refusal> {
-        match self.batch(now).apply(self.hash(key.as_bytes()), key.as_bytes(), &op).unwrap() {
+        self.execute(key, op, now, |outcome| match outcome {
             Outcome::Found(found) => Ok(found.value.chunks().flatten().copied().collect()),
             Outcome::Refused(reason) => Err(reason),
             _ => Ok(Vec::new()),
-        }
+        })
     }
 
-    fn set(&self, key: &str, value: &[u8], ttl: u32, now: Seconds) -> Result<Vec<u8>, Refusal> {
+    fn execute<T>(
+        &self,
+        key: &str,
+        op: Op<'_>,
+        now: Seconds,
+        reply: impl FnOnce(Outcome<'_>) -> T,
+    ) -> T {
+        let key = key.as_bytes();
+        let Applied::Done(it) = self.batch(now).execute(&(), self.hash(key), key, &op, reply)
+        else {
+            panic!("the key is not served")
+        };
+        it
+    }
+
+    pub(crate) fn set(
+        &self,
+        key: &str,
+        value: &[u8],
+        ttl: u32,
+        now: Seconds,
+    ) -> Result<Vec<u8>, Refusal> {
         self.run(key, Op::Put(Put { ttl: Ttl(ttl), value: value.into(), ..Put::default() }), now)
     }
 
@@ -53,7 +74,14 @@ impl Store {
         self.run(key, Op::Get(Get::default()), now).ok()
     }
 
-    fn fill(&self, prefix: &str, count: usize, value_bytes: usize, ttl: u32, now: Seconds) {
+    pub(crate) fn fill(
+        &self,
+        prefix: &str,
+        count: usize,
+        value_bytes: usize,
+        ttl: u32,
+        now: Seconds,
+    ) {
         let value = vec![b'v'; value_bytes];
         for number in 0..count {
             self.set(&format!("{prefix}{number}"), &value, ttl, now).unwrap();
@@ -61,23 +89,30 @@ impl Store {
     }
 
     /// Whether a read hits. It copies nothing.
-    fn hits(&self, key: &str, get: Get) -> bool {
-        let (mut batch, key) = (self.batch(NOW), key.as_bytes());
-        matches!(batch.apply(self.hash(key), key, &Op::Get(get)), Some(Outcome::Found(_)))
+    pub(crate) fn hits(&self, key: &str, get: Get) -> bool {
+        self.execute(key, Op::Get(get), NOW, |it| matches!(it, Outcome::Found(_)))
     }
 
-    fn count_present(&self, prefix: &str, count: usize) -> usize {
+    pub(crate) fn count_present(&self, prefix: &str, count: usize) -> usize {
         (0..count).filter(|number| self.hits(&format!("{prefix}{number}"), Get::default())).count()
     }
 
-    fn tidy_all(&self, now: Seconds) {
+    pub(crate) fn side_bytes(&self) -> usize {
+        self.shared.side.used()
+    }
+
+    pub(crate) fn shard_of_item(&self, name: &str) -> usize {
+        self.shard_of(self.hasher.of_item(name.as_bytes()))
+    }
+
+    pub(crate) fn tidy_all(&self, now: Seconds) {
         (0..self.shard_count()).for_each(|shard| while self.tidy(shard, now) {});
         while self.shrink(now) {}
     }
 }
 
 /// Random operations against a plain map. A value may be missing only if something was evicted.
-fn agrees_with_a_map(store: &Store, seed: u64, switching: bool) {
+pub(crate) fn agrees_with_a_map(store: &Store, seed: u64, switch_to: &[Eviction]) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut model: HashMap<String, (Vec<u8>, Expiry)> = HashMap::new();
     let mut now = NOW;
@@ -120,9 +155,8 @@ fn agrees_with_a_map(store: &Store, seed: u64, switching: bool) {
                 assert_eq!(deleted, model.remove(&key).is_some());
             }
             (76, _) => now += 1,
-            (79, _) if switching && random.u32(..4) == 0 => {
-                let name = random.choice(policy::names().collect::<Vec<_>>()).unwrap();
-                store.set_policy(policy::factory(name).unwrap(), coded_for(name).as_ref(), now);
+            (79, _) if !switch_to.is_empty() && random.u32(..4) == 0 => {
+                store.set_policy(random.choice(switch_to).unwrap(), now);
             }
             (77, _) => store.tidy_all(now),
             (78, _) if random.u32(..20) == 0 => {
@@ -146,39 +180,34 @@ proptest! {
     #[test]
     fn every_policy_returns_only_what_was_stored(seed: u64) {
         for policy in policy::names() {
-            agrees_with_a_map(&store(policy, MIB, 1, true), seed, false);
-            agrees_with_a_map(&store(policy, MIB, 1, true), seed, true);
+            agrees_with_a_map(&store(policy, MIB, 1, true), seed, &[]);
+            agrees_with_a_map(&store(policy, MIB, 1, true), seed, &built_in());
         }
     }
 
-    #[test]
-    fn shards_that_share_a_ledger_return_only_what_was_stored(seed: u64) {
-        let store = store(policy::SAMPLEX, 64 * MIB, 2, true);
-        assert!(store.set_limit(4 << 20, NOW));
-        store.tidy_all(NOW);
-        agrees_with_a_map(&store, seed, seed.is_multiple_of(2));
-    }
 
     #[test]
     fn a_cache_with_room_loses_nothing(seed: u64) {
         let store = store("our", 64 * MIB, 2, true);
-        agrees_with_a_map(&store, seed, true);
+        agrees_with_a_map(&store, seed, &built_in());
         prop_assert_eq!(store.stats(NOW).events.evicted, 0);
     }
 }
 
 #[test]
 fn memory_follows_the_sizes_being_written() {
-    for policy in policy::names() {
-        let store = store(policy, 32 * MIB, 2, true);
-        for (round, value_bytes) in [100, MIB, 3_000, 100].into_iter().enumerate() {
-            let count = 4 * 32 * MIB / (value_bytes + 30);
-            store.fill(&format!("{round}:"), count, value_bytes, 0, NOW);
-            store.validate();
-            assert!(store.used_bytes() <= 32 * MIB);
-            assert!(store.stats(NOW).census.bytes as usize > 24 * MIB, "{policy} at {value_bytes}");
-            assert!(store.get(&format!("{round}:{}", count - 1), NOW).is_some());
-        }
+    built_in().iter().for_each(memory_follows_the_sizes);
+}
+
+pub(crate) fn memory_follows_the_sizes(eviction: &Eviction) {
+    let (store, policy) = (store_with(eviction, 32 * MIB, 2, true), &eviction.name);
+    for (round, value_bytes) in [100, MIB, 3_000, 100].into_iter().enumerate() {
+        let count = 4 * 32 * MIB / (value_bytes + 30);
+        store.fill(&format!("{round}:"), count, value_bytes, 0, NOW);
+        store.validate();
+        assert!(store.used_bytes() <= 32 * MIB);
+        assert!(store.stats(NOW).census.bytes as usize > 24 * MIB, "{policy} at {value_bytes}");
+        assert!(store.get(&format!("{round}:{}", count - 1), NOW).is_some());
     }
 }
 
@@ -188,10 +217,8 @@ fn a_full_cache_goes_on_evicting_in_the_middle_of_a_switch() {
     store.fill("first", 200_000, 30, 0, NOW);
     for name in ["our", "lru", "s3fifo"] {
         let items = store.stats(NOW).census.items;
-        assert!(store.set_policy(policy::factory(name).unwrap(), None, NOW));
-        assert!(
-            store.tidy(0, NOW) && !store.set_policy(policy::factory("lru").unwrap(), None, NOW)
-        );
+        assert!(store.set_policy(&Eviction::built_in(name).unwrap(), NOW));
+        assert!(store.tidy(0, NOW) && !store.set_policy(&Eviction::built_in("lru").unwrap(), NOW));
         assert_eq!(store.stats(NOW).census.items, items);
         for step in 0..10 {
             store.fill(&format!("{name}{step}:"), 10_000, 30, 0, NOW);
@@ -275,15 +302,31 @@ fn a_lowered_limit_is_reached_and_a_scan_lists_what_is_left() {
 fn a_value_being_sent_outlives_its_item_and_stays_on_the_budget() {
     let store = store("our", 16 * MIB, 1, true);
     store.set("big", &vec![1; MIB], 0, NOW).unwrap();
-    let blob =
-        match store.batch(NOW).apply(store.hash(b"big"), b"big", &Op::Get(Get::default())).unwrap()
-        {
-            Outcome::Found(found) => Arc::clone(found.value.blob.unwrap()),
-            other => panic!("{other:?}"),
-        };
+    let blob = store.execute("big", Op::Get(Get::default()), NOW, |outcome| match outcome {
+        Outcome::Found(found) => Arc::clone(found.value.blob.unwrap()),
+        other => panic!("{other:?}"),
+    });
     store.set("big", &vec![2; MIB], 0, NOW).unwrap();
     assert!(blob.runs(0).all(|page| page.iter().all(|&byte| byte == 1)));
     assert!(store.bytes_in_transit() >= MIB);
     drop(blob);
     store.validate();
+}
+
+#[test]
+fn each_cursor_names_the_changed_keys_of_its_partitions_until_a_flush() {
+    let store = store("our", 64 * MIB, 2, true);
+    store.fill("old", 40, 1, 0, NOW);
+    let (half, all) = (store.follow(&[1], 2, NOW), store.follow(&[0, 1], 2, NOW));
+    (0..2).for_each(|_| store.fill("new", 40, 1, 0, NOW));
+    store.run("old0", Op::Delete(Delete::default()), NOW).unwrap();
+    store.get("old1", NOW).unwrap();
+    let mut keys = all.read(NOW).unwrap();
+    assert_eq!((keys.len(), all.read(NOW)), (41, Ok(Vec::new())));
+    keys.retain(|(hash, _)| hash.partition(2) == 1);
+    assert_eq!(half.read(NOW), Ok(keys));
+    store.flush(Expiry(NOW), NOW);
+    assert_eq!(half.read(NOW), Err(Gap::Flushed));
+    drop((half, all));
+    assert!(store.each_locked(NOW).all(|shard| shard.cursors.is_empty()));
 }

@@ -14,7 +14,7 @@ use tokio::io::AsyncReadExt;
 
 use self::seeds::{META, TEXT, lines, packets, peer_frames};
 use crate::base::clock::Clock;
-use crate::base::op::{ItemLimit, Op, Put};
+use crate::base::op::{Op, Put};
 use crate::config::{Config, Logins, Protocol};
 use crate::peer::Stream;
 use crate::server::{self, snapshot};
@@ -79,15 +79,7 @@ fn config(protocol: Protocol, choice: u8) -> Config {
 }
 
 fn store() -> Store {
-    Store::new(StoreOptions {
-        memory_bytes: 1 << 20,
-        item_limit: ItemLimit { bytes: 64 << 10, cas: true },
-        evictions: true,
-        threads: 1,
-        policy: crate::policy::factory("our").expect("the default policy exists"),
-        coded: None,
-        seed: 0,
-    })
+    Store::new(StoreOptions::plain(1 << 20, 64 << 10))
 }
 
 fn peer(input: &[u8]) {
@@ -107,7 +99,7 @@ fn snapshots() -> Vec<Vec<u8>> {
     let (store, mut file) = (store(), Vec::new());
     for (key, bytes) in [(b"a", 0), (b"b", 3), (b"c", 9000)] {
         let put = Put { flags: 7, value: [1; 9000][..bytes].into(), ..Put::default() };
-        store.batch(NOW).apply(store.hash(key), key, &Op::Put(put));
+        let _ = store.batch(NOW).execute(&(), store.hash(key), key, &Op::Put(put), |_| ());
     }
     snapshot::write(&store, None, &mut file, NOW).expect("a vector takes anything");
     let released: [&[u8]; 2] = [

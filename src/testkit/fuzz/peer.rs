@@ -2,17 +2,20 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::base::boot_clock::BootInstant;
 use crate::base::clock::Clock;
 use crate::base::op::{Count, Delete, Expiry, Get, Marks, Meta, Op, Put};
+use crate::cluster::feature::Features;
 use crate::cluster::map::{Map, Move, Profile};
+use crate::cluster::message::Message;
 use crate::cluster::{Cluster, Options};
-use crate::cooperation::News;
 use crate::cooperation::node::Question;
-use crate::copies::Borrow;
+use crate::cooperation::{Cooperation, News};
+use crate::copies;
 use crate::peer::codec::{self, Change, Sender};
-use crate::peer::message::Message;
+use crate::peer::loans::Borrow;
 use crate::peer::terms::Envelope;
 use crate::peer::{BoxFuture, Kind, Network, Stream};
 use crate::protocol::Output;
@@ -51,21 +54,14 @@ fn first_map() -> Map {
 
 /// Answers the frames of a peer that has proved the secret.
 pub(crate) async fn serve(store: Arc<Store>, clock: Clock, stream: impl Stream) -> io::Result<()> {
-    let options = Options {
-        profile: profile(1),
-        seeds: Vec::new(),
-        map_store: None,
-        partitions: PARTITIONS,
-        secret: Vec::new(),
-        paced: false,
-        network: Arc::new(Unplugged),
-        borrower: None,
-        gossip_interval: std::time::Duration::MAX,
-    };
-    let cluster = Cluster::new(options, store, clock);
-    cluster.learn_or_switch(first_map(), |_| true);
-    cluster.open_shelf().await;
-    cluster.serve_frames(stream).await
+    let (profile, mut features) = (profile(1), Features::default());
+    copies::install(&mut features, &store, clock, profile.lends, None);
+    let cooperation = Cooperation::install(&mut features, &store, clock, &profile, Duration::MAX);
+    let options = Options::plain(profile, PARTITIONS, Arc::new(Unplugged));
+    let cluster = Cluster::new(options, store, clock, Arc::new(features));
+    cluster.membership.learn_or_switch(first_map(), |_| true);
+    cooperation.on(&cluster).start_serving().await;
+    cluster.serve_frames(stream, &|_| Err("it takes no questions".to_owned())).await
 }
 
 fn frame(kind: Kind, write: impl FnOnce(&mut Output)) -> Vec<u8> {

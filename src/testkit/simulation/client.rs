@@ -8,8 +8,9 @@ use tokio::time::sleep;
 use super::schedule::{PARTITIONS, millis};
 use super::world::Cable;
 use crate::base::op::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
-use crate::cluster::{Cluster, Links};
-use crate::peer::batch::Batch;
+use crate::cluster::Cluster;
+use crate::peer::batch::RoutedBatch;
+use crate::peer::link::Links;
 use crate::store::partition_of;
 use crate::testkit::linearizability::{Call, Operation, Reply};
 
@@ -41,7 +42,14 @@ impl Client {
             world.connections += 1;
             (world.rng.fork(), world.connections)
         };
-        Self { links: cluster.new_links(), cable, cluster, rng, connection, tokens: [None; KEYS] }
+        Self {
+            links: cluster.local.new_links(),
+            cable,
+            cluster,
+            rng,
+            connection,
+            tokens: [None; KEYS],
+        }
     }
 
     pub(super) async fn run(mut self) {
@@ -85,7 +93,7 @@ impl Client {
 
     async fn flush(&self) -> bool {
         let entries: [_; KEYS] = std::array::from_fn(|key| self.invoke(key, Call::Flush));
-        let done = self.cluster.flush(Ttl(0), false).await;
+        let done = self.cluster.notices.flush(Ttl(0), false).await;
         for (key, entry) in entries.into_iter().enumerate() {
             self.answer(key, entry, if done { Reply::Done } else { Reply::Unknown });
         }
@@ -100,7 +108,7 @@ impl Client {
         let (key, value) = (format!("ballast-{}#{}/4", number / 4, number % 4), vec![0; bytes]);
         let op = Op::Put(Put { value: value[..].into(), ..Put::default() });
         let mut batch =
-            Batch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
+            RoutedBatch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
         next_reply(&mut batch).await == Reply::Done
     }
 
@@ -144,7 +152,7 @@ impl Client {
         };
         let (entry, key, op) = (self.invoke(number, recorded), key(number), op(&call));
         let mut batch =
-            Batch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
+            RoutedBatch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
         let reply = match next_reply(&mut batch).await {
             Reply::Value(value, _) => Reply::Value(value, None),
             Reply::NotFound if call == Call::Delete => Reply::Done,
@@ -161,7 +169,7 @@ impl Client {
         let requests: Vec<_> =
             numbers.iter().zip(&calls).map(|(&number, call)| (key(number), op(call))).collect();
         let operations = requests.iter().map(|(key, op)| (key.as_bytes(), op));
-        let mut batch = Batch::new(&*self.cluster, &self.links, operations);
+        let mut batch = RoutedBatch::new(&*self.cluster, &self.links, operations);
         let mut answered = true;
         for ((number, entry), (key, _)) in numbers.into_iter().zip(entries).zip(&requests) {
             let reply = next_reply(&mut batch).await;
@@ -196,7 +204,7 @@ fn op(call: &Call) -> Op<'_> {
     }
 }
 
-async fn next_reply(batch: &mut Batch<'_>) -> Reply {
+async fn next_reply(batch: &mut RoutedBatch<'_>) -> Reply {
     batch.advance().await;
     let mut reply = Reply::Unknown;
     batch.deliver(|outcome| {

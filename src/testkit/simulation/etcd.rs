@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::schedule::{Amnesia, millis};
 use super::world::{Cable, TICK};
-use crate::cluster::map::store::{Commit, Conditions, LEASE, MapStore, Stored};
+use crate::cluster::map::store::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
 use crate::cluster::map::{Map, NodeId};
 use crate::peer::BoxFuture;
 
@@ -40,7 +40,7 @@ impl Etcd {
         self.map = self.backups.pop();
         // Restored leases start afresh.
         let members = self.map.iter().flat_map(|map| &map.members);
-        self.leases = members.map(|it| (it.id, (0, now + LEASE))).collect();
+        self.leases = members.map(|it| (it.id, (0, now + MEMBER_LEASE))).collect();
         self.stragglers.clear();
     }
 
@@ -147,7 +147,7 @@ impl MapStore for EtcdClient {
         let renewal = self.cable.call(move |etcd, now| {
             etcd.leases_granted += 1;
             let number = etcd.lease_of(member, now).unwrap_or(etcd.leases_granted);
-            etcd.leases.insert(member, (number, now + LEASE));
+            etcd.leases.insert(member, (number, now + MEMBER_LEASE));
             number
         });
         Box::pin(async {

@@ -6,7 +6,7 @@ use super::network::Wire;
 use super::observer::{Cast, newest_map};
 use super::schedule::{Amnesia, FAULTS, Fault, NODES, Part, millis};
 use super::world::{Halt, World, node_at};
-use crate::cluster::map::store::LEASE;
+use crate::cluster::map::store::MEMBER_LEASE;
 
 #[derive(Debug)]
 struct Incident {
@@ -79,7 +79,7 @@ impl Faults {
         let aimed = Incident::new(world, fault, victim, peer, now);
         // A founder that starts again as it first did, with nobody to join through, must hear from a
         // member at once. Cut off from all of them it would found a second cluster: a known limit.
-        let holds_map = holder(world) == Some(0);
+        let holds_map = leader(world) == Some(0);
         world.machines[0].joins = world.schedule.aftershocks > 0 || aimed.severe || !holds_map;
         self.incidents.push(aimed);
         for _ in 0..world.schedule.aftershocks {
@@ -125,8 +125,9 @@ impl Faults {
         let Some(amnesia) = self.amnesia.take_if(|_| world.now >= self.outage.end) else { return };
         let (now, newest) = (world.now, newest_map(world));
         let remembers = |node: usize| {
-            let is_near = |it: &Incident| it.victim == node && it.from < now + 2 * LEASE;
-            let map = world.machines[node].process.as_ref().and_then(|it| it.cluster.map());
+            let is_near = |it: &Incident| it.victim == node && it.from < now + 2 * MEMBER_LEASE;
+            let map =
+                world.machines[node].process.as_ref().and_then(|it| it.cluster.ownership.map());
             !self.incidents.iter().any(is_near) && map.as_deref() == newest.as_ref()
         };
         if (0..NODES).any(remembers) {
@@ -148,7 +149,7 @@ impl Faults {
         self.strike_etcd(world);
         // The map can pass to a node that has just gone for good.
         let strands_map = world.machines.iter().any(|it| it.retired)
-            && holder(world).is_some_and(|it| world.machines[it].retired);
+            && leader(world).is_some_and(|it| world.machines[it].retired);
         let is_due = |it: &Incident| now >= if it.struck { it.until } else { it.from };
         if !strands_map && !self.incidents.iter().any(is_due) {
             return;
@@ -162,8 +163,8 @@ impl Faults {
             }
         }
         for ended in self.incidents.extract_if(.., |it| it.until <= now) {
-            // Nothing takes over from the holder of an embedded map, so that must come back.
-            let retires = ended.fault == Fault::Crash && holder(world) != Some(ended.victim);
+            // Nothing takes over from the leader of an embedded map, so that must come back.
+            let retires = ended.fault == Fault::Crash && leader(world) != Some(ended.victim);
             world.machines[ended.victim].retired |= retires;
         }
         let struck = || self.incidents.iter().filter(|it| it.struck);
@@ -174,7 +175,7 @@ impl Faults {
                 wire
             })
         });
-        let needed = holder(world);
+        let needed = leader(world);
         for (node, machine) in world.machines.iter_mut().enumerate() {
             let own = || struck().filter(|it| it.victim == node);
             machine.cut_from_etcd = own().any(|it| it.severe && it.fault != Fault::Delay);
@@ -189,7 +190,7 @@ impl Faults {
     }
 }
 
-fn holder(world: &World) -> Option<usize> {
+fn leader(world: &World) -> Option<usize> {
     let map = newest_map(world)?;
-    Some(node_at(&map.member(map.holder?)?.profile.address))
+    Some(node_at(&map.member(map.leader?)?.profile.address))
 }

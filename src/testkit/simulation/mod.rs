@@ -32,14 +32,14 @@ use self::observer::Observer;
 use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
 use self::world::{Shared, TICK, World};
 use super::linearizability::{self, Mode, Operation, Reply};
-use crate::cluster::counts::Count;
+use crate::telemetry::Figures;
 
 /// In simulated time, for the aimed step to come and for the cluster to settle.
 const PATIENCE: Duration = Duration::from_secs(40);
 /// How long the cluster must stay settled.
 const STEADY: Duration = Duration::from_millis(500);
-const SHARING: [Count; 4] =
-    [Count::CopyHits, Count::CopyConfirmations, Count::Recalls, Count::PeerHits];
+const SHARING: [&str; 4] =
+    ["copy_hits", "copy_confirmations", "copy_recalls", "cooperative_peer_hits"];
 
 struct Run {
     machines: Machines,
@@ -177,11 +177,12 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
         for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
             let _clock = process.runtime.enter();
-            evictions += process.cluster.store.stats(process.cluster.clock.now()).events.evicted;
-            shared
-                .iter_mut()
-                .zip(SHARING)
-                .for_each(|(sum, it)| *sum += process.cluster.counts.get(it));
+            evictions +=
+                process.cluster.local.store.stats(process.cluster.local.now()).events.evicted;
+            let mut figures = Figures::default();
+            process.cluster.local.features.sources.iter().for_each(|it| it.report(&mut figures));
+            let value = |name| figures.stats.iter().find(|it| it.name == name).expect(name).value;
+            shared.iter_mut().zip(SHARING).for_each(|(sum, name)| *sum += value(name));
         }
     }
     println!("{SHARING:?}: {shared:?}, and {evictions} evictions");

@@ -14,13 +14,15 @@ use super::network::Socket;
 use super::schedule::{NODES, PARTITIONS, Schedule, millis};
 use super::world::{Cable, Process, address, host, node_at};
 use crate::base::clock::Clock;
-use crate::base::op::ItemLimit;
+use crate::cluster::feature::Features;
 use crate::cluster::map::{Map, Move, Profile, Role};
 use crate::cluster::{Cluster, Options};
+use crate::coded;
 use crate::config::CopyScheme;
-use crate::copies::holder::Borrower;
-use crate::policy;
-use crate::store::{CodedOptions, Store, StoreOptions};
+use crate::cooperation::Cooperation;
+use crate::copies::{self, CopyHolder};
+use crate::server::policies::Policies;
+use crate::store::{Store, StoreOptions};
 
 const CLIENTS: usize = 2;
 
@@ -39,7 +41,7 @@ pub(super) async fn run(cable: Cable) {
             stream = Socket::accept(&cable.network, cable.node) => {
                 let cluster = Arc::clone(&cluster);
                 tasks.spawn(async move {
-                    if let Err(error) = cluster.serve_peer(stream).await {
+                    if let Err(error) = cluster.serve_peer(stream, &|_| Err(String::new())).await {
                         assert_ne!(error.kind(), std::io::ErrorKind::InvalidData, "{error}");
                     }
                 });
@@ -53,15 +55,12 @@ fn start(cable: &Cable) -> Arc<Cluster> {
     let (machine, Schedule { full, policy, .. }) = (&mut world.machines[node], world.schedule);
     let clock = Clock::starting_at(Duration::from_secs(1_800_000_000) + world.now);
     let memory_bytes = if full { 320 << 10 } else { 8 << 20 };
-    let store = Store::new(StoreOptions {
-        memory_bytes,
-        item_limit: ItemLimit { bytes: 32 << 10, cas: true },
-        evictions: true,
-        threads: 1,
-        policy: policy::factory(policy).expect("it is built in"),
-        seed: world.rng.u64(..),
-        coded: (policy == policy::SAMPLEX).then(|| CodedOptions::new(&Default::default(), clock)),
-    });
+    let mut features = Features::default();
+    let samplex =
+        coded::install(&mut features, &Default::default(), clock).expect("it has no origins");
+    let (_, eviction) = Policies::new(vec![samplex], None, policy);
+    let plain = StoreOptions::plain(memory_bytes, 32 << 10);
+    let store = Arc::new(Store::new(StoreOptions { eviction, seed: world.rng.u64(..), ..plain }));
     let is_seed = |&other: &usize| other != node && machine.joins && !world.schedule.etcd;
     let options = Options {
         profile: Profile {
@@ -75,9 +74,7 @@ fn start(cable: &Cable) -> Arc<Cluster> {
             lends: world.schedule.copies == CopyScheme::Callback,
             prefixes: vec![BLOCK_PREFIX.to_owned()],
         },
-        borrower: Borrower::new(world.schedule.copies, 64 << 10, world.rng.u64(..))
-            .map(Borrower::eager),
-        gossip_interval: Duration::from_millis(250),
+        changes_by_clients: Box::new(|| 0),
         seeds: (0..NODES).filter(is_seed).map(address).collect(),
         map_store: world.schedule.etcd.then(|| Box::new(EtcdClient::new(cable.clone())) as _),
         partitions: PARTITIONS,
@@ -85,7 +82,11 @@ fn start(cable: &Cable) -> Arc<Cluster> {
         paced: world.schedule.paced,
         network: Arc::new(cable.clone()),
     };
-    let cluster = Cluster::new(options, Arc::new(store), clock);
+    let (profile, interval) = (&options.profile, Duration::from_millis(250));
+    let holder = CopyHolder::new(world.schedule.copies, 64 << 10, world.rng.u64(..), clock);
+    copies::install(&mut features, &store, clock, profile.lends, holder.map(CopyHolder::eager));
+    Cooperation::install(&mut features, &store, clock, profile, interval);
+    let cluster = Cluster::new(options, store, clock, Arc::new(features));
     machine.process = Some(Process { cluster: Arc::clone(&cluster), runtime: Handle::current() });
     cluster
 }
@@ -95,7 +96,7 @@ async fn operate(cable: Cable, cluster: Arc<Cluster>) {
     let mut rng = cable.world.lock().rng.fork();
     loop {
         sleep(millis(&mut rng, 50..600)).await;
-        let edited = cluster.update(|map| {
+        let edited = cluster.membership.update(|map| {
             let world = cable.world.lock();
             let gone = map.members.iter().find(|it| {
                 !world.schedule.etcd && world.machines[node_at(&it.profile.address)].retired

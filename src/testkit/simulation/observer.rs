@@ -4,8 +4,8 @@ use super::schedule::{NODES, PARTITIONS, Part, Step};
 use super::world::{Process, World, host, node_at};
 use crate::base::op::{Get, Op};
 use crate::cluster::map::{Map, Move, NodeId};
-use crate::cluster::ownership::{Holding, Status};
-use crate::store::{Partition, partition_of};
+use crate::cluster::ownership::{PartitionState, Status};
+use crate::store::{Applied, Partition, partition_of};
 
 pub(super) struct Observer {
     /// A key of each partition.
@@ -34,8 +34,8 @@ fn processes(world: &World) -> impl Iterator<Item = (usize, &Process)> {
 }
 
 impl Process {
-    fn holding(&self, partition: Partition) -> Option<Holding> {
-        self.cluster.holdings.lock().get(partition)
+    fn state(&self, partition: Partition) -> Option<PartitionState> {
+        self.cluster.ownership.lock().get(partition)
     }
 }
 
@@ -49,18 +49,19 @@ impl Observer {
     }
 
     /// For each partition, the node that would answer a request for it. It asks the stores' gates,
-    /// not the holdings that should govern them.
+    /// not the ownership that should govern them.
     pub(super) fn servers(&self, world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
         let (mut servers, peek) =
             ([None; PARTITIONS], Op::Get(Get { peek: true, ..Get::default() }));
         for (node, process @ Process { cluster, .. }) in processes(world) {
             let _clock = world.enter(node, process);
-            if !cluster.may_serve() {
+            if !cluster.membership.may_serve() {
                 continue;
             }
-            let mut store = cluster.store.batch(cluster.clock.now());
+            let mut store = cluster.local.store.batch(cluster.local.now());
             for (partition, key) in self.probes.iter().map(String::as_bytes).enumerate() {
-                if store.apply(cluster.store.hash(key), key, &peek).is_some()
+                if store.execute(&(), cluster.local.store.hash(key), key, &peek, |_| ())
+                    == Applied::Done(())
                     && let Some(other) = servers[partition].replace(node)
                 {
                     let (one, other) = (host(node), host(other));
@@ -74,7 +75,7 @@ impl Observer {
 
 /// The newest map anywhere.
 pub(super) fn newest_map(world: &World) -> Option<Map> {
-    let maps: Vec<_> = processes(world).filter_map(|(_, it)| it.cluster.map()).collect();
+    let maps: Vec<_> = processes(world).filter_map(|(_, it)| it.cluster.ownership.map()).collect();
     maps.iter().map(|it| &**it).chain(&world.etcd.map).max_by_key(|it| it.epoch).cloned()
 }
 
@@ -83,11 +84,11 @@ pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
     let newest = newest_map(world)?;
     processes(world).find_map(|(source, process)| {
         let _clock = world.enter(source, process);
-        let view = process.cluster.view()?;
+        let view = process.cluster.ownership.view()?;
         let node = |id: NodeId| Some(node_at(&view.map.member(id)?.profile.address));
         let cast = |it: &Move| {
-            let (target, ours) = (node(it.to)?, process.holding(it.partition)?);
-            let theirs = world.machines[target].process.as_ref()?.holding(it.partition)?;
+            let (target, ours) = (node(it.to)?, process.state(it.partition)?);
+            let theirs = world.machines[target].process.as_ref()?.state(it.partition)?;
             let recorded = newest.terms[usize::from(it.partition)] > ours.term;
             let step = match (ours.status, theirs.status) {
                 (Status::Sending, Status::Receiving(_)) => Step::Copying,
@@ -98,7 +99,7 @@ pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
                 (Status::Handed { arrived: true, .. }, _) => Step::Unrecorded,
                 _ => return None,
             };
-            let coordinator = node(process.cluster.coordinator()?)?;
+            let coordinator = node(process.cluster.membership.coordinator()?)?;
             (step == wanted).then_some(Cast { source, target, coordinator })
         };
         view.map.moves().iter().filter(|it| Some(it.from) == view.me).find_map(cast)
@@ -114,14 +115,15 @@ pub(super) fn check_settled(world: &World, servers: &[Option<usize>]) -> Result<
     ensure(servers.iter().all(Option::is_some), "a partition is not served")?;
     for (node, process @ Process { cluster, .. }) in processes(world) {
         let _clock = world.enter(node, process);
-        let view = cluster.view().filter(|view| *view.map == map).ok_or("the maps differ")?;
+        let view =
+            cluster.ownership.view().filter(|view| *view.map == map).ok_or("the maps differ")?;
         ensure(view.me.is_some(), "a node is not a member")?;
         ensure(view.routes == map.owners, "a route differs from the map")?;
-        for (partition, tally) in (0..).zip(cluster.store.tallies(cluster.clock.now())) {
+        for (partition, tally) in (0..).zip(cluster.local.store.tallies(cluster.local.now())) {
             let at = usize::from(partition);
             let serves = servers[at] == Some(node);
             ensure(serves == (view.me == Some(map.owners[at])), "a server is not the owner")?;
-            let clean = process.holding(partition).is_some_and(|it| {
+            let clean = process.state(partition).is_some_and(|it| {
                 !it.leftovers && it.status == if serves { Status::Serving } else { Status::Absent }
             });
             ensure(clean && (serves || tally.items == 0), "a node has leftovers")?;
@@ -135,11 +137,14 @@ pub(super) fn describe(world: &World) -> String {
     let mut text = format!("{:?}", newest_map(world));
     for (node, process) in processes(world) {
         let _clock = world.enter(node, process);
-        let view = process.cluster.view().map(|view| (view.me, view.map.epoch));
-        let holdings = (0..).map_while(|it| process.holding(it)).map(|it| (it.status, it.term));
-        let (holdings, licensed) = (holdings.collect::<Vec<_>>(), process.cluster.may_serve());
-        text +=
-            &format!("\n{}: id and epoch {view:?}, may serve {licensed}, {holdings:?}", host(node));
+        let view = process.cluster.ownership.view().map(|view| (view.me, view.map.epoch));
+        let ownership = (0..).map_while(|it| process.state(it)).map(|it| (it.status, it.term));
+        let (ownership, may_serve) =
+            (ownership.collect::<Vec<_>>(), process.cluster.membership.may_serve());
+        text += &format!(
+            "\n{}: id and epoch {view:?}, may serve {may_serve}, {ownership:?}",
+            host(node)
+        );
     }
     text
 }

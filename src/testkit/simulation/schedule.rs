@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::cluster::map::store::LEASE;
+use crate::cluster::map::store::MEMBER_LEASE;
 use crate::config::CopyScheme;
 
 const SCHEMES: [CopyScheme; 4] =
@@ -124,7 +124,7 @@ impl Schedule {
             copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
             latecomer: millis(rng, 0..if etcd { 5000 } else { 2000 }),
             // A cluster in etcd is founded only after a lease's time.
-            calm: millis(rng, 2500..4000) + if etcd { LEASE } else { Duration::ZERO },
+            calm: millis(rng, 2500..4000) + if etcd { MEMBER_LEASE } else { Duration::ZERO },
         }
     }
 }

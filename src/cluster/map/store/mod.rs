@@ -1,7 +1,7 @@
 //! Where the map is kept. Requests never wait on it: nodes work from their own copy, and pass newer
 //! ones to each other.
 //!
-//! Without an external store, one member is the map's holder and decides which change comes next.
+//! Without an external store, one member is the *leader*, and decides which change comes next.
 
 pub(crate) mod etcd;
 
@@ -12,7 +12,7 @@ use super::{Map, NodeId};
 use crate::peer::BoxFuture;
 
 /// How long a lease, or a peer's confirmation in its place, lasts.
-pub(crate) const LEASE: Duration = Duration::from_secs(3);
+pub(crate) const MEMBER_LEASE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Commit {
@@ -49,7 +49,7 @@ pub(crate) trait MapStore: Send + Sync {
         conditions: Conditions,
     ) -> BoxFuture<'a, io::Result<Commit>>;
 
-    /// Makes sure that `member` has a lease, for at least [`LEASE`] from the start of this call.
+    /// Makes sure that `member` has a lease, for at least [`MEMBER_LEASE`] from the start of this call.
     /// False if that is not the lease of the last renewal.
     fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>>;
 }

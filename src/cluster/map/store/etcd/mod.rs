@@ -22,10 +22,11 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use self::gateway::Gateway;
-use super::{Commit, Conditions, LEASE, MapStore, Stored};
-use crate::cluster::map::{MAP_VERSION, Map, NodeId};
+use super::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
+use crate::cluster::map::{Map, NodeId};
 use crate::config::EtcdConfig;
 use crate::peer::BoxFuture;
+use crate::peer::routes::MAP_VERSION;
 
 /// For a whole read, commit or renewal, however many requests and endpoints it takes.
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -129,7 +130,7 @@ impl EtcdStore {
         let own_lease = conditions.by.map(|member| {
             let held = self.lease.lock().filter(|it| it.member == member && it.is_on_key);
             let (key, id) = (self.member_key(member), held.map_or(-1, |it| it.id).to_string());
-            vec![json!({"key": key, "target": "LEASE", "result": "NOT_EQUAL", "lease": id})]
+            vec![json!({"key": key, "target": "MEMBER_LEASE", "result": "NOT_EQUAL", "lease": id})]
         });
         let store = json!({"success": [
             {"request_put": {"key": map_key, "value": encode(serde_json::to_vec(map)?)}},
@@ -160,9 +161,9 @@ impl EtcdStore {
         verdict(map, stored, conditions, reply.repeated).map_err(io::Error::other)
     }
 
-    /// A lease for `member` that lasts at least [`LEASE`] from now.
+    /// A lease for `member` that lasts at least [`MEMBER_LEASE`] from now.
     async fn fresh_lease(&self, member: NodeId, deadline: Instant) -> io::Result<Lease> {
-        let lasts = |reply: &Value| integer(&reply["TTL"]) >= Some(LEASE.as_secs() as i64);
+        let lasts = |reply: &Value| integer(&reply["TTL"]) >= Some(MEMBER_LEASE.as_secs() as i64);
         // A lease for the member that we were before is left to run out, and its key with it.
         let held = self.lease.lock().filter(|it| it.member == member);
         if let Some(lease) = held {
@@ -171,7 +172,7 @@ impl EtcdStore {
                 return Ok(lease);
             }
         }
-        let request = json!({"TTL": LEASE.as_secs()});
+        let request = json!({"TTL": MEMBER_LEASE.as_secs()});
         let granted = self.gateway.call("lease/grant", request, deadline).await?.body;
         let id = integer(&granted["ID"]).filter(|_| lasts(&granted));
         let id =

@@ -132,7 +132,7 @@ async fn a_member_is_expelled_only_once_its_lease_has_run_out() {
             }
         })
         .await;
-        assert!(renewed.elapsed() >= LEASE);
+        assert!(renewed.elapsed() >= MEMBER_LEASE);
     }
     etcd.call("kv/deleterange", json!({"key": store.member_key(8)}));
     renew(&store, 8).await;

@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 
-use super::Store;
 use crate::base::clock::Seconds;
 
 /// When this many keys are being counted, the cooler half are dropped.
@@ -14,7 +13,7 @@ const SAMPLES_PER_SECOND: u32 = 1000;
 const HALF_LIFE_SECONDS: f64 = 10.0;
 
 #[derive(Default)]
-pub(super) struct HotKeys {
+pub(crate) struct HotKeys {
     /// Requests to pass over before the next sample, and the mean of that.
     skip: u32,
     mean_skip: u32,
@@ -26,11 +25,18 @@ pub(super) struct HotKeys {
 
 impl HotKeys {
     #[inline(always)]
-    pub(super) fn note(&mut self, key: &[u8], now: Seconds) {
+    pub(crate) fn note(&mut self, key: &[u8], now: Seconds) {
         match self.skip.checked_sub(1) {
             Some(skip) => self.skip = skip,
             None => self.sample(key, now),
         }
+    }
+
+    /// Each key with a moving average of its requests a second.
+    pub(crate) fn rates(&mut self, now: Seconds) -> Vec<(Box<[u8]>, f64)> {
+        self.pass_time(now);
+        let rate = |count| count * std::f64::consts::LN_2 / HALF_LIFE_SECONDS;
+        self.counts.iter().map(|(key, &count)| (key.clone(), rate(count))).collect()
     }
 
     #[cold]
@@ -73,23 +79,6 @@ impl HotKeys {
     }
 }
 
-impl Store {
-    /// The `most` hottest keys, hottest first, each with a moving average of its requests a second.
-    pub(crate) fn hot_keys(&self, most: usize, now: Seconds) -> Vec<(Box<[u8]>, f64)> {
-        let mut all = Vec::new();
-        for shard in 0..self.shards.len() {
-            let hot = &mut self.lock(shard, now).hot_keys;
-            hot.pass_time(now);
-            all.extend(hot.counts.iter().map(|(key, count)| {
-                (key.clone(), count * std::f64::consts::LN_2 / HALF_LIFE_SECONDS)
-            }));
-        }
-        all.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
-        all.truncate(most);
-        all
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -101,9 +90,8 @@ mod tests {
             let key = if request % 20 == 0 { [0; 4] } else { request.to_le_bytes() };
             hot.note(&key, 1000 + request / 100_000);
         }
-        let (key, count) = hot.counts.iter().max_by(|a, b| a.1.total_cmp(b.1)).unwrap();
-        assert_eq!(**key, [0; 4]);
-        let rate = count * std::f64::consts::LN_2 / HALF_LIFE_SECONDS;
+        let (key, rate) = hot.rates(1059).into_iter().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
+        assert_eq!(*key, [0; 4]);
         assert!((4_000.0..6_000.0).contains(&rate), "{rate}");
         assert!(hot.counts.len() <= MAX_KEYS && hot.draws < 80_000);
     }

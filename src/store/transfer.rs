@@ -1,0 +1,75 @@
+//! Items, and what is known of them, on their way to or from a snapshot or another node.
+
+use super::catalog::Arrival;
+use super::hash::{KeyHash, partition_of_name};
+use super::shard::Target;
+use super::{Batch, Partition, Store};
+use crate::base::chunk_key::ChunkState;
+use crate::base::clock::Seconds;
+use crate::base::op::{Expiry, Item, Marks, Meta, Refusal};
+use crate::policy::{Departure, Memo};
+
+impl Batch<'_> {
+    /// An item and its popularity, whatever its gate says. It does not count as a use.
+    pub(crate) fn export(&mut self, hash: KeyHash, key: &[u8]) -> Option<(Item<'_>, Option<Memo>)> {
+        let target = Target { key, hash, now: self.now };
+        let shard = self.shard(hash);
+        let item = shard.find(target)?;
+        Some((shard.item(item.location), shard.catalog.popularity(item.position)))
+    }
+
+    /// Stores an item from elsewhere, whatever its gate says.
+    pub(crate) fn import(
+        &mut self,
+        hash: KeyHash,
+        key: &[u8],
+        meta: Meta,
+        value: &[u8],
+        popularity: Option<Memo>,
+    ) -> Result<(), Refusal> {
+        self.remove(hash, key, Departure::Moved);
+        self.repay();
+        self.wrote = true;
+        if meta.expiry <= Expiry(self.now) {
+            return Ok(());
+        }
+        if !self.store.shared.item_limit.allows(key.len(), meta.flags, value.len()) {
+            return Err(Refusal::TooLarge);
+        }
+        let (target, marks) =
+            (Target { key, hash, now: self.now }, Marks(meta.marks.0 & Marks::ALL.0));
+        let (arrival, meta) = (Arrival::Adopted(popularity), Meta { marks, ..meta });
+        self.shard(hash).store_as(arrival, target, None, &meta, value.into())
+    }
+
+    pub(crate) fn import_chunk_state(&mut self, hash: KeyHash, key: &[u8], state: ChunkState) {
+        self.shard(hash).extensions.iter_mut().for_each(|it| it.import_chunk_state(key, state));
+    }
+
+    /// Removes an item whatever its gate says. False if there was none.
+    pub(crate) fn remove(&mut self, hash: KeyHash, key: &[u8], why: Departure) -> bool {
+        let target = Target { key, hash, now: self.now };
+        let shard = self.shard(hash);
+        shard.find(target).map(|item| shard.remove(&item, hash, why)).is_some()
+    }
+}
+
+impl Store {
+    /// What is known of the chunks of `partitions`, which are in order, whether cached or not.
+    pub(crate) fn chunk_states(
+        &self,
+        partitions: &[Partition],
+        count: usize,
+        now: Seconds,
+    ) -> Vec<(Vec<u8>, ChunkState)> {
+        let wanted =
+            |name: &[u8]| partitions.binary_search(&partition_of_name(name, count)).is_ok();
+        let mut states = Vec::new();
+        for shard in self.each_locked(now) {
+            states.extend(
+                shard.extensions.iter().flat_map(|it| it.chunk_states(&wanted, shard.number)),
+            );
+        }
+        states
+    }
+}
