@@ -216,7 +216,8 @@ mod tests {
 
     use super::*;
     use crate::cli::command;
-    use crate::config::draft::{Process, build};
+    use crate::config::draft::build;
+    use crate::config::process::Process;
     use crate::config::{Config, Protocol};
 
     fn try_start(args: &[&str]) -> Result<(Config, Process, Vec<String>), ConfigError> {

@@ -12,8 +12,8 @@ use super::daemon::{self, Side};
 use super::pid_file::PidFile;
 use super::{Failure, flags, footprint, port_file, process};
 use crate::Server;
-use crate::config::draft::{self, Process};
-use crate::config::{Config, ConfigError, file, variables};
+use crate::config::process::Process;
+use crate::config::{Config, ConfigError, draft, file, variables};
 
 pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let (mut config, mut options) = gather(matches, std::env::vars_os())?;

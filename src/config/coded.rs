@@ -1,8 +1,16 @@
-//! The settings for erasure-coded chunks.
+//! The settings for erasure-coded chunks: the `samplex` policy, and read-through.
 
 use std::time::Duration;
 
-use super::Secret;
+use super::origins::check_latency;
+use super::settings::{Form, MILLISECONDS, Setting, set};
+use super::validate::{refuse, within};
+use super::value::{self, GIB, KIB, MIB, Size, TIB, milliseconds, number, optional, size};
+use super::{ConfigError, Origin};
+use crate::base::chunk_key::MAX_ORIGINS;
+
+const MAX_SAMPLES: u32 = 10_000;
+const MAX_PREFIX_BYTES: usize = 32;
 
 /// How the `samplex` policy decides, and where chunks come from.
 #[derive(Clone, Debug, PartialEq)]
@@ -56,43 +64,113 @@ pub enum SolverName {
     SampleX,
 }
 
-/// A place that chunks live in.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Origin {
-    /// As it appears after the `@` of a chunk's key.
-    pub name: String,
-    /// The starting estimate of the time to fetch a chunk. Without one, it is learned from clients.
-    pub latency_ms: Option<f32>,
-    /// `s3://BUCKET/PREFIX` or `file:///FULL/PATH`. Without one, nothing is read through from it.
-    pub url: Option<String>,
-    /// The limit on one fetch or upload: a millisecond to ten minutes.
-    pub timeout: Duration,
-    /// An S3-compatible server, in place of Amazon's.
-    pub endpoint: Option<String>,
-    /// The bucket's region. Without one it is `AWS_REGION`, `AWS_DEFAULT_REGION` or `us-east-1`.
-    pub region: Option<String>,
-    /// Whether the endpoint may be unencrypted.
-    pub allow_http: bool,
-    /// Without a key here or in the `AWS_*` variables, requests are unsigned.
-    pub access_key_id: Option<String>,
-    /// The secret that goes with `access_key_id`.
-    pub secret_access_key: Option<Secret>,
+pub(super) static ROWS: &[Setting] = &[
+    Setting {
+        key: "solver",
+        short: None,
+        form: Form::Value("NAME"),
+        help: "How the samplex policy shares room: exact, market or samplex (default: exact)",
+        apply: |d, text| set(&mut d.config.coded.solver, solver(text)?),
+    },
+    Setting {
+        key: "samples",
+        short: None,
+        form: Form::Value("N"),
+        help: "Cache partitions that the samplex solver tries for each decision (default: 5)",
+        apply: |d, text| set(&mut d.config.coded.samples, number(text)?),
+    },
+    Setting {
+        key: "popularity_half_life",
+        short: None,
+        form: Form::Value("N"),
+        help: "The fewest requests in which a coded item's popularity halves (default: 32768)",
+        apply: |d, text| set(&mut d.config.coded.popularity_half_life, number(text)?),
+    },
+    Setting {
+        key: "ordinary_latency_ms",
+        short: None,
+        form: MILLISECONDS,
+        help: "What a miss of a key that is not a chunk costs, under samplex (default: 20)",
+        apply: |d, text| set(&mut d.config.coded.ordinary_latency_ms, milliseconds(text)?),
+    },
+    Setting {
+        key: "read_through_prefix",
+        short: None,
+        form: Form::Value("PREFIX"),
+        help: "Read keys that start with this from the config file's origins",
+        apply: |d, text| {
+            set(&mut d.config.coded.read_through_prefix, optional(text).map(Into::into))
+        },
+    },
+    Setting {
+        key: "manifest_lifetime",
+        short: None,
+        form: Form::Value("SECONDS"),
+        help: "How long a replaced object may still be read from the cache (default: 60)",
+        apply: |d, text| {
+            set(&mut d.config.coded.manifest_lifetime, value::timeout(text)?.unwrap_or_default())
+        },
+    },
+    Setting {
+        key: "max_object_size",
+        short: None,
+        form: Form::Value("SIZE"),
+        help: "Largest coded object, from 1k to 1g (default: 64m)",
+        apply: |d, text| set(&mut d.config.coded.max_object_bytes, size(text, 1)?),
+    },
+    Setting {
+        key: "read_through_memory",
+        short: None,
+        form: Form::Value("MB"),
+        help: "The total size of the objects being read through at once (default: 256)",
+        apply: |d, text| set(&mut d.config.coded.read_through_bytes, size(text, MIB)?),
+    },
+];
+
+fn solver(text: &str) -> Result<SolverName, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "exact" => Ok(SolverName::Exact),
+        "market" => Ok(SolverName::Market),
+        "samplex" => Ok(SolverName::SampleX),
+        _ => Err(format!("there is no solver `{text}`; choose exact, market or samplex")),
+    }
 }
 
-impl Origin {
-    /// An origin of which nothing is known but its name.
-    pub fn new(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            latency_ms: None,
-            url: None,
-            timeout: Duration::from_secs(10),
-            endpoint: None,
-            region: None,
-            allow_http: false,
-            access_key_id: None,
-            secret_access_key: None,
+impl CodedConfig {
+    pub(super) fn validate(&self) -> Result<(), ConfigError> {
+        within("samples", "the number of samples", self.samples, 1, MAX_SAMPLES)?;
+        within("popularity_half_life", "the half-life", self.popularity_half_life, 1, u32::MAX)?;
+        check_latency(self.ordinary_latency_ms)
+            .or_else(|problem| refuse("ordinary_latency_ms", problem))?;
+        let lifetime = self.manifest_lifetime.as_secs();
+        within("manifest_lifetime", "a manifest's lifetime in seconds", lifetime, 1, 24 * 3600)?;
+        let (object, memory) = (Size(self.max_object_bytes), Size(self.read_through_bytes));
+        within("max_object_size", "the object size limit", object, Size(KIB), Size(GIB))?;
+        within("read_through_memory", "the memory for read-through", memory, Size(KIB), Size(TIB))?;
+        within("origins", "the number of origins", self.origins.len(), 0, MAX_ORIGINS)?;
+        for (number, origin) in self.origins.iter().enumerate() {
+            let name = origin.name.escape_debug();
+            origin.validate().or_else(|why| refuse("origins", format!("origin {name}: {why}")))?;
+            if self.origins[..number].iter().any(|earlier| earlier.name == origin.name) {
+                return refuse("origins", format!("two origins are named {name}; rename one"));
+            }
         }
+        let Some(prefix) = &self.read_through_prefix else { return Ok(()) };
+        if !(1..=MAX_PREFIX_BYTES).contains(&prefix.len())
+            || !prefix.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#')
+        {
+            let limit = format!("1 to {MAX_PREFIX_BYTES} ASCII letters, digits or signs but `#`");
+            return refuse("read_through_prefix", format!("the prefix must be {limit}"));
+        }
+        if self.origins.iter().all(|origin| origin.url.is_none()) {
+            let fix = "give an [origins.NAME] table with a `url` in the config file";
+            return refuse("read_through_prefix", format!("there is nowhere to read from; {fix}"));
+        }
+        if object > memory {
+            let fix = "lower `max_object_size` or raise `read_through_memory`";
+            let problem = format!("an object of {object} does not fit in {memory}; {fix}");
+            return refuse("max_object_size", problem);
+        }
+        Ok(())
     }
 }

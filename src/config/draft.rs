@@ -1,12 +1,12 @@
 //! Folds assignments from every source into the settings that the server starts with.
 
-use std::path::PathBuf;
-
-use super::cluster_settings::ClusterDraft;
-use super::listen::{self, Endpoint};
-use super::security_settings::SecurityDraft;
+use super::address::{self, Endpoint};
+use super::cluster::ClusterDraft;
+use super::listeners::Port;
+use super::process::Process;
+use super::security::SecurityDraft;
 use super::settings::Setting;
-use super::{Config, ConfigError, secret, value};
+use super::{Config, ConfigError, secret};
 
 /// A value given to a setting.
 pub(crate) struct Assignment {
@@ -14,16 +14,6 @@ pub(crate) struct Assignment {
     pub text: String,
     /// Where it was given, for error messages: a flag, a variable, or a file and line.
     pub origin: String,
-}
-
-/// Settings of the process around the server. A program that embeds the server has its own.
-#[derive(Debug, Default, PartialEq)]
-pub(crate) struct Process {
-    pub daemon: bool,
-    pub pid_file: Option<PathBuf>,
-    pub user: Option<String>,
-    pub lock_memory: bool,
-    pub core_dumps: bool,
 }
 
 /// Settings so far. Those that depend on others wait beside `config` until all are known.
@@ -39,24 +29,6 @@ pub(super) struct Draft {
     pub detail_delimiter: Option<u8>,
     pub http_token: secret::Source,
     pub cluster: ClusterDraft,
-}
-
-/// The `port` setting.
-#[derive(Clone, Copy)]
-pub(super) enum Port {
-    Off,
-    /// Zero is any free port.
-    Number(u16),
-}
-
-impl Port {
-    /// memcached writes 0 for no TCP at all, and -1 for any free port.
-    pub fn parse(text: &str) -> Result<Self, String> {
-        if text == "-1" {
-            return Ok(Self::Number(0));
-        }
-        value::port(text).map(|port| if port == 0 { Self::Off } else { Self::Number(port) })
-    }
 }
 
 /// Applies `assignments` to the defaults, later ones over earlier, and validates the result.
@@ -80,7 +52,7 @@ impl Draft {
         let default_port = Port::Number(config.listen[0].address.port());
         if let (Some(Port::Number(port)), None) = (self.udp_port, &config.unix_socket) {
             let resolve = |endpoints: &Vec<_>| {
-                listen::resolve(endpoints, port)
+                address::resolve(endpoints, port)
                     .map_err(|problem| ConfigError::of("listen", problem))
             };
             let listeners = self.endpoints.as_ref().map_or(Ok(config.listen.clone()), resolve)?;
@@ -92,7 +64,7 @@ impl Draft {
             (Port::Off, _) => config.listen.clear(),
             (Port::Number(port), None) => config.listen[0].address.set_port(port),
             (Port::Number(port), Some(endpoints)) => {
-                config.listen = listen::resolve(&endpoints, port)
+                config.listen = address::resolve(&endpoints, port)
                     .map_err(|problem| ConfigError::of("listen", problem))?;
             }
         }
@@ -104,7 +76,7 @@ impl Draft {
             config.detail = true;
         }
         config.http_token =
-            self.http_token.finish("http_token_file", super::validate::check_http_token)?;
+            self.http_token.finish("http_token_file", super::http::check_http_token)?;
         config.cluster = self.cluster.finish()?;
         self.security.finish(&mut config)?;
         config.validate()?;

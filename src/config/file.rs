@@ -7,15 +7,17 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
-use super::coded_settings::{CLOSE_ORIGIN, MILLISECONDS, OPEN_ORIGIN, ORIGIN_ROWS};
 use super::draft::Assignment;
-use super::settings::{self, Form, Setting};
-use super::sharing::TABLES;
+use super::origins::{CLOSE_ORIGIN, OPEN_ORIGIN, ORIGIN_ROWS};
+use super::settings::{self, Form, MILLISECONDS, Setting};
 use super::value::{MIB, Size, did_you_mean};
 use crate::base::chunk_key::MAX_ORIGINS;
 use crate::base::text_file;
 
 const MAX_TEXT_BYTES: u64 = MIB;
+
+/// The config file's tables, whose keys are those of the rows without the table's name.
+const TABLES: [&str; 2] = ["copies", "cooperative"];
 
 pub(crate) fn read(path: &Path) -> Result<Vec<Assignment>, ConfigError> {
     let name = path.display().to_string();
@@ -34,7 +36,7 @@ pub(super) fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
+pub(super) fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigError> {
     let text = str::from_utf8(bytes).map_err(|error| {
         let origin = format!("{name}:{}", line_at(bytes, error.valid_up_to()));
         ConfigError::at(&origin, "this line is not UTF-8; save the file as UTF-8")
@@ -233,19 +235,14 @@ fn syntax_error(name: &str, text: &str, error: &toml::de::Error) -> ConfigError 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
-    use crate::config::draft::{Process, build};
+    use crate::config::draft::build;
+    use crate::config::testing::load_file;
 
     const SAMPLE: &str = include_str!("../../config.toml");
 
-    fn load(bytes: impl AsRef<[u8]>) -> Result<(Config, Process), String> {
-        let bytes = read_bounded(bytes.as_ref()).map_err(|error| error.to_string())?;
-        parse("c.toml", &bytes).and_then(|given| build(&given)).map_err(|error| error.to_string())
-    }
-
     #[test]
     fn the_sample_yields_the_defaults() {
-        assert_eq!(load(SAMPLE), Ok(Default::default()));
+        assert_eq!(load_file(SAMPLE), Ok(Default::default()));
     }
 
     #[test]
@@ -280,7 +277,7 @@ mod tests {
     #[test]
     fn the_tables_for_copies_and_cooperation_are_read_and_checked() {
         let (config, _) =
-            load("[copies]\nscheme = 'poll'\n[cooperative]\nprefixes = ['a:', 'b']").unwrap();
+            load_file("[copies]\nscheme = 'poll'\n[cooperative]\nprefixes = ['a:', 'b']").unwrap();
         assert_eq!(config.copies.scheme, crate::config::CopyScheme::Poll);
         assert_eq!(config.cooperative.prefixes, ["a:", "b"]);
         for (text, expected) in [
@@ -295,14 +292,14 @@ mod tests {
             ("cooperative.prefixes = ['a,b']", "or hold a comma"),
             ("cooperative.prefixes = ['']", "may not be empty"),
         ] {
-            assert!(load(text).unwrap_err().contains(expected), "{text}");
+            assert!(load_file(text).unwrap_err().contains(expected), "{text}");
         }
     }
 
     #[test]
     fn values_take_their_toml_types() {
         let text = "listen = ['127.0.0.1', '::1']\nport = 12_000\nunix_mask = 0o660\ndaemon = true";
-        let (config, process) = load(text).unwrap();
+        let (config, process) = load_file(text).unwrap();
         let addresses: Vec<_> = config.listen.iter().map(|l| l.address.to_string()).collect();
         assert_eq!(addresses, ["127.0.0.1:12000", "[::1]:12000"]);
         assert_eq!((config.unix_mode, process.daemon), (0o660, true));
@@ -313,8 +310,8 @@ mod tests {
         for end in ["\n", "\r\n", "\r"] {
             let text = format!("\u{feff}# größe{end}threads = 7{end}");
             let wide: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            assert_eq!(load(text).unwrap().0.threads, 7);
-            assert_eq!(load(wide).unwrap().0.threads, 7);
+            assert_eq!(load_file(text).unwrap().0.threads, 7);
+            assert_eq!(load_file(wide).unwrap().0.threads, 7);
         }
     }
 
@@ -338,63 +335,19 @@ mod tests {
             ("port = 2", "set twice"),
             ("-m 64", "`memory_limit = 64`"),
         ] {
-            let error = load(format!("# first\r\nport = 1\r\n{line}\r\n")).unwrap_err();
+            let error = load_file(format!("# first\r\nport = 1\r\n{line}\r\n")).unwrap_err();
             assert!(error.starts_with("c.toml:3: ") && error.contains(fix), "{line}: {error}");
         }
     }
 
     #[test]
-    fn origins_keep_their_order_and_take_whole_or_fractional_latencies() {
-        let text = "ordinary_latency_ms = 0.5\n[origins.z]\nlatency_ms = 1_479.3\n\
-                    [origins.'a.b']\nlatency_ms = 7\nurl = 's3://b/p'\n[origins.m]";
-        let coded = load(text).unwrap().0.coded;
-        let origins: Vec<_> =
-            coded.origins.iter().map(|it| (&*it.name, it.latency_ms, it.url.as_deref())).collect();
-        let expected =
-            [("z", Some(1479.3), None), ("a.b", Some(7.0), Some("s3://b/p")), ("m", None, None)];
-        assert_eq!((coded.ordinary_latency_ms, &origins[..]), (0.5, &expected[..]));
-    }
-
-    #[test]
-    fn a_mistake_in_an_origin_is_refused_with_its_line_and_fix() {
-        for (text, line, fix) in [
-            ("solver = 'best'", 1, "exact, market or samplex"),
-            ("samples = 0", 1, "1 to 10000"),
-            ("read_through_prefix = 'o:'\n[origins.a]", 1, "nowhere to read from"),
-            ("[origin.a]", 1, "did you mean `origins`?"),
-            ("[[origins]]", 1, "[origins.tokyo]"),
-            ("[origins]\nlatency_ms = 1", 2, "[origins.tokyo]"),
-            ("[origins.a]\n[origins.'são paulo']\n[origins.b]", 2, "ASCII letters"),
-            ("[origins.eu.west]", 1, "in quotes"),
-            ("[origins.a]\nlatency = 1", 2, "did you mean `latency_ms`?"),
-            ("[origins.a]\npolicy = 'samplex'", 2, "move this line above"),
-            ("[origins.a]\nlatency_ms = nan", 2, "not a number"),
-            ("[origins.a]\nlatency_ms = inf", 2, "not a number"),
-            ("[origins.a]\nlatency_ms = -1", 1, "0 to 60000"),
-            ("[origins.a]\nurl = 'chunks/a'", 2, "file:///FULL/PATH"),
-            ("[origins.a]\nurl = 's3://b/../c'", 2, "`..`"),
-            ("[origins.a]\nurl = 's3://b'\nendpoint = 'http://127.0.0.1:1'", 1, "allow_http"),
-            ("[origins.a]\nurl = 's3://b'\naccess_key_id = 'k'", 1, "give both"),
-        ] {
-            let error = load(text).unwrap_err();
-            assert!(
-                error.starts_with(&format!("c.toml:{line}: ")) && error.contains(fix),
-                "{error}"
-            );
-        }
-        let origins = |count| (0..count).map(|n| format!("[origins.o{n}]\n")).collect::<String>();
-        assert!(load(origins(256)).is_ok());
-        assert_eq!(load(origins(257)).unwrap_err(), "c.toml:257: at most 256 origins fit");
-    }
-
-    #[test]
     fn a_file_that_cannot_be_decoded_or_is_too_large_says_so() {
         assert!(
-            load(b"\nuser = 'andr\xe9'")
+            load_file(b"\nuser = 'andr\xe9'")
                 .unwrap_err()
                 .starts_with("c.toml:2: this line is not UTF-8")
         );
-        assert!(load(vec![b'#'; 1 << 20]).is_ok());
-        assert_eq!(load(vec![b'#'; (1 << 20) + 1]).unwrap_err(), "it is larger than 1 MiB");
+        assert!(load_file(vec![b'#'; 1 << 20]).is_ok());
+        assert_eq!(load_file(vec![b'#'; (1 << 20) + 1]).unwrap_err(), "it is larger than 1 MiB");
     }
 }

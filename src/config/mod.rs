@@ -2,26 +2,29 @@
 
 // A setting is declared once, in `settings`. The file, the variables and the flags each turn their
 // input into assignments to that table, and `draft` folds those into a `Config`.
-pub(crate) mod cluster;
-mod cluster_settings;
-#[cfg(test)]
-mod cluster_tests;
-pub(crate) mod coded;
-mod coded_settings;
+mod address;
+mod cache;
+mod cluster;
+mod coded;
+mod commands;
+mod connections;
+mod cooperative;
+mod copies;
 pub(crate) mod draft;
-mod etcd_files;
+mod etcd;
 pub(crate) mod file;
-mod listen;
+mod http;
+mod listeners;
 mod logins;
+mod origins;
+pub(crate) mod process;
 pub(crate) mod secret;
-pub(crate) mod security;
-mod security_settings;
+mod security;
 pub(crate) mod settings;
-pub(crate) mod sharing;
+#[cfg(test)]
+mod testing;
 pub(crate) mod tls;
 mod validate;
-mod validate_cluster;
-mod validate_coded;
 pub(crate) mod value;
 pub(crate) mod variables;
 
@@ -29,15 +32,19 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use cluster::{ClusterConfig, EtcdConfig};
-pub use coded::{CodedConfig, Origin, SolverName};
+pub use cluster::ClusterConfig;
+pub use coded::{CodedConfig, SolverName};
+pub(crate) use connections::MAX_THREADS;
+pub use cooperative::CooperativeConfig;
+pub use copies::{CopiesConfig, CopyScheme};
+pub use etcd::EtcdConfig;
+pub use listeners::{Listen, Protocol};
 pub use logins::Logins;
+pub use origins::Origin;
+pub(crate) use origins::Place;
 pub use secret::Secret;
 pub use security::{ClientCertificates, ListenTls, TlsConfig};
-pub use sharing::{CooperativeConfig, CopiesConfig, CopyScheme};
 pub use validate::ConfigError;
-pub(crate) use validate::MAX_THREADS;
-pub(crate) use validate_coded::Place;
 
 /// Everything a server needs to start. Begin from [`Config::default`].
 #[derive(Clone, Debug, PartialEq)]
@@ -103,36 +110,6 @@ pub struct Config {
     pub copies: CopiesConfig,
     /// Keys that never change, which the nodes share.
     pub cooperative: CooperativeConfig,
-}
-
-/// One TCP listener.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Listen {
-    /// The address to bind.
-    pub address: SocketAddr,
-    /// Overrides [`Config::protocol`] for this listener.
-    pub protocol: Option<Protocol>,
-    /// Overrides what [`Config::tls`] says of clients, for this listener.
-    pub tls: Option<ListenTls>,
-}
-
-impl From<SocketAddr> for Listen {
-    fn from(address: SocketAddr) -> Self {
-        Self { address, protocol: None, tls: None }
-    }
-}
-
-/// Which protocols a listener speaks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Protocol {
-    /// Decided by each connection's first byte.
-    Auto,
-    /// Text and meta.
-    Ascii,
-    /// Binary.
-    Binary,
 }
 
 impl Default for Config {

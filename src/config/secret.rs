@@ -139,3 +139,28 @@ pub(crate) fn read_line(key: &'static str, path: &Path) -> Result<Secret, Config
     };
     Err(ConfigError::of(key, format!("{} {problem}; put the secret on one line", path.display())))
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::config::testing::node;
+
+    #[test]
+    fn a_secret_file_is_read_as_editors_save_it_and_never_quoted() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |bytes: &[u8]| {
+            std::fs::write(&file, bytes).unwrap();
+            node(&format!("cluster_secret_file={}", file.path().display()))
+        };
+        let wide: Vec<_> =
+            "\u{feff}hunter2\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for saved in [&b"hunter2"[..], b"hunter2\n", b"\xef\xbb\xbfhunter2\r\n\r\n", &wide] {
+            assert_eq!(read(saved), node("cluster_secret=hunter2"));
+        }
+        for (saved, problem) in
+            [(&b"\n"[..], "empty"), (b"hunter2\nb", "one line"), (b"hunter2\xff", "not text")]
+        {
+            let error = read(saved).unwrap_err();
+            assert!(error.contains(problem) && !error.contains("hunter2"), "{error}");
+        }
+    }
+}

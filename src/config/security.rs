@@ -1,9 +1,17 @@
-//! Which listeners use TLS, and with which files.
+//! Logins and TLS: who may connect, which listeners use TLS, and with which files.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use super::{ConfigError, Secret, secret};
+use super::logins::Dialect;
+use super::settings::{Form, Setting, set};
+use super::value::{optional, switch};
+use super::{Config, ConfigError, Logins, Secret, secret};
 use crate::base::reload::absolute;
+
+/// Where memcached's SASL support looks for its users.
+const SASL_FILE_VARIABLE: &str = "MEMCACHED_SASL_PWDB";
 
 /// The certificate of a server, and which listeners use it. Begin from [`TlsConfig::read`].
 #[derive(Clone, Debug, PartialEq)]
@@ -88,5 +96,229 @@ impl TlsConfig {
             pem: files.read()?,
             files,
         })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct SecurityDraft {
+    sasl: bool,
+    auth_file: Option<PathBuf>,
+    clients: bool,
+    peers: bool,
+    http: bool,
+    chain: Option<PathBuf>,
+    key: Option<PathBuf>,
+    ca: Option<PathBuf>,
+    client_certificates: Option<ClientCertificates>,
+    only_tls13: bool,
+}
+
+impl SecurityDraft {
+    pub fn finish(self, config: &mut Config) -> Result<(), ConfigError> {
+        let needs = |key, what: &str| ConfigError::of(key, format!("this needs {what} as well"));
+        let sasl_file =
+            || std::env::var_os(SASL_FILE_VARIABLE).filter(|_| self.sasl).map(PathBuf::from);
+        let dialect = Dialect {
+            realm: nix::unistd::gethostname().ok().filter(|_| self.sasl).map(OsString::into_vec),
+            is_sasl_database: self.auth_file.is_none(),
+        };
+        config.logins = match self.auth_file.or_else(sasl_file) {
+            Some(path) => Some(Logins::read(path, dialect)?),
+            None if self.sasl => {
+                let fix = format!("name it with -Y or {SASL_FILE_VARIABLE}");
+                let problem = format!(
+                    "this needs a file of `user:password` lines, since a sasldb2 database cannot be read; {fix}"
+                );
+                return Err(ConfigError::of("enable_sasl", problem));
+            }
+            None => None,
+        };
+        let switches =
+            [("enable_ssl", self.clients), ("cluster_tls", self.peers), ("http_tls", self.http)];
+        let Some((switch, _)) = switches.into_iter().find(|(_, on)| *on) else {
+            let given = [
+                ("ssl_chain_cert", &self.chain),
+                ("ssl_key", &self.key),
+                ("ssl_ca_cert", &self.ca),
+            ];
+            let unused = given.into_iter().find(|(_, path)| path.is_some()).map(|(key, _)| key);
+            let unused = unused.or(self.client_certificates.map(|_| "ssl_verify_mode"));
+            return unused.map_or(Ok(()), |key| Err(needs(key, "-Z, --cluster-tls or --http-tls")));
+        };
+        let chain = self.chain.ok_or_else(|| needs(switch, "ssl_chain_cert"))?;
+        let tls = TlsConfig::read(chain.clone(), self.key.unwrap_or(chain), self.ca)?;
+        config.tls = Some(TlsConfig {
+            clients: self.clients,
+            peers: self.peers,
+            http: self.http,
+            client_certificates: self.client_certificates.unwrap_or(ClientCertificates::None),
+            allow_tls12: !self.only_tls13,
+            ..tls
+        });
+        Ok(())
+    }
+}
+
+pub(super) static ROWS: &[Setting] = &[
+    Setting {
+        key: "auth_file",
+        short: Some('Y'),
+        form: Form::Value("FILE"),
+        help: "Make clients log in as one of the `user:password` lines of this file",
+        // Empty is not "unset": a script's missing variable must not let everyone in.
+        apply: |d, text| set(&mut d.security.auth_file, Some(text.into())),
+    },
+    Setting {
+        key: "enable_sasl",
+        short: Some('S'),
+        form: Form::Switch,
+        help: "The same, with the file in MEMCACHED_SASL_PWDB unless -Y names one",
+        apply: |d, text| set(&mut d.security.sasl, switch(text)?),
+    },
+    Setting {
+        key: "enable_ssl",
+        short: Some('Z'),
+        form: Form::Switch,
+        help: "Make TCP clients use TLS",
+        apply: |d, text| set(&mut d.security.clients, switch(text)?),
+    },
+    Setting {
+        key: "cluster_tls",
+        short: None,
+        form: Form::Switch,
+        help: "Use TLS between nodes, with certificates on both sides",
+        apply: |d, text| set(&mut d.security.peers, switch(text)?),
+    },
+    Setting {
+        key: "http_tls",
+        short: None,
+        form: Form::Switch,
+        help: "Serve HTTPS on --http-listen",
+        apply: |d, text| set(&mut d.security.http, switch(text)?),
+    },
+    Setting {
+        key: "ssl_chain_cert",
+        short: None,
+        form: Form::Value("FILE"),
+        help: "The server's certificate chain, in PEM or DER",
+        apply: |d, text| set(&mut d.security.chain, path(text)),
+    },
+    Setting {
+        key: "ssl_key",
+        short: None,
+        form: Form::Value("FILE"),
+        help: "Its private key, in PEM or DER (default: in the same file)",
+        apply: |d, text| set(&mut d.security.key, path(text)),
+    },
+    Setting {
+        key: "ssl_ca_cert",
+        short: None,
+        form: Form::Value("FILE"),
+        help: "The authorities that clients' and nodes' certificates must come from, in PEM",
+        apply: |d, text| set(&mut d.security.ca, path(text)),
+    },
+    Setting {
+        key: "ssl_verify_mode",
+        short: None,
+        form: Form::Value("MODE"),
+        help: "Clients' certificates: 0 not asked for, 1 optional, 2 required (default: 0)",
+        apply: |d, text| {
+            set(
+                &mut d.security.client_certificates,
+                Some(verify_mode(text)?).filter(|&it| it != ClientCertificates::None),
+            )
+        },
+    },
+    Setting {
+        key: "ssl_min_version",
+        short: None,
+        form: Form::Value("VERSION"),
+        help: "The oldest TLS to accept: tlsv1.2 or tlsv1.3 (default: tlsv1.2)",
+        apply: |d, text| set(&mut d.security.only_tls13, is_tls13(text)?),
+    },
+];
+
+fn path(text: &str) -> Option<PathBuf> {
+    optional(text).map(Into::into)
+}
+
+/// A number without its sign and leading zeros, and any other text as it is.
+fn plain_number(text: &str) -> String {
+    text.parse::<u8>().map_or_else(|_| text.to_owned(), |number| number.to_string())
+}
+
+fn verify_mode(text: &str) -> Result<ClientCertificates, String> {
+    match &*plain_number(text) {
+        "0" | "none" => Ok(ClientCertificates::None),
+        "1" | "optional" => Ok(ClientCertificates::Optional),
+        "2" | "3" | "required" => Ok(ClientCertificates::Required),
+        _ => Err(format!("`{text}` is not a mode; use 0 (none), 1 (optional) or 2 (required)")),
+    }
+}
+
+/// memcached numbers the versions from TLS 1.0. Those before 1.2 are never spoken.
+fn is_tls13(text: &str) -> Result<bool, String> {
+    match plain_number(text).to_ascii_lowercase().trim_start_matches("tlsv") {
+        "0" | "1" | "2" | "1.0" | "1.1" | "1.2" => Ok(false),
+        "3" | "1.3" => Ok(true),
+        _ => Err(format!("`{text}` is not a version of TLS; use tlsv1.2 or tlsv1.3")),
+    }
+}
+
+impl Config {
+    pub(super) fn validate_security(&self) -> Result<(), ConfigError> {
+        let refuse = |key, problem: &str| Err(ConfigError::of(key, problem.to_owned()));
+        let for_clients = self.tls.as_ref().is_some_and(|tls| tls.clients);
+        if !self.udp.is_empty() && (for_clients || self.logins.is_some()) {
+            return refuse(
+                "udp_port",
+                "UDP has neither TLS nor logins, so it would let anyone in; use -U 0",
+            );
+        }
+        if !for_clients && self.listen.iter().any(|it| it.tls.is_some()) {
+            return refuse("listen", "`notls:`, `btls:` and `mtls:` need TLS to be on, with -Z");
+        }
+        let Some(tls) = &self.tls else { return Ok(()) };
+        if for_clients && self.listen.is_empty() {
+            return refuse(
+                "enable_ssl",
+                "TLS is served only over TCP, and TCP is off; remove -Z, or serve TCP",
+            );
+        }
+        let asks = |rule| rule != ClientCertificates::None;
+        let listener_asks =
+            self.listen.iter().any(|it| matches!(it.tls, Some(ListenTls::On(rule)) if asks(rule)));
+        for (key, problem, found) in [
+            (
+                "cluster_tls",
+                "this needs --cluster-listen as well",
+                tls.peers && self.cluster.is_none(),
+            ),
+            (
+                "http_tls",
+                "this needs --http-listen as well",
+                tls.http && self.http_listen.is_none(),
+            ),
+            (
+                "cluster_tls",
+                "nodes check each other against ssl_ca_cert; give it",
+                tls.peers && tls.pem.ca.is_none(),
+            ),
+            (
+                "ssl_verify_mode",
+                "clients are checked against ssl_ca_cert; give it",
+                asks(tls.client_certificates) && tls.pem.ca.is_none(),
+            ),
+            (
+                "listen",
+                "`mtls:` checks clients against ssl_ca_cert; give it",
+                listener_asks && tls.pem.ca.is_none(),
+            ),
+        ] {
+            if found {
+                return refuse(key, problem);
+            }
+        }
+        super::tls::Tls::new(tls).map(drop)
     }
 }

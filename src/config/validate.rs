@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use super::Config;
-use super::value::{GIB, KIB, MIB, Size, TIB, did_you_mean};
-
-pub(crate) const MAX_THREADS: usize = 256;
-const MAX_TOKEN_BYTES: usize = 1024;
+use super::value::{GIB, KIB, MIB, Size, TIB};
+use super::{Config, MAX_THREADS};
 
 /// The kernel counts descriptors and queued connections in a C `int`.
 const MAX_COUNT: u32 = i32::MAX as u32;
@@ -94,63 +91,10 @@ impl Config {
         self.validate_security()?;
         self.cluster.iter().try_for_each(|cluster| cluster.validate())?;
         self.coded.validate()?;
-        self.validate_sharing()?;
+        self.validate_copies()?;
+        self.cooperative.validate()?;
         self.validate_policy()
     }
-
-    fn validate_listeners(&self) -> Result<(), ConfigError> {
-        if self.listen.is_empty() && self.udp.is_empty() && self.unix_socket.is_none() {
-            let fix = "give a TCP port or a Unix socket";
-            return refuse("port", format!("there is nothing to listen on; {fix}"));
-        }
-        let mut taken = Vec::new();
-        let cache = self.listen.iter().map(|listen| ("listen", listen.address));
-        let http = self.http_listen.map(|http| ("http_listen", http));
-        let peers = self.cluster.as_ref().map(|cluster| ("cluster_listen", cluster.listen));
-        for (key, address) in cache.chain(http).chain(peers) {
-            if address.port() != 0 && taken.contains(&address) {
-                return refuse(
-                    key,
-                    format!("two listeners share {address}; give each its own port"),
-                );
-            }
-            taken.push(address);
-        }
-        Ok(())
-    }
-
-    fn validate_http(&self) -> Result<(), ConfigError> {
-        match (&self.http_token, self.http_listen) {
-            (Some(token), _) => check_http_token(token.expose()),
-            (None, Some(address)) if !address.ip().to_canonical().is_loopback() => refuse(
-                "http_listen",
-                format!(
-                    "other hosts can reach {address}, so it needs a token; give --http-token-file"
-                ),
-            ),
-            _ => Ok(()),
-        }
-    }
-
-    fn validate_policy(&self) -> Result<(), ConfigError> {
-        let names: Vec<_> = crate::policy::names().collect();
-        if names.contains(&self.policy.as_str()) {
-            return Ok(());
-        }
-        let fix = did_you_mean(&self.policy, names.iter().copied())
-            .unwrap_or_else(|| format!("choose one of {}", names.join(", ")));
-        refuse("policy", format!("there is no policy `{}`; {fix}", self.policy))
-    }
-}
-
-/// A token must fit in a header.
-pub(super) fn check_http_token(token: &str) -> Result<(), ConfigError> {
-    if (1..=MAX_TOKEN_BYTES).contains(&token.len()) && token.bytes().all(|it| it.is_ascii_graphic())
-    {
-        return Ok(());
-    }
-    let limit = format!("1 to {MAX_TOKEN_BYTES} ASCII letters, digits or signs");
-    refuse("http_token", format!("the HTTP token must be {limit}"))
 }
 
 pub(super) fn refuse(key: &'static str, message: String) -> Result<(), ConfigError> {
@@ -170,18 +114,30 @@ pub(super) fn within<T: PartialOrd + std::fmt::Display>(
     Ok(())
 }
 
+pub(super) fn printable(
+    key: &'static str,
+    what: &str,
+    text: &str,
+    most: usize,
+) -> Result<(), ConfigError> {
+    // Characters of no width, and those that reorder a line, would let two names look alike.
+    let hidden = |c: char| {
+        c.is_control()
+            || (c.is_whitespace() && c != ' ')
+            || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
+    };
+    if text.trim().is_empty() || text.chars().count() > most || text.contains(hidden) {
+        return refuse(key, format!("{what} must be 1 to {most} printable characters"));
+    }
+    Ok(())
+}
+
+pub(super) const MAX_ADDRESSES: usize = 64;
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::settings;
-
-    /// The setting blamed when the defaults are changed by `edit`.
-    fn fault(edit: impl FnOnce(&mut Config)) -> Option<&'static str> {
-        let mut config = Config::default();
-        edit(&mut config);
-        let key = config.validate().err()?.key().unwrap();
-        Some(settings::find(key).expect("errors blame real settings").key)
-    }
+    use crate::config::testing::fault;
 
     #[test]
     fn the_limits_themselves_are_allowed() {
@@ -211,17 +167,5 @@ mod tests {
         assert_eq!(fault(|c| c.idle_timeout = Some(Duration::MAX)), Some("idle_timeout"));
         assert_eq!(fault(|c| c.unix_mode = 0o1000), Some("unix_mask"));
         assert_eq!(fault(|c| c.policy = "clock".into()), Some("policy"));
-    }
-
-    #[test]
-    fn listeners_exist_and_differ() {
-        assert_eq!(fault(|c| c.listen.clear()), Some("port"));
-        assert_eq!(fault(|c| c.listen.push(c.listen[0])), Some("listen"));
-        assert_eq!(fault(|c| c.http_listen = Some(c.listen[0].address)), Some("http_listen"));
-        let any_port = std::net::SocketAddr::from(([127, 0, 0, 1], 0));
-        assert_eq!(
-            fault(|c| (c.listen, c.http_listen) = (vec![any_port.into()], Some(any_port))),
-            None
-        );
     }
 }

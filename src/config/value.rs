@@ -157,6 +157,14 @@ pub(crate) fn did_you_mean(
         .map(|(_, name)| format!("did you mean `{}`?", name.as_ref()))
 }
 
+pub(super) fn unless_empty<T: From<String>>(text: &str) -> Option<T> {
+    optional(text).map(|text| text.to_owned().into())
+}
+
+pub(super) fn list(text: &str) -> Vec<String> {
+    text.split(',').map(str::trim).filter_map(unless_empty).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
