@@ -83,11 +83,15 @@ pub(super) fn resolve(endpoints: &[Endpoint], default_port: u16) -> Result<Vec<L
 }
 
 /// Resolves `HOST:PORT` to one address, IPv4 if the host has both kinds.
-pub(super) fn one_address(text: &str) -> Result<SocketAddr, String> {
+fn one_address(text: &str) -> Result<SocketAddr, String> {
     let (host, port) = host_and_port(text)?;
     let port = port.ok_or_else(|| format!("`{text}` has no port; write ADDR:PORT"))?;
     let first = addresses(host, port)?.into_iter().min_by_key(SocketAddr::is_ipv6);
     first.ok_or_else(|| format!("`{host}` has no address"))
+}
+
+pub(super) fn unless_empty(text: &str) -> Result<Option<SocketAddr>, String> {
+    value::optional(text).map(one_address).transpose()
 }
 
 fn addresses(host: &str, port: u16) -> Result<Vec<SocketAddr>, String> {

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::etcd::EtcdPaths;
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::{MAX_ADDRESSES, printable, refuse, within};
-use super::value::{self, KIB, MIB, Size, TIB, list, number, optional, size, switch, unless_empty};
+use super::value::{self, KIB, MIB, Size, TIB, list, number, size, switch, unless_empty};
 use super::{ConfigError, EtcdConfig, Secret, address, secret};
 use crate::base::op::MAX_PARTITIONS;
 
@@ -129,87 +129,39 @@ impl ClusterDraft {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "cluster_listen",
-        short: None,
-        form: Form::Value("ADDR:PORT"),
-        help: "Be a node of a cluster, and listen for other nodes here",
-        apply: |d, text| {
-            set(&mut d.cluster.listen, optional(text).map(address::one_address).transpose()?)
-        },
-    },
-    Setting {
-        key: "cluster_advertise",
-        short: None,
-        form: Form::Value("HOST:PORT"),
-        help: "Where other nodes reach this one (default: where it listens)",
-        apply: |d, text| set(&mut d.cluster.config.advertise, unless_empty(text)),
-    },
-    Setting {
-        key: "node_name",
-        short: None,
-        form: Form::Value("NAME"),
-        help: "This node's name in `tidecache admin` (default: its cluster address)",
-        apply: |d, text| set(&mut d.cluster.config.name, unless_empty(text)),
-    },
-    Setting {
-        key: "join",
-        short: None,
-        form: Form::List("HOST:PORT"),
-        help: "Join the cluster of these members, as a standby",
-        apply: |d, text| set(&mut d.cluster.config.join, list(text)),
-    },
-    Setting {
-        key: "cluster_secret",
-        short: None,
-        form: Form::Value("SECRET"),
-        help: "The secret that nodes prove to each other; required unless they are on loopback",
-        apply: |d, text| set(&mut d.cluster.secret.text, unless_empty(text)),
-    },
-    Setting {
-        key: "cluster_secret_file",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Read that secret from this file",
-        apply: |d, text| set(&mut d.cluster.secret.file, unless_empty(text)),
-    },
-    Setting {
-        key: "partitions",
-        short: None,
-        form: Form::Value("N"),
-        help: "Partitions of a new cluster: a power of two up to 16384 (default: 1024)",
-        apply: |d, text| set(&mut d.cluster.config.partitions, number(text)?),
-    },
-    Setting {
-        key: "network_limit",
-        short: None,
-        form: Form::Value("SIZE"),
-        help: "This node's bandwidth a second, in MiB or with a unit (default: 1200)",
-        apply: |d, text| set(&mut d.cluster.config.network_bytes_per_second, size(text, MIB)?),
-    },
-    Setting {
-        key: "unpaced_migration",
-        short: None,
-        form: Form::Switch,
-        help: "Move partitions at full speed, without giving way to clients",
-        apply: |d, text| set(&mut d.cluster.config.paced, !switch(text)?),
-    },
-    Setting {
-        key: "auto_scale",
-        short: None,
-        form: Form::Switch,
-        help: "Rebalance, and activate and drain standbys, as the load changes",
-        apply: |d, text| set(&mut d.cluster.auto_scale, switch(text)?),
-    },
-    Setting {
-        key: "auto_scale_interval",
-        short: None,
-        form: Form::Value("TIME"),
-        help: "Time between checks of the load (default: 10s)",
-        apply: |d, text| {
-            set(&mut d.cluster.auto_scale_interval, value::timeout(text)?.unwrap_or_default())
-        },
-    },
+    row("cluster_listen", None, Form::Value("ADDR:PORT"))
+        .help("Be a node of a cluster, and listen for other nodes here")
+        .apply(|d, text| set(&mut d.cluster.listen, address::unless_empty(text)?)),
+    row("cluster_advertise", None, Form::Value("HOST:PORT"))
+        .help("Where other nodes reach this one (default: where it listens)")
+        .apply(|d, text| set(&mut d.cluster.config.advertise, unless_empty(text))),
+    row("node_name", None, Form::Value("NAME"))
+        .help("This node's name in `tidecache admin` (default: its cluster address)")
+        .apply(|d, text| set(&mut d.cluster.config.name, unless_empty(text))),
+    row("join", None, Form::List("HOST:PORT"))
+        .help("Join the cluster of these members, as a standby")
+        .apply(|d, text| set(&mut d.cluster.config.join, list(text))),
+    row("cluster_secret", None, Form::Value("SECRET"))
+        .help("The secret that nodes prove to each other; required unless they are on loopback")
+        .apply(|d, text| set(&mut d.cluster.secret.text, unless_empty(text))),
+    row("cluster_secret_file", None, Form::Value("FILE"))
+        .help("Read that secret from this file")
+        .apply(|d, text| set(&mut d.cluster.secret.file, unless_empty(text))),
+    row("partitions", None, Form::Value("N"))
+        .help("Partitions of a new cluster: a power of two up to 16384 (default: 1024)")
+        .apply(|d, text| set(&mut d.cluster.config.partitions, number(text)?)),
+    row("network_limit", None, Form::Value("SIZE"))
+        .help("This node's bandwidth a second, in MiB or with a unit (default: 1200)")
+        .apply(|d, text| set(&mut d.cluster.config.network_bytes_per_second, size(text, MIB)?)),
+    row("unpaced_migration", None, Form::Switch)
+        .help("Move partitions at full speed, without giving way to clients")
+        .apply(|d, text| set(&mut d.cluster.config.paced, !switch(text)?)),
+    row("auto_scale", None, Form::Switch)
+        .help("Rebalance, and activate and drain standbys, as the load changes")
+        .apply(|d, text| set(&mut d.cluster.auto_scale, switch(text)?)),
+    row("auto_scale_interval", None, Form::Value("TIME"))
+        .help("Time between checks of the load (default: 10s)")
+        .apply(|d, text| set(&mut d.cluster.auto_scale_interval, value::time(text)?)),
 ];
 
 impl ClusterConfig {

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::origins::check_latency;
-use super::settings::{Form, MILLISECONDS, Setting, set};
+use super::settings::{Form, MILLISECONDS, Setting, row, set};
 use super::validate::{refuse, within};
-use super::value::{self, GIB, KIB, MIB, Size, TIB, milliseconds, number, optional, size};
+use super::value::{self, GIB, KIB, MIB, Size, TIB, milliseconds, number, size, unless_empty};
 use super::{ConfigError, Origin};
 use crate::base::chunk_key::MAX_ORIGINS;
 
@@ -65,66 +65,30 @@ pub enum SolverName {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "solver",
-        short: None,
-        form: Form::Value("NAME"),
-        help: "How the samplex policy shares room: exact, market or samplex (default: exact)",
-        apply: |d, text| set(&mut d.config.coded.solver, solver(text)?),
-    },
-    Setting {
-        key: "samples",
-        short: None,
-        form: Form::Value("N"),
-        help: "Cache partitions that the samplex solver tries for each decision (default: 5)",
-        apply: |d, text| set(&mut d.config.coded.samples, number(text)?),
-    },
-    Setting {
-        key: "popularity_half_life",
-        short: None,
-        form: Form::Value("N"),
-        help: "The fewest requests in which a coded item's popularity halves (default: 32768)",
-        apply: |d, text| set(&mut d.config.coded.popularity_half_life, number(text)?),
-    },
-    Setting {
-        key: "ordinary_latency_ms",
-        short: None,
-        form: MILLISECONDS,
-        help: "What a miss of a key that is not a chunk costs, under samplex (default: 20)",
-        apply: |d, text| set(&mut d.config.coded.ordinary_latency_ms, milliseconds(text)?),
-    },
-    Setting {
-        key: "read_through_prefix",
-        short: None,
-        form: Form::Value("PREFIX"),
-        help: "Read keys that start with this from the config file's origins",
-        apply: |d, text| {
-            set(&mut d.config.coded.read_through_prefix, optional(text).map(Into::into))
-        },
-    },
-    Setting {
-        key: "manifest_lifetime",
-        short: None,
-        form: Form::Value("SECONDS"),
-        help: "How long a replaced object may still be read from the cache (default: 60)",
-        apply: |d, text| {
-            set(&mut d.config.coded.manifest_lifetime, value::timeout(text)?.unwrap_or_default())
-        },
-    },
-    Setting {
-        key: "max_object_size",
-        short: None,
-        form: Form::Value("SIZE"),
-        help: "Largest coded object, from 1k to 1g (default: 64m)",
-        apply: |d, text| set(&mut d.config.coded.max_object_bytes, size(text, 1)?),
-    },
-    Setting {
-        key: "read_through_memory",
-        short: None,
-        form: Form::Value("MB"),
-        help: "The total size of the objects being read through at once (default: 256)",
-        apply: |d, text| set(&mut d.config.coded.read_through_bytes, size(text, MIB)?),
-    },
+    row("solver", None, Form::Value("NAME"))
+        .help("How the samplex policy shares room: exact, market or samplex (default: exact)")
+        .apply(|d, text| set(&mut d.config.coded.solver, solver(text)?)),
+    row("samples", None, Form::Value("N"))
+        .help("Cache partitions that the samplex solver tries for each decision (default: 5)")
+        .apply(|d, text| set(&mut d.config.coded.samples, number(text)?)),
+    row("popularity_half_life", None, Form::Value("N"))
+        .help("The fewest requests in which a coded item's popularity halves (default: 32768)")
+        .apply(|d, text| set(&mut d.config.coded.popularity_half_life, number(text)?)),
+    row("ordinary_latency_ms", None, MILLISECONDS)
+        .help("What a miss of a key that is not a chunk costs, under samplex (default: 20)")
+        .apply(|d, text| set(&mut d.config.coded.ordinary_latency_ms, milliseconds(text)?)),
+    row("read_through_prefix", None, Form::Value("PREFIX"))
+        .help("Read keys that start with this from the config file's origins")
+        .apply(|d, text| set(&mut d.config.coded.read_through_prefix, unless_empty(text))),
+    row("manifest_lifetime", None, Form::Value("SECONDS"))
+        .help("How long a replaced object may still be read from the cache (default: 60)")
+        .apply(|d, text| set(&mut d.config.coded.manifest_lifetime, value::time(text)?)),
+    row("max_object_size", None, Form::Value("SIZE"))
+        .help("Largest coded object, from 1k to 1g (default: 64m)")
+        .apply(|d, text| set(&mut d.config.coded.max_object_bytes, size(text, 1)?)),
+    row("read_through_memory", None, Form::Value("MB"))
+        .help("The total size of the objects being read through at once (default: 256)")
+        .apply(|d, text| set(&mut d.config.coded.read_through_bytes, size(text, MIB)?)),
 ];
 
 fn solver(text: &str) -> Result<SolverName, String> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::ConfigError;
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::{refuse, within};
 use super::value::{list, number};
 use crate::base::op::MAX_KEY_BYTES;
@@ -28,22 +28,14 @@ impl Default for CooperativeConfig {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "cooperative_prefixes",
-        short: None,
-        form: Form::List("PREFIX"),
-        help: "Keys that never change, which nodes keep where they are used and share",
-        apply: |d, text| set(&mut d.config.cooperative.prefixes, list(text)),
-    },
-    Setting {
-        key: "cooperative_gossip_ms",
-        short: None,
-        form: Form::Value("N"),
-        help: "The usual time between a node's digests of those keys (default: 250)",
-        apply: |d, text| {
+    row("cooperative_prefixes", None, Form::List("PREFIX"))
+        .help("Keys that never change, which nodes keep where they are used and share")
+        .apply(|d, text| set(&mut d.config.cooperative.prefixes, list(text))),
+    row("cooperative_gossip_ms", None, Form::Value("N"))
+        .help("The usual time between a node's digests of those keys (default: 250)")
+        .apply(|d, text| {
             set(&mut d.config.cooperative.gossip_interval, Duration::from_millis(number(text)?))
-        },
-    },
+        }),
 ];
 
 impl CooperativeConfig {

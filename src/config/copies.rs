@@ -1,6 +1,6 @@
 //! The `[copies]` table: copies of other nodes' hot keys.
 
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::within;
 use super::value::{KIB, MIB, Size, size};
 use super::{Config, ConfigError};
@@ -29,20 +29,12 @@ pub struct CopiesConfig {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "copies_scheme",
-        short: None,
-        form: Form::Value("NAME"),
-        help: "Keep copies of other nodes' hot keys: callback, poll or off (default: off)",
-        apply: |d, text| set(&mut d.config.copies.scheme, scheme(text)?),
-    },
-    Setting {
-        key: "copies_memory",
-        short: None,
-        form: Form::Value("MB"),
-        help: "The part of the memory limit that copies may take (default: a sixteenth)",
-        apply: |d, text| set(&mut d.config.copies.memory_bytes, Some(size(text, MIB)?)),
-    },
+    row("copies_scheme", None, Form::Value("NAME"))
+        .help("Keep copies of other nodes' hot keys: callback, poll or off (default: off)")
+        .apply(|d, text| set(&mut d.config.copies.scheme, scheme(text)?)),
+    row("copies_memory", None, Form::Value("MB"))
+        .help("The part of the memory limit that copies may take (default: a sixteenth)")
+        .apply(|d, text| set(&mut d.config.copies.memory_bytes, Some(size(text, MIB)?))),
 ];
 
 fn scheme(text: &str) -> Result<CopyScheme, String> {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::{MAX_ADDRESSES, printable, refuse, within};
 use super::value::{list, unless_empty};
 use super::{ConfigError, Secret, secret};
@@ -95,55 +95,27 @@ impl EtcdConfig {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "etcd",
-        short: None,
-        form: Form::List("URL"),
-        help: "Keep the cluster map in the etcd at these URLs, and fail over by itself",
-        apply: |d, text| set(&mut d.cluster.etcd.endpoints, list(text)),
-    },
-    Setting {
-        key: "etcd_prefix",
-        short: None,
-        form: Form::Value("KEY"),
-        help: "What this cluster's keys in etcd start with (default: /tidecache)",
-        apply: |d, text| set(&mut d.cluster.etcd.prefix, text.to_owned()),
-    },
-    Setting {
-        key: "etcd_user",
-        short: None,
-        form: Form::Value("USER"),
-        help: "Log in to etcd as this user",
-        apply: |d, text| set(&mut d.cluster.etcd_user, unless_empty(text)),
-    },
-    Setting {
-        key: "etcd_password_file",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Read that user's password from this file",
-        apply: |d, text| set(&mut d.cluster.etcd_password_file, unless_empty(text)),
-    },
-    Setting {
-        key: "etcd_ca",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Trust the authorities in this PEM file for etcd (default: the system's)",
-        apply: |d, text| set(&mut d.cluster.etcd_paths.ca, unless_empty(text)),
-    },
-    Setting {
-        key: "etcd_cert",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Show etcd the client certificate in this PEM file",
-        apply: |d, text| set(&mut d.cluster.etcd_paths.cert, unless_empty(text)),
-    },
-    Setting {
-        key: "etcd_key",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "That certificate's private key, in PEM",
-        apply: |d, text| set(&mut d.cluster.etcd_paths.key, unless_empty(text)),
-    },
+    row("etcd", None, Form::List("URL"))
+        .help("Keep the cluster map in the etcd at these URLs, and fail over by itself")
+        .apply(|d, text| set(&mut d.cluster.etcd.endpoints, list(text))),
+    row("etcd_prefix", None, Form::Value("KEY"))
+        .help("What this cluster's keys in etcd start with (default: /tidecache)")
+        .apply(|d, text| set(&mut d.cluster.etcd.prefix, text.to_owned())),
+    row("etcd_user", None, Form::Value("USER"))
+        .help("Log in to etcd as this user")
+        .apply(|d, text| set(&mut d.cluster.etcd_user, unless_empty(text))),
+    row("etcd_password_file", None, Form::Value("FILE"))
+        .help("Read that user's password from this file")
+        .apply(|d, text| set(&mut d.cluster.etcd_password_file, unless_empty(text))),
+    row("etcd_ca", None, Form::Value("FILE"))
+        .help("Trust the authorities in this PEM file for etcd (default: the system's)")
+        .apply(|d, text| set(&mut d.cluster.etcd_paths.ca, unless_empty(text))),
+    row("etcd_cert", None, Form::Value("FILE"))
+        .help("Show etcd the client certificate in this PEM file")
+        .apply(|d, text| set(&mut d.cluster.etcd_paths.cert, unless_empty(text))),
+    row("etcd_key", None, Form::Value("FILE"))
+        .help("That certificate's private key, in PEM")
+        .apply(|d, text| set(&mut d.cluster.etcd_paths.key, unless_empty(text))),
 ];
 
 impl EtcdConfig {

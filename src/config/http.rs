@@ -1,6 +1,6 @@
 //! The token of the HTTP API.
 
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::refuse;
 use super::value::unless_empty;
 use super::{Config, ConfigError};
@@ -8,20 +8,12 @@ use super::{Config, ConfigError};
 const MAX_TOKEN_BYTES: usize = 1024;
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "http_token",
-        short: None,
-        form: Form::Value("TOKEN"),
-        help: "The token that the HTTP API asks for; required unless it is on loopback",
-        apply: |d, text| set(&mut d.http_token.text, unless_empty(text)),
-    },
-    Setting {
-        key: "http_token_file",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Read that token from this file",
-        apply: |d, text| set(&mut d.http_token.file, unless_empty(text)),
-    },
+    row("http_token", None, Form::Value("TOKEN"))
+        .help("The token that the HTTP API asks for; required unless it is on loopback")
+        .apply(|d, text| set(&mut d.http_token.text, unless_empty(text))),
+    row("http_token_file", None, Form::Value("FILE"))
+        .help("Read that token from this file")
+        .apply(|d, text| set(&mut d.http_token.file, unless_empty(text))),
 ];
 
 impl Config {

@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 
-use super::settings::{Form, Setting, set};
+use super::settings::{Form, Setting, row, set};
 use super::validate::refuse;
-use super::value::{self, optional};
+use super::value::{self, unless_empty};
 use super::{Config, ConfigError, ListenTls, address};
 
 /// One TCP listener.
@@ -56,57 +56,27 @@ impl Port {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "listen",
-        short: Some('l'),
-        form: Form::List("ADDR"),
-        help: "Addresses to listen on: HOST, HOST:PORT, [IPV6]:PORT or * (default: 127.0.0.1)",
-        apply: |d, text| set(&mut d.endpoints, Some(address::parse_list(text)?)),
-    },
-    Setting {
-        key: "port",
-        short: Some('p'),
-        form: Form::Value("PORT"),
-        help: "TCP port of addresses that name none; 0 turns TCP off (default: 11211)",
-        apply: |d, text| set(&mut d.port, Some(Port::parse(text)?)),
-    },
-    Setting {
-        key: "udp_port",
-        short: Some('U'),
-        form: Form::Value("PORT"),
-        help: "Serve UDP on this port of the same addresses (default: 0, off)",
-        apply: |d, text| set(&mut d.udp_port, Some(Port::parse(text)?)),
-    },
-    Setting {
-        key: "unix_socket",
-        short: Some('s'),
-        form: Form::Value("FILE"),
-        help: "Listen on this Unix socket instead of TCP",
-        apply: |d, text| set(&mut d.config.unix_socket, optional(text).map(Into::into)),
-    },
-    Setting {
-        key: "unix_mask",
-        short: Some('a'),
-        form: Form::Value("MODE"),
-        help: "The Unix socket's permissions, in octal (default: 700)",
-        apply: |d, text| set(&mut d.config.unix_mode, value::mode(text)?),
-    },
-    Setting {
-        key: "protocol",
-        short: Some('B'),
-        form: Form::Value("NAME"),
-        help: "Protocol to speak: auto, ascii or binary (default: auto)",
-        apply: |d, text| set(&mut d.config.protocol, value::protocol(text)?),
-    },
-    Setting {
-        key: "http_listen",
-        short: None,
-        form: Form::Value("ADDR:PORT"),
-        help: "Serve the console, /metrics, /healthz and the API here",
-        apply: |d, text| {
-            set(&mut d.config.http_listen, optional(text).map(address::one_address).transpose()?)
-        },
-    },
+    row("listen", Some('l'), Form::List("ADDR"))
+        .help("Addresses to listen on: HOST, HOST:PORT, [IPV6]:PORT or * (default: 127.0.0.1)")
+        .apply(|d, text| set(&mut d.endpoints, Some(address::parse_list(text)?))),
+    row("port", Some('p'), Form::Value("PORT"))
+        .help("TCP port of addresses that name none; 0 turns TCP off (default: 11211)")
+        .apply(|d, text| set(&mut d.port, Some(Port::parse(text)?))),
+    row("udp_port", Some('U'), Form::Value("PORT"))
+        .help("Serve UDP on this port of the same addresses (default: 0, off)")
+        .apply(|d, text| set(&mut d.udp_port, Some(Port::parse(text)?))),
+    row("unix_socket", Some('s'), Form::Value("FILE"))
+        .help("Listen on this Unix socket instead of TCP")
+        .apply(|d, text| set(&mut d.config.unix_socket, unless_empty(text))),
+    row("unix_mask", Some('a'), Form::Value("MODE"))
+        .help("The Unix socket's permissions, in octal (default: 700)")
+        .apply(|d, text| set(&mut d.config.unix_mode, value::mode(text)?)),
+    row("protocol", Some('B'), Form::Value("NAME"))
+        .help("Protocol to speak: auto, ascii or binary (default: auto)")
+        .apply(|d, text| set(&mut d.config.protocol, value::protocol(text)?)),
+    row("http_listen", None, Form::Value("ADDR:PORT"))
+        .help("Serve the console, /metrics, /healthz and the API here")
+        .apply(|d, text| set(&mut d.config.http_listen, address::unless_empty(text)?)),
 ];
 
 impl Config {

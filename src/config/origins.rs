@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::draft::Draft;
-use super::settings::{Form, MILLISECONDS, Setting, set};
-use super::value::{milliseconds, number, optional, switch};
+use super::settings::{Apply, Form, MILLISECONDS, Setting, row, set};
+use super::value::{milliseconds, number, switch, unless_empty};
 use super::{Secret, secret};
 use crate::base::chunk_key::{MAX_LATENCY_MS, is_origin_name};
 use crate::base::http_client::BaseUrl;
@@ -84,41 +84,38 @@ impl<'a> Place<'a> {
 
 const TEXT: Form = Form::Value("TEXT");
 
-/// A table's rows come between these two, which are given its name.
-pub(super) static OPEN_ORIGIN: Setting = row("origins", TEXT, |d, name| {
+/// The file reader puts a table's rows between these two, and gives both the table's name.
+pub(super) static OPEN_ORIGIN: Setting = entry("origins", TEXT, |d, name| {
     d.config.coded.origins.push(Origin::new(name));
     Ok(())
 });
-pub(super) static CLOSE_ORIGIN: Setting = row("origins", TEXT, |d, _| open(d).validate());
+pub(super) static CLOSE_ORIGIN: Setting = entry("origins", TEXT, |d, _| open(d).validate());
 
 pub(super) static ORIGIN_ROWS: &[Setting] = &[
-    row("latency_ms", MILLISECONDS, |d, text| {
+    entry("latency_ms", MILLISECONDS, |d, text| {
         set(&mut open(d).latency_ms, Some(milliseconds(text)?))
     }),
-    row("url", TEXT, |d, text| {
+    entry("url", TEXT, |d, text| {
         Place::parse(text)?;
         set(&mut open(d).url, Some(text.into()))
     }),
-    row("timeout_ms", TEXT, |d, text| {
+    entry("timeout_ms", TEXT, |d, text| {
         set(&mut open(d).timeout, Duration::from_millis(number(text)?))
     }),
-    row("endpoint", TEXT, |d, text| set(&mut open(d).endpoint, optional(text).map(Into::into))),
-    row("region", TEXT, |d, text| set(&mut open(d).region, optional(text).map(Into::into))),
-    row("allow_http", Form::Switch, |d, text| set(&mut open(d).allow_http, switch(text)?)),
-    row("access_key_id", TEXT, |d, text| set(&mut open(d).access_key_id, Some(text.into()))),
-    row("secret_access_key", TEXT, |d, text| set_secret(d, text.to_owned().into())),
-    row("secret_access_key_file", TEXT, |d, text| {
+    entry("endpoint", TEXT, |d, text| set(&mut open(d).endpoint, unless_empty(text))),
+    entry("region", TEXT, |d, text| set(&mut open(d).region, unless_empty(text))),
+    entry("allow_http", Form::Switch, |d, text| set(&mut open(d).allow_http, switch(text)?)),
+    entry("access_key_id", TEXT, |d, text| set(&mut open(d).access_key_id, Some(text.into()))),
+    entry("secret_access_key", TEXT, |d, text| set_secret(d, text.to_owned().into())),
+    entry("secret_access_key_file", TEXT, |d, text| {
         let secret = secret::read_line("origins", Path::new(text));
         set_secret(d, secret.map_err(|error| error.to_string())?)
     }),
 ];
 
-const fn row(
-    key: &'static str,
-    form: Form,
-    apply: fn(&mut Draft, &str) -> Result<(), String>,
-) -> Setting {
-    Setting { key, short: None, form, help: "", apply }
+/// A row that only the file can give, so that it has no flag and no help.
+const fn entry(key: &'static str, form: Form, apply: Apply) -> Setting {
+    row(key, None, form).apply(apply)
 }
 
 fn open(draft: &mut Draft) -> &mut Origin {

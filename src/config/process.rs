@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::settings::{Form, Setting, set};
-use super::value::{number, optional, switch};
+use super::settings::{Form, Setting, row, set};
+use super::value::{number, switch, unless_empty};
 
 /// Settings of the process around the server. A program that embeds the server has its own.
 #[derive(Debug, Default, PartialEq)]
@@ -16,47 +16,23 @@ pub(crate) struct Process {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "verbose",
-        short: Some('v'),
-        form: Form::Count,
-        help: "Log clients' errors; -vv logs every request too",
-        apply: |d, text| set(&mut d.config.verbosity, number::<u32>(text)?.min(2) as u8),
-    },
-    Setting {
-        key: "daemon",
-        short: Some('d'),
-        form: Form::Switch,
-        help: "Go into the background once listening",
-        apply: |d, text| set(&mut d.process.daemon, switch(text)?),
-    },
-    Setting {
-        key: "pidfile",
-        short: Some('P'),
-        form: Form::Value("FILE"),
-        help: "Keep the process id in this file",
-        apply: |d, text| set(&mut d.process.pid_file, optional(text).map(Into::into)),
-    },
-    Setting {
-        key: "user",
-        short: Some('u'),
-        form: Form::Value("USER"),
-        help: "When started as root, become this user",
+    row("verbose", Some('v'), Form::Count)
+        .help("Log clients' errors; -vv logs every request too")
+        .apply(|d, text| set(&mut d.config.verbosity, number::<u32>(text)?.min(2) as u8)),
+    row("daemon", Some('d'), Form::Switch)
+        .help("Go into the background once listening")
+        .apply(|d, text| set(&mut d.process.daemon, switch(text)?)),
+    row("pidfile", Some('P'), Form::Value("FILE"))
+        .help("Keep the process id in this file")
+        .apply(|d, text| set(&mut d.process.pid_file, unless_empty(text))),
+    row("user", Some('u'), Form::Value("USER"))
+        .help("When started as root, become this user")
         // Empty is not "unset": a script's missing variable must not leave the server as root.
-        apply: |d, text| set(&mut d.process.user, Some(text.to_owned())),
-    },
-    Setting {
-        key: "lock_memory",
-        short: Some('k'),
-        form: Form::Switch,
-        help: "Keep the process's memory out of swap",
-        apply: |d, text| set(&mut d.process.lock_memory, switch(text)?),
-    },
-    Setting {
-        key: "enable_coredumps",
-        short: Some('r'),
-        form: Form::Switch,
-        help: "Raise the limit on core files as far as allowed",
-        apply: |d, text| set(&mut d.process.core_dumps, switch(text)?),
-    },
+        .apply(|d, text| set(&mut d.process.user, Some(text.to_owned()))),
+    row("lock_memory", Some('k'), Form::Switch)
+        .help("Keep the process's memory out of swap")
+        .apply(|d, text| set(&mut d.process.lock_memory, switch(text)?)),
+    row("enable_coredumps", Some('r'), Form::Switch)
+        .help("Raise the limit on core files as far as allowed")
+        .apply(|d, text| set(&mut d.process.core_dumps, switch(text)?)),
 ];

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use super::logins::Dialect;
-use super::settings::{Form, Setting, set};
-use super::value::{optional, switch};
+use super::settings::{Form, Setting, row, set};
+use super::value::{switch, unless_empty};
 use super::{Config, ConfigError, Logins, Secret, secret};
 use crate::base::reload::absolute;
 
@@ -160,98 +160,50 @@ impl SecurityDraft {
 }
 
 pub(super) static ROWS: &[Setting] = &[
-    Setting {
-        key: "auth_file",
-        short: Some('Y'),
-        form: Form::Value("FILE"),
-        help: "Make clients log in as one of the `user:password` lines of this file",
+    row("auth_file", Some('Y'), Form::Value("FILE"))
+        .help("Make clients log in as one of the `user:password` lines of this file")
         // Empty is not "unset": a script's missing variable must not let everyone in.
-        apply: |d, text| set(&mut d.security.auth_file, Some(text.into())),
-    },
-    Setting {
-        key: "enable_sasl",
-        short: Some('S'),
-        form: Form::Switch,
-        help: "The same, with the file in MEMCACHED_SASL_PWDB unless -Y names one",
-        apply: |d, text| set(&mut d.security.sasl, switch(text)?),
-    },
-    Setting {
-        key: "enable_ssl",
-        short: Some('Z'),
-        form: Form::Switch,
-        help: "Make TCP clients use TLS",
-        apply: |d, text| set(&mut d.security.clients, switch(text)?),
-    },
-    Setting {
-        key: "cluster_tls",
-        short: None,
-        form: Form::Switch,
-        help: "Use TLS between nodes, with certificates on both sides",
-        apply: |d, text| set(&mut d.security.peers, switch(text)?),
-    },
-    Setting {
-        key: "http_tls",
-        short: None,
-        form: Form::Switch,
-        help: "Serve HTTPS on --http-listen",
-        apply: |d, text| set(&mut d.security.http, switch(text)?),
-    },
-    Setting {
-        key: "ssl_chain_cert",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "The server's certificate chain, in PEM or DER",
-        apply: |d, text| set(&mut d.security.chain, path(text)),
-    },
-    Setting {
-        key: "ssl_key",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "Its private key, in PEM or DER (default: in the same file)",
-        apply: |d, text| set(&mut d.security.key, path(text)),
-    },
-    Setting {
-        key: "ssl_ca_cert",
-        short: None,
-        form: Form::Value("FILE"),
-        help: "The authorities that clients' and nodes' certificates must come from, in PEM",
-        apply: |d, text| set(&mut d.security.ca, path(text)),
-    },
-    Setting {
-        key: "ssl_verify_mode",
-        short: None,
-        form: Form::Value("MODE"),
-        help: "Clients' certificates: 0 not asked for, 1 optional, 2 required (default: 0)",
-        apply: |d, text| {
-            set(
-                &mut d.security.client_certificates,
-                Some(verify_mode(text)?).filter(|&it| it != ClientCertificates::None),
-            )
-        },
-    },
-    Setting {
-        key: "ssl_min_version",
-        short: None,
-        form: Form::Value("VERSION"),
-        help: "The oldest TLS to accept: tlsv1.2 or tlsv1.3 (default: tlsv1.2)",
-        apply: |d, text| set(&mut d.security.only_tls13, is_tls13(text)?),
-    },
+        .apply(|d, text| set(&mut d.security.auth_file, Some(text.into()))),
+    row("enable_sasl", Some('S'), Form::Switch)
+        .help("The same, with the file in MEMCACHED_SASL_PWDB unless -Y names one")
+        .apply(|d, text| set(&mut d.security.sasl, switch(text)?)),
+    row("enable_ssl", Some('Z'), Form::Switch)
+        .help("Make TCP clients use TLS")
+        .apply(|d, text| set(&mut d.security.clients, switch(text)?)),
+    row("cluster_tls", None, Form::Switch)
+        .help("Use TLS between nodes, with certificates on both sides")
+        .apply(|d, text| set(&mut d.security.peers, switch(text)?)),
+    row("http_tls", None, Form::Switch)
+        .help("Serve HTTPS on --http-listen")
+        .apply(|d, text| set(&mut d.security.http, switch(text)?)),
+    row("ssl_chain_cert", None, Form::Value("FILE"))
+        .help("The server's certificate chain, in PEM or DER")
+        .apply(|d, text| set(&mut d.security.chain, unless_empty(text))),
+    row("ssl_key", None, Form::Value("FILE"))
+        .help("Its private key, in PEM or DER (default: in the same file)")
+        .apply(|d, text| set(&mut d.security.key, unless_empty(text))),
+    row("ssl_ca_cert", None, Form::Value("FILE"))
+        .help("The authorities that clients' and nodes' certificates must come from, in PEM")
+        .apply(|d, text| set(&mut d.security.ca, unless_empty(text))),
+    row("ssl_verify_mode", None, Form::Value("MODE"))
+        .help("Clients' certificates: 0 not asked for, 1 optional, 2 required (default: 0)")
+        .apply(|d, text| set(&mut d.security.client_certificates, verify_mode(text)?)),
+    row("ssl_min_version", None, Form::Value("VERSION"))
+        .help("The oldest TLS to accept: tlsv1.2 or tlsv1.3 (default: tlsv1.2)")
+        .apply(|d, text| set(&mut d.security.only_tls13, is_tls13(text)?)),
 ];
-
-fn path(text: &str) -> Option<PathBuf> {
-    optional(text).map(Into::into)
-}
 
 /// A number without its sign and leading zeros, and any other text as it is.
 fn plain_number(text: &str) -> String {
     text.parse::<u8>().map_or_else(|_| text.to_owned(), |number| number.to_string())
 }
 
-fn verify_mode(text: &str) -> Result<ClientCertificates, String> {
+/// `None` if no certificate is asked for.
+fn verify_mode(text: &str) -> Result<Option<ClientCertificates>, String> {
     match &*plain_number(text) {
-        "0" | "none" => Ok(ClientCertificates::None),
-        "1" | "optional" => Ok(ClientCertificates::Optional),
-        "2" | "3" | "required" => Ok(ClientCertificates::Required),
+        "0" | "none" => Ok(None),
+        "1" | "optional" => Ok(Some(ClientCertificates::Optional)),
+        "2" | "3" | "required" => Ok(Some(ClientCertificates::Required)),
         _ => Err(format!("`{text}` is not a mode; use 0 (none), 1 (optional) or 2 (required)")),
     }
 }

@@ -1,10 +1,14 @@
-//! Every setting, declared once.
+//! The table of settings, in which each is declared once. Its rows are in the sections' files.
 //!
 //! A row gives the file key (`conn_limit`), and from it the flag (`--conn-limit`) and the variable
 //! (`TIDECACHE_CONN_LIMIT`). A new row also needs an entry in `config.toml` and in
 //! `docs/configuration.md`; tests check both.
 
 use super::draft::Draft;
+use super::{
+    cache, cluster, coded, commands, connections, cooperative, copies, etcd, http, listeners,
+    process, security,
+};
 
 pub(crate) const VARIABLE_PREFIX: &str = "TIDECACHE_";
 
@@ -14,9 +18,11 @@ pub(crate) struct Setting {
     pub short: Option<char>,
     pub form: Form,
     pub help: &'static str,
-    /// Parses the text and records it, or says what is wrong with it.
-    pub(super) apply: fn(&mut Draft, &str) -> Result<(), String>,
+    pub(super) apply: Apply,
 }
+
+/// Parses a setting's text and records it, or says what is wrong with it.
+pub(super) type Apply = fn(&mut Draft, &str) -> Result<(), String>;
 
 /// How a setting is written. A string is the value's name in `--help`.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +35,23 @@ pub(crate) enum Form {
     Value(&'static str),
     /// Values separated by commas. Repeated flags add up, and the file may use an array.
     List(&'static str),
+}
+
+/// A [`Setting`] in the making, which [`Row::apply`] completes.
+pub(super) struct Row(Setting);
+
+pub(super) const fn row(key: &'static str, short: Option<char>, form: Form) -> Row {
+    Row(Setting { key, short, form, help: "", apply: |_, _| Ok(()) })
+}
+
+impl Row {
+    pub const fn help(self, help: &'static str) -> Self {
+        Self(Setting { help, ..self.0 })
+    }
+
+    pub const fn apply(self, apply: Apply) -> Setting {
+        Setting { apply, ..self.0 }
+    }
 }
 
 impl Setting {
@@ -48,22 +71,21 @@ impl Setting {
 
 /// Every row, in the order of `--help`.
 pub(crate) fn all() -> impl Iterator<Item = &'static Setting> {
-    [
-        super::listeners::ROWS,
-        super::cache::ROWS,
-        super::connections::ROWS,
-        super::commands::ROWS,
-        super::process::ROWS,
-        super::security::ROWS,
-        super::http::ROWS,
-        super::cluster::ROWS,
-        super::etcd::ROWS,
-        super::coded::ROWS,
-        super::copies::ROWS,
-        super::cooperative::ROWS,
-    ]
-    .into_iter()
-    .flatten()
+    let sections = [
+        listeners::ROWS,
+        cache::ROWS,
+        connections::ROWS,
+        commands::ROWS,
+        process::ROWS,
+        security::ROWS,
+        http::ROWS,
+        cluster::ROWS,
+        etcd::ROWS,
+        coded::ROWS,
+        copies::ROWS,
+        cooperative::ROWS,
+    ];
+    sections.into_iter().flatten()
 }
 
 pub(crate) fn find(key: &str) -> Option<&'static Setting> {
@@ -85,7 +107,8 @@ mod tests {
     #[test]
     fn the_manual_lists_every_setting_with_its_flag() {
         let manual = include_str!("../../docs/configuration.md");
-        for Setting { key, short, .. } in all() {
+        for Setting { key, short, help, .. } in all() {
+            assert!(!help.is_empty(), "{key}");
             let flag = short.map_or(String::new(), |short| format!("`-{short}` "));
             assert!(manual.contains(&format!("| `{key}` | {flag}|")), "{key}");
         }

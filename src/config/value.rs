@@ -70,17 +70,21 @@ fn with_fraction(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> 
     (scaled / 10_u128.checked_pow(fraction.len().try_into().ok()?)?).try_into().ok()
 }
 
-/// A time limit, in seconds unless it has a unit. Zero is no limit.
+/// A time limit. Zero is no limit.
 pub(crate) fn timeout(text: &str) -> Result<Option<Duration>, String> {
+    Ok(Some(time(text)?).filter(|time| !time.is_zero()))
+}
+
+/// In seconds, unless it has a unit.
+pub(super) fn time(text: &str) -> Result<Duration, String> {
     let unit = |suffix: &str| match suffix {
         "" | "s" => Some(1),
         "m" => Some(60),
         "h" => Some(3600),
         _ => None,
     };
-    let seconds =
-        quantity(text, unit, "a time; write whole seconds, or a unit as in 30s, 5m or 1h")?;
-    Ok((seconds > 0).then(|| Duration::from_secs(seconds)))
+    let expected = "a time; write whole seconds, or a unit as in 30s, 5m or 1h";
+    quantity(text, unit, expected).map(Duration::from_secs)
 }
 
 fn quantity(text: &str, unit: impl Fn(&str) -> Option<u64>, expected: &str) -> Result<u64, String> {
