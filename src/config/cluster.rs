@@ -1,12 +1,11 @@
 //! The settings of a node in a cluster.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
 use std::time::Duration;
 
-use super::etcd::EtcdPaths;
+use super::etcd::EtcdDraft;
 use super::settings::{Form, Setting, row, set};
-use super::validate::{MAX_ADDRESSES, printable, refuse, within};
+use super::validate::{Checked, MAX_ADDRESSES, needs, printable, refuse_if, within};
 use super::value::{self, KIB, MIB, Size, TIB, list, number, size, switch, unless_empty};
 use super::{ConfigError, EtcdConfig, Secret, address, secret};
 use crate::base::op::MAX_PARTITIONS;
@@ -68,10 +67,6 @@ pub(super) struct ClusterDraft {
     secret: secret::Source,
     auto_scale: bool,
     auto_scale_interval: Duration,
-    pub etcd: EtcdConfig,
-    pub etcd_user: Option<String>,
-    pub etcd_password_file: Option<PathBuf>,
-    pub etcd_paths: EtcdPaths,
 }
 
 impl Default for ClusterDraft {
@@ -82,47 +77,23 @@ impl Default for ClusterDraft {
             secret: secret::Source::default(),
             auto_scale: false,
             auto_scale_interval: Duration::from_secs(10),
-            etcd: EtcdConfig::new(Vec::new()),
-            etcd_user: None,
-            etcd_password_file: None,
-            etcd_paths: EtcdPaths::default(),
         }
     }
 }
 
 impl ClusterDraft {
-    pub fn finish(self) -> Result<Option<ClusterConfig>, ConfigError> {
-        let (clustered, with_etcd) = (self.listen.is_some(), !self.etcd.endpoints.is_empty());
-        let (user, password) = (self.etcd_user.is_some(), self.etcd_password_file.is_some());
-        let (cert, key) = (self.etcd_paths.cert.is_some(), self.etcd_paths.key.is_some());
-        for (setting, given, needs, met) in [
-            ("join", !self.config.join.is_empty(), "--cluster-listen", clustered),
-            ("etcd", with_etcd, "--cluster-listen", clustered),
-            ("auto_scale", self.auto_scale, "--cluster-listen", clustered),
-            ("etcd_user", user, "--etcd", with_etcd),
-            ("etcd_ca", self.etcd_paths.ca.is_some(), "--etcd", with_etcd),
-            ("etcd_cert", cert, "--etcd", with_etcd),
-            ("etcd_user", user, "--etcd-password-file", password),
-            ("etcd_password_file", password, "--etcd-user", user),
-            ("etcd_cert", cert, "--etcd-key", key),
-            ("etcd_key", key, "--etcd-cert", cert),
-        ] {
-            if given && !met {
-                return Err(ConfigError::of(setting, format!("this needs {needs} as well")));
-            }
-        }
+    pub fn finish(self, etcd: EtcdDraft) -> Result<Option<ClusterConfig>, ConfigError> {
+        let is_node = self.listen.is_some();
+        needs("join", !self.config.join.is_empty(), "--cluster-listen", is_node)?;
+        needs("etcd", etcd.is_given(), "--cluster-listen", is_node)?;
+        needs("auto_scale", self.auto_scale, "--cluster-listen", is_node)?;
+        let etcd = etcd.finish()?;
         let Some(listen) = self.listen else { return Ok(None) };
-        let any_text = |_: &str| Ok(());
-        let password = self
-            .etcd_password_file
-            .map(|path| Secret::from_file("etcd_password_file", path, any_text));
-        let etcd = EtcdConfig { login: self.etcd_user.zip(password.transpose()?), ..self.etcd };
-        let etcd = etcd.with_files(self.etcd_paths)?;
         Ok(Some(ClusterConfig {
             listen,
-            secret: self.secret.finish("cluster_secret_file", any_text)?,
+            secret: self.secret.finish("cluster_secret_file", |_| Ok(()))?,
             auto_scale: self.auto_scale.then_some(self.auto_scale_interval),
-            etcd: with_etcd.then_some(etcd),
+            etcd,
             ..self.config
         }))
     }
@@ -165,46 +136,38 @@ pub(super) static ROWS: &[Setting] = &[
 ];
 
 impl ClusterConfig {
-    pub(super) fn validate(&self) -> Result<(), ConfigError> {
-        if self.etcd.is_some() && !self.join.is_empty() {
-            let fix = "nodes find each other through etcd, so give only one";
-            return refuse("join", format!("--join and --etcd exclude each other; {fix}"));
-        }
+    pub(super) fn validate(&self) -> Checked {
+        let fix = "nodes find each other through etcd, so give only one";
+        let problem = format!("--join and --etcd exclude each other; {fix}");
+        refuse_if(self.etcd.is_some() && !self.join.is_empty(), "join", problem)?;
         self.validate_addresses()?;
         if let Some(name) = &self.name {
             printable("node_name", "a node's name", name, MAX_NAME_CHARS)?;
         }
-        if !self.partitions.is_power_of_two() || self.partitions as usize > MAX_PARTITIONS {
-            let limit = format!("a power of two up to {MAX_PARTITIONS}");
-            let given = self.partitions;
-            return refuse("partitions", format!("the partitions must be {limit}, not {given}"));
-        }
+        let limit = format!("a power of two up to {MAX_PARTITIONS}, not {}", self.partitions);
+        let is_wrong =
+            !self.partitions.is_power_of_two() || self.partitions as usize > MAX_PARTITIONS;
+        refuse_if(is_wrong, "partitions", format!("the partitions must be {limit}"))?;
         let bandwidth = Size(self.network_bytes_per_second);
         within("network_limit", "the network limit", bandwidth, Size(KIB), Size(TIB))?;
-        if let Some(time) = self.auto_scale.filter(|time| time.is_zero() || *time > MAX_INTERVAL) {
+        if let Some(time) = self.auto_scale {
             let problem =
                 format!("the interval must be above zero and at most 24h, not {}s", time.as_secs());
-            return refuse("auto_scale_interval", problem);
+            refuse_if(time.is_zero() || time > MAX_INTERVAL, "auto_scale_interval", problem)?;
         }
         self.etcd.iter().try_for_each(EtcdConfig::validate)
     }
 
-    fn validate_addresses(&self) -> Result<(), ConfigError> {
+    fn validate_addresses(&self) -> Checked {
         let (listen, ip) = (self.listen, self.listen.ip().to_canonical());
-        if ip.is_unspecified() && self.advertise.is_none() {
-            let fix = "give --cluster-advertise HOST:PORT";
-            return refuse("cluster_listen", format!("other nodes cannot dial {listen}; {fix}"));
-        }
-        match &self.secret {
-            Some(secret) if secret.expose().is_empty() => {
-                return refuse("cluster_secret", "the cluster secret is empty".to_owned());
-            }
-            None if !ip.is_loopback() => {
-                let fix = "so it needs a secret; give --cluster-secret-file";
-                return refuse("cluster_listen", format!("other hosts can reach {listen}, {fix}"));
-            }
-            _ => {}
-        }
+        let problem =
+            format!("other nodes cannot dial {listen}; give --cluster-advertise HOST:PORT");
+        refuse_if(ip.is_unspecified() && self.advertise.is_none(), "cluster_listen", problem)?;
+        let secret = self.secret.as_ref().map(Secret::expose);
+        refuse_if(secret == Some(""), "cluster_secret", "the cluster secret is empty")?;
+        let fix = "so it needs a secret; give --cluster-secret-file";
+        let problem = format!("other hosts can reach {listen}, {fix}");
+        refuse_if(secret.is_none() && !ip.is_loopback(), "cluster_listen", problem)?;
         within("join", "the number of addresses", self.join.len(), 0, MAX_ADDRESSES)?;
         self.advertise.iter().try_for_each(|address| dialable("cluster_advertise", address))?;
         self.join.iter().try_for_each(|address| dialable("join", address))
@@ -212,7 +175,7 @@ impl ClusterConfig {
 }
 
 /// Checks the form only: a name may not resolve until its host is up.
-fn dialable(key: &'static str, address: &str) -> Result<(), ConfigError> {
+fn dialable(key: &'static str, address: &str) -> Checked {
     let is_host = |host: &str| match host.parse::<IpAddr>() {
         Ok(ip) => !ip.is_unspecified() && ip.is_ipv6() == address.starts_with('['),
         Err(_) => {
@@ -223,19 +186,17 @@ fn dialable(key: &'static str, address: &str) -> Result<(), ConfigError> {
                 && host.bytes().all(plain)
         }
     };
-    if matches!(address::host_and_port(address), Ok((host, Some(1..))) if is_host(host))
-        && !address.contains(char::is_whitespace)
-    {
-        return Ok(());
-    }
+    let is_sound = matches!(address::host_and_port(address), Ok((host, Some(1..))) if is_host(host))
+        && !address.contains(char::is_whitespace);
     let fix = "write HOST:PORT, like cache1:11311 or [fd00::5]:11311";
-    refuse(key, format!("`{}` is not a node's address; {fix}", address.escape_debug()))
+    let problem = format!("`{}` is not a node's address; {fix}", address.escape_debug());
+    refuse_if(!is_sound, key, problem)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::testing::{load, node};
+    use crate::config::testing::{assert_last_is_blamed, load, node};
 
     #[test]
     fn settings_reach_their_fields() {
@@ -259,16 +220,11 @@ mod tests {
     #[test]
     fn a_mistake_blames_its_setting() {
         assert_eq!(load("join=a:1").unwrap_err(), "join: this needs --cluster-listen as well");
-        assert_eq!(load("etcd=a:1").unwrap_err(), "etcd: this needs --cluster-listen as well");
-        // The last setting of each line is the one at fault.
-        for (line, fix) in [
+        assert_last_is_blamed(&[
             ("etcd=a:1 join=a:1", "only one"),
             ("cluster_secret=s cluster_listen=0.0.0.0:1", "--cluster-advertise"),
             ("cluster_advertise=a:1 cluster_listen=0.0.0.0:1", "needs a secret"),
-            ("http_token= http_listen=0.0.0.0:1", "needs a token"),
             ("cluster_listen=127.0.0.1:11211", "share"),
-            ("http_token=naïve", "ASCII"),
-            ("http_token=a http_token_file=b", "only one"),
             ("cluster_advertise=0.0.0.0:1", "HOST:PORT"),
             ("join=a", "HOST:PORT"),
             ("join=a:0", "HOST:PORT"),
@@ -279,19 +235,7 @@ mod tests {
             ("auto_scale=on auto_scale_interval=0", "above zero"),
             ("node_name=a\x1b[2J", "printable"),
             (&format!("node_name={}", "n".repeat(65)), "1 to 64"),
-            ("etcd=ftp://a", "http://HOST:PORT"),
-            ("etcd=a:1 etcd_prefix=", "printable"),
-            ("etcd=a:1 etcd_user=me", "--etcd-password-file"),
-            ("etcd=a:1 etcd_cert=c", "--etcd-key"),
-            ("etcd_ca=Cargo.toml etcd=http://a:1", "https://"),
-            ("etcd=https://a:1 etcd_ca=Cargo.toml", "no certificate"),
             ("cluster_secret_file=no-such-file", "cannot read no-such-file"),
-        ] {
-            let (error, key) = (node(line).unwrap_err(), line.rsplit([' ', '=']).nth(1).unwrap());
-            assert!(
-                error.starts_with(&format!("{key}: ")) && error.contains(fix),
-                "{line}: {error}"
-            );
-        }
+        ]);
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::origins::check_latency;
 use super::settings::{Form, MILLISECONDS, Setting, row, set};
-use super::validate::{refuse, within};
+use super::validate::{Checked, refuse_if, within};
 use super::value::{self, GIB, KIB, MIB, Size, TIB, milliseconds, number, size, unless_empty};
 use super::{ConfigError, Origin};
 use crate::base::chunk_key::MAX_ORIGINS;
@@ -101,11 +101,11 @@ fn solver(text: &str) -> Result<SolverName, String> {
 }
 
 impl CodedConfig {
-    pub(super) fn validate(&self) -> Result<(), ConfigError> {
+    pub(super) fn validate(&self) -> Checked {
         within("samples", "the number of samples", self.samples, 1, MAX_SAMPLES)?;
         within("popularity_half_life", "the half-life", self.popularity_half_life, 1, u32::MAX)?;
         check_latency(self.ordinary_latency_ms)
-            .or_else(|problem| refuse("ordinary_latency_ms", problem))?;
+            .map_err(|why| ConfigError::of("ordinary_latency_ms", why))?;
         let lifetime = self.manifest_lifetime.as_secs();
         within("manifest_lifetime", "a manifest's lifetime in seconds", lifetime, 1, 24 * 3600)?;
         let (object, memory) = (Size(self.max_object_bytes), Size(self.read_through_bytes));
@@ -114,27 +114,21 @@ impl CodedConfig {
         within("origins", "the number of origins", self.origins.len(), 0, MAX_ORIGINS)?;
         for (number, origin) in self.origins.iter().enumerate() {
             let name = origin.name.escape_debug();
-            origin.validate().or_else(|why| refuse("origins", format!("origin {name}: {why}")))?;
-            if self.origins[..number].iter().any(|earlier| earlier.name == origin.name) {
-                return refuse("origins", format!("two origins are named {name}; rename one"));
-            }
+            let blame = |why| ConfigError::of("origins", format!("origin {name}: {why}"));
+            origin.validate().map_err(blame)?;
+            let is_taken = self.origins[..number].iter().any(|earlier| earlier.name == origin.name);
+            refuse_if(is_taken, "origins", format!("two origins are named {name}; rename one"))?;
         }
         let Some(prefix) = &self.read_through_prefix else { return Ok(()) };
-        if !(1..=MAX_PREFIX_BYTES).contains(&prefix.len())
-            || !prefix.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#')
-        {
-            let limit = format!("1 to {MAX_PREFIX_BYTES} ASCII letters, digits or signs but `#`");
-            return refuse("read_through_prefix", format!("the prefix must be {limit}"));
-        }
-        if self.origins.iter().all(|origin| origin.url.is_none()) {
-            let fix = "give an [origins.NAME] table with a `url` in the config file";
-            return refuse("read_through_prefix", format!("there is nowhere to read from; {fix}"));
-        }
-        if object > memory {
-            let fix = "lower `max_object_size` or raise `read_through_memory`";
-            let problem = format!("an object of {object} does not fit in {memory}; {fix}");
-            return refuse("max_object_size", problem);
-        }
-        Ok(())
+        let is_sound = (1..=MAX_PREFIX_BYTES).contains(&prefix.len())
+            && prefix.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#');
+        let limit = format!("1 to {MAX_PREFIX_BYTES} ASCII letters, digits or signs but `#`");
+        refuse_if(!is_sound, "read_through_prefix", format!("the prefix must be {limit}"))?;
+        let fix = "give an [origins.NAME] table with a `url` in the config file";
+        let problem = format!("there is nowhere to read from; {fix}");
+        refuse_if(self.origins.iter().all(|it| it.url.is_none()), "read_through_prefix", problem)?;
+        let fix = "lower `max_object_size` or raise `read_through_memory`";
+        let problem = format!("an object of {object} does not fit in {memory}; {fix}");
+        refuse_if(object > memory, "max_object_size", problem)
     }
 }

@@ -1,9 +1,15 @@
 //! Worker threads, and the limits on connections.
 
+use std::time::Duration;
+
+use super::Config;
 use super::settings::{Form, Setting, row, set};
+use super::validate::{Checked, refuse_if, within};
 use super::value::{self, number};
 
 pub(crate) const MAX_THREADS: usize = 256;
+/// The kernel counts descriptors and queued connections in a C `int`.
+const MAX_COUNT: u32 = i32::MAX as u32;
 
 pub(super) static ROWS: &[Setting] = &[
     row("threads", Some('t'), Form::Value("N"))
@@ -22,3 +28,33 @@ pub(super) static ROWS: &[Setting] = &[
         .help("Close connections that stay silent this long (default: 0, never)")
         .apply(|d, text| set(&mut d.config.idle_timeout, value::timeout(text)?)),
 ];
+
+impl Config {
+    pub(super) fn validate_connections(&self) -> Checked {
+        within("threads", "the number of threads", self.threads, 1, MAX_THREADS)?;
+        within("conn_limit", "the connection limit", self.max_connections, 1, MAX_COUNT as usize)?;
+        within("listen_backlog", "the backlog", self.backlog, 0, MAX_COUNT)?;
+        within("max_reqs_per_event", "the batches per turn", self.batches_per_turn, 1, MAX_COUNT)?;
+        let Some(timeout) = self.idle_timeout else { return Ok(()) };
+        let is_wrong = timeout.is_zero() || timeout > Duration::from_secs(MAX_COUNT.into());
+        let limit = format!("above zero and at most {MAX_COUNT}s, not {}s", timeout.as_secs());
+        refuse_if(is_wrong, "idle_timeout", format!("an idle timeout must be {limit}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::testing::fault;
+
+    #[test]
+    fn one_step_past_a_limit_blames_its_setting() {
+        assert_eq!(fault(|c| c.threads = 0), Some("threads"));
+        assert_eq!(fault(|c| c.threads = 257), Some("threads"));
+        assert_eq!(fault(|c| c.max_connections = 0), Some("conn_limit"));
+        assert_eq!(fault(|c| c.backlog = 1 << 31), Some("listen_backlog"));
+        assert_eq!(fault(|c| c.batches_per_turn = 0), Some("max_reqs_per_event"));
+        assert_eq!(fault(|c| c.idle_timeout = Some(Duration::ZERO)), Some("idle_timeout"));
+        assert_eq!(fault(|c| c.idle_timeout = Some(Duration::MAX)), Some("idle_timeout"));
+    }
+}

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::ConfigError;
 use super::settings::{Form, Setting, row, set};
-use super::validate::{refuse, within};
+use super::validate::{Checked, refuse_if, within};
 use super::value::{list, number};
 use crate::base::op::MAX_KEY_BYTES;
 
@@ -39,13 +38,12 @@ pub(super) static ROWS: &[Setting] = &[
 ];
 
 impl CooperativeConfig {
-    pub(super) fn validate(&self) -> Result<(), ConfigError> {
+    pub(super) fn validate(&self) -> Checked {
         let Self { prefixes, gossip_interval } = self;
         within("cooperative_prefixes", "the number of prefixes", prefixes.len(), 0, MAX_PREFIXES)?;
-        if prefixes.iter().any(|it| !(1..=MAX_KEY_BYTES).contains(&it.len())) {
-            let problem = format!("a cooperative prefix has 1 to {MAX_KEY_BYTES} bytes");
-            return refuse("cooperative_prefixes", problem);
-        }
+        let is_wrong = prefixes.iter().any(|it| !(1..=MAX_KEY_BYTES).contains(&it.len()));
+        let problem = format!("a cooperative prefix has 1 to {MAX_KEY_BYTES} bytes");
+        refuse_if(is_wrong, "cooperative_prefixes", problem)?;
         let millis = gossip_interval.as_millis();
         within("cooperative_gossip_ms", "the milliseconds between digests", millis, 10, 3_600_000)
     }

@@ -1,9 +1,9 @@
 //! The `[copies]` table: copies of other nodes' hot keys.
 
+use super::Config;
 use super::settings::{Form, Setting, row, set};
-use super::validate::within;
+use super::validate::{Checked, within};
 use super::value::{KIB, MIB, Size, size};
-use super::{Config, ConfigError};
 
 /// How copies of hot keys are kept from being out of date. Either way, no read sees an old value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,7 +51,7 @@ impl Config {
         self.copies.memory_bytes.unwrap_or(self.memory_bytes / 16)
     }
 
-    pub(super) fn validate_copies(&self) -> Result<(), ConfigError> {
+    pub(super) fn validate_copies(&self) -> Checked {
         let (bytes, most) = (Size(self.bytes_for_copies()), Size(self.memory_bytes / 4));
         within("copies_memory", "the memory for copies", bytes, Size(64 * KIB), most)
     }

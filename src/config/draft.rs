@@ -1,12 +1,12 @@
 //! Folds assignments from every source into the settings that the server starts with.
 
-use super::address::{self, Endpoint};
 use super::cluster::ClusterDraft;
-use super::listeners::Port;
+use super::etcd::EtcdDraft;
+use super::listeners::ListenersDraft;
 use super::process::Process;
 use super::security::SecurityDraft;
 use super::settings::Setting;
-use super::{Config, ConfigError, secret};
+use super::{Config, ConfigError, http, secret};
 
 /// A value given to a setting.
 pub(crate) struct Assignment {
@@ -21,14 +21,13 @@ pub(crate) struct Assignment {
 pub(super) struct Draft {
     pub config: Config,
     pub process: Process,
-    pub endpoints: Option<Vec<Endpoint>>,
-    pub port: Option<Port>,
-    pub udp_port: Option<Port>,
+    pub listeners: ListenersDraft,
     pub security: SecurityDraft,
     pub max_item_bytes: Option<u32>,
     pub detail_delimiter: Option<u8>,
     pub http_token: secret::Source,
     pub cluster: ClusterDraft,
+    pub etcd: EtcdDraft,
 }
 
 /// Applies `assignments` to the defaults, later ones over earlier, and validates the result.
@@ -49,25 +48,7 @@ pub(crate) fn build(assignments: &[Assignment]) -> Result<(Config, Process), Con
 impl Draft {
     fn finish(self) -> Result<(Config, Process), ConfigError> {
         let mut config = self.config;
-        let default_port = Port::Number(config.listen[0].address.port());
-        if let (Some(Port::Number(port)), None) = (self.udp_port, &config.unix_socket) {
-            let resolve = |endpoints: &Vec<_>| {
-                address::resolve(endpoints, port)
-                    .map_err(|problem| ConfigError::of("listen", problem))
-            };
-            let listeners = self.endpoints.as_ref().map_or(Ok(config.listen.clone()), resolve)?;
-            config.udp = listeners.iter().map(|it| (it.address.ip(), port).into()).collect();
-            config.udp.dedup();
-        }
-        match (self.port.unwrap_or(default_port), self.endpoints) {
-            _ if config.unix_socket.is_some() => config.listen.clear(),
-            (Port::Off, _) => config.listen.clear(),
-            (Port::Number(port), None) => config.listen[0].address.set_port(port),
-            (Port::Number(port), Some(endpoints)) => {
-                config.listen = address::resolve(&endpoints, port)
-                    .map_err(|problem| ConfigError::of("listen", problem))?;
-            }
-        }
+        self.listeners.finish(&mut config)?;
         let half_the_memory = u32::try_from(config.memory_bytes / 2).unwrap_or(u32::MAX);
         config.max_item_bytes =
             self.max_item_bytes.unwrap_or(config.max_item_bytes.min(half_the_memory));
@@ -75,9 +56,8 @@ impl Draft {
             config.detail_delimiter = delimiter;
             config.detail = true;
         }
-        config.http_token =
-            self.http_token.finish("http_token_file", super::http::check_http_token)?;
-        config.cluster = self.cluster.finish()?;
+        config.http_token = self.http_token.finish("http_token_file", http::check_token)?;
+        config.cluster = self.cluster.finish(self.etcd)?;
         self.security.finish(&mut config)?;
         config.validate()?;
         Ok((config, self.process))

@@ -1,9 +1,9 @@
 //! The token of the HTTP API.
 
+use super::Config;
 use super::settings::{Form, Setting, row, set};
-use super::validate::refuse;
+use super::validate::{Checked, refuse_if};
 use super::value::unless_empty;
-use super::{Config, ConfigError};
 
 const MAX_TOKEN_BYTES: usize = 1024;
 
@@ -17,26 +17,38 @@ pub(super) static ROWS: &[Setting] = &[
 ];
 
 impl Config {
-    pub(super) fn validate_http(&self) -> Result<(), ConfigError> {
+    pub(super) fn validate_http(&self) -> Checked {
         match (&self.http_token, self.http_listen) {
-            (Some(token), _) => check_http_token(token.expose()),
-            (None, Some(address)) if !address.ip().to_canonical().is_loopback() => refuse(
-                "http_listen",
-                format!(
-                    "other hosts can reach {address}, so it needs a token; give --http-token-file"
-                ),
-            ),
+            (Some(token), _) => check_token(token.expose()),
+            (None, Some(address)) => {
+                let fix = "give --http-token-file";
+                let problem =
+                    format!("other hosts can reach {address}, so it needs a token; {fix}");
+                refuse_if(!address.ip().to_canonical().is_loopback(), "http_listen", problem)
+            }
             _ => Ok(()),
         }
     }
 }
 
 /// A token must fit in a header.
-pub(super) fn check_http_token(token: &str) -> Result<(), ConfigError> {
-    if (1..=MAX_TOKEN_BYTES).contains(&token.len()) && token.bytes().all(|it| it.is_ascii_graphic())
-    {
-        return Ok(());
-    }
+pub(super) fn check_token(token: &str) -> Checked {
+    let is_sound = (1..=MAX_TOKEN_BYTES).contains(&token.len())
+        && token.bytes().all(|it| it.is_ascii_graphic());
     let limit = format!("1 to {MAX_TOKEN_BYTES} ASCII letters, digits or signs");
-    refuse("http_token", format!("the HTTP token must be {limit}"))
+    refuse_if(!is_sound, "http_token", format!("the HTTP token must be {limit}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::testing::assert_last_is_blamed;
+
+    #[test]
+    fn a_mistake_blames_its_setting() {
+        assert_last_is_blamed(&[
+            ("http_token= http_listen=0.0.0.0:1", "needs a token"),
+            ("http_token=naïve", "ASCII"),
+            ("http_token=a http_token_file=b", "only one"),
+        ]);
+    }
 }

@@ -1,7 +1,9 @@
 //! The server's settings.
 
-// A setting is declared once, in `settings`. The file, the variables and the flags each turn their
-// input into assignments to that table, and `draft` folds those into a `Config`.
+// Each section of `config.toml` has a file here, with its types, its rows of the table of
+// `settings`, and its checks. The config `file`, the `variables` and the flags each turn their input
+// into assignments to those rows. `draft` folds the assignments into a `Config`, and `validate` runs
+// the checks. `value`, `address` and `secret` read values; `logins` and `tls` serve at run time.
 mod address;
 mod cache;
 mod cluster;

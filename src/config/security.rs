@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::logins::Dialect;
 use super::settings::{Form, Setting, row, set};
+use super::validate::{Checked, needs, refuse_if};
 use super::value::{switch, unless_empty};
 use super::{Config, ConfigError, Logins, Secret, secret};
 use crate::base::reload::absolute;
@@ -86,12 +87,11 @@ impl TlsConfig {
     /// If a file cannot be read.
     pub fn read(chain: PathBuf, key: PathBuf, ca: Option<PathBuf>) -> Result<Self, ConfigError> {
         let files = TlsFiles { chain: absolute(chain), key: absolute(key), ca: ca.map(absolute) };
-        let client_certificates = ClientCertificates::None;
         Ok(Self {
             clients: true,
             peers: false,
             http: false,
-            client_certificates,
+            client_certificates: ClientCertificates::None,
             allow_tls12: true,
             pem: files.read()?,
             files,
@@ -114,8 +114,7 @@ pub(super) struct SecurityDraft {
 }
 
 impl SecurityDraft {
-    pub fn finish(self, config: &mut Config) -> Result<(), ConfigError> {
-        let needs = |key, what: &str| ConfigError::of(key, format!("this needs {what} as well"));
+    pub fn finish(self, config: &mut Config) -> Checked {
         let sasl_file =
             || std::env::var_os(SASL_FILE_VARIABLE).filter(|_| self.sasl).map(PathBuf::from);
         let dialect = Dialect {
@@ -137,15 +136,15 @@ impl SecurityDraft {
             [("enable_ssl", self.clients), ("cluster_tls", self.peers), ("http_tls", self.http)];
         let Some((switch, _)) = switches.into_iter().find(|(_, on)| *on) else {
             let given = [
-                ("ssl_chain_cert", &self.chain),
-                ("ssl_key", &self.key),
-                ("ssl_ca_cert", &self.ca),
+                ("ssl_chain_cert", self.chain.is_some()),
+                ("ssl_key", self.key.is_some()),
+                ("ssl_ca_cert", self.ca.is_some()),
+                ("ssl_verify_mode", self.client_certificates.is_some()),
             ];
-            let unused = given.into_iter().find(|(_, path)| path.is_some()).map(|(key, _)| key);
-            let unused = unused.or(self.client_certificates.map(|_| "ssl_verify_mode"));
-            return unused.map_or(Ok(()), |key| Err(needs(key, "-Z, --cluster-tls or --http-tls")));
+            let any_switch = "-Z, --cluster-tls or --http-tls";
+            return given.into_iter().try_for_each(|(key, it)| needs(key, it, any_switch, false));
         };
-        let chain = self.chain.ok_or_else(|| needs(switch, "ssl_chain_cert"))?;
+        let chain = self.chain.ok_or_else(|| ConfigError::needs(switch, "ssl_chain_cert"))?;
         let tls = TlsConfig::read(chain.clone(), self.key.unwrap_or(chain), self.ca)?;
         config.tls = Some(TlsConfig {
             clients: self.clients,
@@ -218,58 +217,32 @@ fn is_tls13(text: &str) -> Result<bool, String> {
 }
 
 impl Config {
-    pub(super) fn validate_security(&self) -> Result<(), ConfigError> {
-        let refuse = |key, problem: &str| Err(ConfigError::of(key, problem.to_owned()));
+    pub(super) fn validate_security(&self) -> Checked {
         let for_clients = self.tls.as_ref().is_some_and(|tls| tls.clients);
-        if !self.udp.is_empty() && (for_clients || self.logins.is_some()) {
-            return refuse(
-                "udp_port",
-                "UDP has neither TLS nor logins, so it would let anyone in; use -U 0",
-            );
-        }
-        if !for_clients && self.listen.iter().any(|it| it.tls.is_some()) {
-            return refuse("listen", "`notls:`, `btls:` and `mtls:` need TLS to be on, with -Z");
-        }
+        let is_guarded = for_clients || self.logins.is_some();
+        let problem = "UDP has neither TLS nor logins, so it would let anyone in; use -U 0";
+        refuse_if(!self.udp.is_empty() && is_guarded, "udp_port", problem)?;
+        let problem = "`notls:`, `btls:` and `mtls:` need TLS to be on, with -Z";
+        refuse_if(
+            !for_clients && self.listen.iter().any(|it| it.tls.is_some()),
+            "listen",
+            problem,
+        )?;
         let Some(tls) = &self.tls else { return Ok(()) };
-        if for_clients && self.listen.is_empty() {
-            return refuse(
-                "enable_ssl",
-                "TLS is served only over TCP, and TCP is off; remove -Z, or serve TCP",
-            );
-        }
+        let problem = "TLS is served only over TCP, and TCP is off; remove -Z, or serve TCP";
+        refuse_if(for_clients && self.listen.is_empty(), "enable_ssl", problem)?;
+        needs("cluster_tls", tls.peers, "--cluster-listen", self.cluster.is_some())?;
+        needs("http_tls", tls.http, "--http-listen", self.http_listen.is_some())?;
         let asks = |rule| rule != ClientCertificates::None;
         let listener_asks =
             self.listen.iter().any(|it| matches!(it.tls, Some(ListenTls::On(rule)) if asks(rule)));
-        for (key, problem, found) in [
-            (
-                "cluster_tls",
-                "this needs --cluster-listen as well",
-                tls.peers && self.cluster.is_none(),
-            ),
-            (
-                "http_tls",
-                "this needs --http-listen as well",
-                tls.http && self.http_listen.is_none(),
-            ),
-            (
-                "cluster_tls",
-                "nodes check each other against ssl_ca_cert; give it",
-                tls.peers && tls.pem.ca.is_none(),
-            ),
-            (
-                "ssl_verify_mode",
-                "clients are checked against ssl_ca_cert; give it",
-                asks(tls.client_certificates) && tls.pem.ca.is_none(),
-            ),
-            (
-                "listen",
-                "`mtls:` checks clients against ssl_ca_cert; give it",
-                listener_asks && tls.pem.ca.is_none(),
-            ),
+        for (key, checks, who) in [
+            ("cluster_tls", tls.peers, "nodes check each other"),
+            ("ssl_verify_mode", asks(tls.client_certificates), "clients are checked"),
+            ("listen", listener_asks, "`mtls:` checks clients"),
         ] {
-            if found {
-                return refuse(key, problem);
-            }
+            let problem = format!("{who} against ssl_ca_cert; give it");
+            refuse_if(checks && tls.pem.ca.is_none(), key, problem)?;
         }
         super::tls::Tls::new(tls).map(drop)
     }

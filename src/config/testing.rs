@@ -29,3 +29,11 @@ pub(super) fn load_file(bytes: impl AsRef<[u8]>) -> Result<(Config, Process), St
     let bytes = file::read_bounded(bytes.as_ref()).map_err(|error| error.to_string())?;
     file::parse("c.toml", &bytes).and_then(|given| build(&given)).map_err(|error| error.to_string())
 }
+
+/// Each line of a [`node`]'s settings must be refused for its last one, with these words.
+pub(super) fn assert_last_is_blamed(cases: &[(&str, &str)]) {
+    for (line, fix) in cases {
+        let (error, key) = (node(line).unwrap_err(), line.rsplit([' ', '=']).nth(1).unwrap());
+        assert!(error.starts_with(&format!("{key}: ")) && error.contains(fix), "{line}: {error}");
+    }
+}
