@@ -1,13 +1,18 @@
 //! Learns how many hits each group of items earns for the memory and time that it takes.
 //!
+//! A group is the items that look alike to [OUR](super::our), which also defines ticks and fills.
+//! They have about the same score, the same past (what led up to their last use), and about the same
+//! age (the ticks since then).
+//!
 //! Hits are counted as they happen. Eviction samples show how the items are spread over the groups,
-//! so dividing the two gives each group's rate of hits. A group with little evidence borrows from
-//! those that share its score, past or age, and at first all follow a guess: more reads are better,
-//! and so is less age.
+//! and so each group's exposure: its number of items times the ticks that pass. Hits divided by
+//! exposure is the group's rate. The rates are fitted again in a lesson, up to eight times a fill.
+//! At first all follow a guess: a higher score is better, and so is less age. A group with little
+//! evidence of its own borrows from those that share its score, past or age.
 //!
 //! An item's worth is the best rate that it can reach by being kept for any length of time, since a
-//! group that is quiet now may be due for hits later. "LHD: Improving Cache Hit Rate by Maximizing
-//! Hit Density" ranks items in a similar way.
+//! group that is quiet now may be due for hits later. The lowest worth per byte is evicted. "LHD:
+//! Improving Cache Hit Rate by Maximizing Hit Density" ranks items in a similar way.
 
 use super::SizeCode;
 
@@ -27,7 +32,7 @@ const SCORE_STEPS: [u8; SCORES] = [0, 3, 5, 6, 8, 11, 15, 21, 30, 43, 63, 93];
 const LESSONS_PER_FILL: f32 = 8.0;
 /// The fewest sampled items that make a lesson.
 const LESSON_ITEMS: u32 = 2048;
-/// What is kept of the evidence at each lesson: it halves in about six cache-fulls.
+/// What is kept of the evidence at each lesson: it halves in about six fills.
 const RETENTION: f32 = 0.985;
 /// How many hits it takes to outweigh what is borrowed from other groups.
 const TRUST_HITS: f32 = 20.0;
@@ -115,8 +120,8 @@ pub(super) struct Forecast {
     /// For each size code, its band's correction divided by the size.
     per_byte: [f32; 1 << SizeCode::BITS],
     ticks_per_fill: f32,
-    /// The first age step at which an item can be evicted.
-    first_adult: usize,
+    /// The first age step after probation, at which an item can be evicted.
+    first_evictable: usize,
     items: u64,
     /// Since the last lesson.
     ticks: f64,
@@ -136,7 +141,7 @@ impl Forecast {
             bands: [Band::default(); BANDS],
             per_byte: [0.0; _],
             ticks_per_fill: ticks_per_fill as f32,
-            first_adult: age_step(probation_ticks),
+            first_evictable: age_step(probation_ticks),
             items: 0,
             ticks: 0.0,
             item_ticks: 0.0,
@@ -172,7 +177,7 @@ impl Forecast {
     #[inline]
     pub(super) fn hit(&mut self, group: Group, size: SizeCode) {
         // Hits on probation say nothing about whom to evict, and most hits are such.
-        if group.age() >= self.first_adult {
+        if group.age() >= self.first_evictable {
             let (record, band) = (&mut self.records[group.0], &mut self.bands[band_of(size)]);
             record.new_hits = record.new_hits.saturating_add(1);
             band.new_hits = band.new_hits.saturating_add(1);
@@ -209,15 +214,15 @@ impl Forecast {
         self.fit_rates();
         self.records
             .chunks_exact_mut(AGES)
-            .for_each(|life| appraise(&mut life[self.first_adult..]));
+            .for_each(|life| appraise(&mut life[self.first_evictable..]));
         self.fit_bands(exposure_per_sample);
     }
 
     /// Starts from the guess, and corrects it for ever finer sets of groups.
     fn fit_rates(&mut self) {
-        let first_adult = self.first_adult;
-        let adults = || (0..GROUPS).map(Group).filter(move |group| group.age() >= first_adult);
-        for group in adults() {
+        let first = self.first_evictable;
+        let evictable = || (0..GROUPS).map(Group).filter(move |group| group.age() >= first);
+        for group in evictable() {
             let reads = f32::from(SCORE_STEPS[group.level()]) / 4.0 + 0.2;
             self.records[group.0].rate =
                 reads / (4.0 * self.ticks_per_fill + age_start(group.age()));
@@ -235,12 +240,12 @@ impl Forecast {
         let mut sets = vec![Evidence::default(); GROUPS];
         for (trust, set_of) in passes {
             sets.fill(Evidence { hits: trust, exposure: trust });
-            for group in adults() {
+            for group in evictable() {
                 let (set, evidence) = (&mut sets[set_of(group)], self.evidence[group.0]);
                 set.hits += evidence.hits;
                 set.exposure += evidence.exposure * self.records[group.0].rate;
             }
-            for group in adults() {
+            for group in evictable() {
                 let set = sets[set_of(group)];
                 let rate = &mut self.records[group.0].rate;
                 *rate = (*rate * set.hits / set.exposure).clamp(1e-12, 1e3);
@@ -263,7 +268,8 @@ impl Forecast {
     }
 }
 
-/// Sets the worth at each of the last ages of a life from the rates at that age and later ones.
+/// `life` is one score and past, at each age after probation. Sets the worth at each age from
+/// the rates at that age and later ones.
 fn appraise(life: &mut [Record]) {
     let first_step = AGES - life.len();
     for now in 0..life.len() {

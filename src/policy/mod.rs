@@ -186,7 +186,7 @@ impl Field {
     }
 }
 
-/// A clock that advances by a fixed number of ticks for each cache-full of bytes.
+/// A clock that advances by a fixed number of ticks for each fill: as many bytes as the cache holds.
 #[derive(Debug, Default)]
 struct FillClock {
     /// Ticks, with 32 fractional bits.

@@ -1,18 +1,28 @@
-//! OUR: evict the item with the lowest `reads² / (reads + updates)`, per byte.
+//! OUR (Optimal Update-based Replacement): evict the item with the lowest score per byte, where
 //!
-//! Taken literally that is LFU, which on real traces misses far more than LRU. These additions make
-//! it fit for a server:
+//! ```text
+//! score = reads² / (reads + updates)
+//! ```
 //!
-//! - Time is measured in cache-fulls of insertions, and reads fade with it.
-//! - Reads outlive eviction, in the store's history.
+//! That is the item's reads, times the chance that a read finds it unchanged since the last one. So
+//! of two items that are read equally often, the one that is updated more often goes first.
+//!
+//! Where updates are rare that is LFU, which on real traces misses far more than LRU. These
+//! additions make it fit for a server:
+//!
+//! - Time is measured in fills. One fill has passed when as many bytes have been inserted as the
+//!   cache holds, and a tick is 1/128 of that. An item's reads fade as fills pass.
+//! - The store remembers an evicted key's reads, in a [`Memo`], and they count again if it returns.
 //! - Reads in one burst count little.
-//! - The write that follows a miss is a refill, not an update.
-//! - Nothing is refused. An item that was just written or read is safe for a short while.
+//! - The write that follows a miss is a refill: the client stores what it fetched from its
+//!   database. That is not an update.
+//! - The paper may refuse a new item, but a server may not. An item that was just written or read
+//!   is on probation, which keeps it from eviction for a sixteenth of a fill.
 //! - An item that was written with no miss before it, or rewritten, may exist nowhere else. It is
 //!   safe for much longer, within the share of memory that [`Protection`] allows.
-//! - The score, the gap before the last read and the time since then put an item in a group, and
-//!   the [`Forecast`] learns how many hits each group earns. So where recency predicts more than
-//!   frequency, the policy leans on recency.
+//! - The score is not compared directly. With the item's [`Past`] and the time since its last use,
+//!   it puts the item in a group, and the [`Forecast`] learns how many hits each group earns. At
+//!   first a higher score wins; where recency proves to predict more, the policy leans on recency.
 
 use super::forecast::{Forecast, Group, MAX_AGE};
 use super::protection::{self, Class, Protection};
@@ -50,7 +60,7 @@ enum Past {
     New,
     /// That, then more reads at once.
     Burst,
-    /// A hit after a gap of under 0.1, 0.4 or 1.6 cache-fulls, or more.
+    /// A hit after a gap of under 0.1, 0.4 or 1.6 fills, or more.
     ShortGap,
     MediumGap,
     LongGap,
@@ -95,14 +105,18 @@ impl Default for Our {
     }
 }
 
+/// `reads² / (reads + updates)`, in units of [`ONE_READ`]: the reads times their share of all accesses.
+#[inline]
+fn score(state: State) -> u32 {
+    // The last update never fades, so it may be long past.
+    let updates = UPDATES.get(state) - u32::from(UPDATES.get(state) == 1);
+    READS.get(state) * (UPDATES.max() + 1 - updates) / (UPDATES.max() + 1)
+}
+
 /// The group of an item that was last touched `age` ticks ago.
 #[inline]
 fn group(state: State, age: u32) -> Group {
-    // The last update never fades, so it may be long past.
-    let updates = UPDATES.get(state) - u32::from(UPDATES.get(state) == 1);
-    // reads² / (reads + updates) is the reads times their share of all accesses.
-    let score = READS.get(state) * (UPDATES.max() + 1 - updates) / (UPDATES.max() + 1);
-    Group::new(score, PAST.get(state), age)
+    Group::new(score(state), PAST.get(state), age)
 }
 
 /// Reads as they count `age` ticks later. The curve is within 3% of exponential decay.
@@ -344,5 +358,67 @@ impl Policy for Our {
 
     fn max_samples(&self) -> usize {
         Search::MAX_SAMPLES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CAPACITY: u32 = 1 << 24;
+
+    /// An item's reads, updates and size.
+    type Usage = (u32, u32, u32);
+
+    /// Uses two items side by side, until neither is protected any more, and returns the victim.
+    fn victim(items: [Usage; 2]) -> Usage {
+        const ROUNDS: u32 = 24;
+        let mut our = Our::default();
+        our.resize(CAPACITY.into());
+        let mut states = items.map(|(.., size)| our.inserted(0, size, None));
+        for round in 0..ROUNDS {
+            // Far enough apart not to be a burst.
+            our.advance(CAPACITY / 16);
+            let due = |total| total * (round + 1) / ROUNDS - total * round / ROUNDS;
+            for (state, (reads, updates, size)) in states.iter_mut().zip(items) {
+                (0..due(updates)).for_each(|_| *state = our.updated(*state, size));
+                (0..due(reads)).for_each(|_| *state = our.read(*state));
+            }
+        }
+        our.advance(2 * CAPACITY);
+        items[(0..our.max_samples()).find_map(|_| our.choose(&mut states)).unwrap()]
+    }
+
+    #[test]
+    fn the_score_is_reads_squared_over_reads_and_updates() {
+        for (reads, updates) in [(24, 0), (18, 6), (12, 12), (6, 18), (3, 21), (4, 4)] {
+            let state =
+                UPDATES.set(READS.set(0, reads * ONE_READ), 8 * updates / (reads + updates));
+            assert_eq!(score(state), ONE_READ * reads * reads / (reads + updates));
+        }
+    }
+
+    #[test]
+    fn the_lowest_score_per_byte_goes_first() {
+        for (rule, goes, stays) in [
+            ("with equal reads and size, the more updated", (12, 96, 100), (12, 0, 100)),
+            ("updates outweigh a lead in reads", (20, 240, 100), (12, 0, 100)),
+            ("a few updates do not", (4, 0, 100), (24, 3, 100)),
+            ("with no updates, the less read", (6, 0, 100), (18, 0, 100)),
+            ("with equal scores, the larger", (12, 0, 200), (12, 0, 100)),
+            ("twice the score does not pay for four times the size", (16, 0, 400), (8, 0, 100)),
+            ("six times the score pays for twice the size", (4, 0, 100), (24, 0, 200)),
+        ] {
+            assert_eq!([victim([goes, stays]), victim([stays, goes])], [goes; 2], "{rule}");
+        }
+    }
+
+    #[test]
+    fn the_write_after_a_miss_is_a_read_and_any_other_is_an_update() {
+        let mut our = Our::default();
+        our.missed(7);
+        let counts = |state| (READS.get(state), UPDATES.get(state));
+        assert_eq!(counts(our.inserted(7, 100, None)), (ONE_READ, 0));
+        assert_eq!(counts(our.inserted(8, 100, None)), (0, 1));
     }
 }

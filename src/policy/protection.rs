@@ -1,19 +1,23 @@
-//! How long items that cannot be refilled are safe from eviction.
+//! How long [OUR](super::our) keeps items that clients could not fetch again from a database.
 //!
 //! A login, a lock or a cart exists only in the cache, so losing it costs far more than one miss.
-//! Such an item is safe for [`ASSURED_STEPS`] after each use, however large or unpopular it is, and
-//! for up to a whole cache-full while that takes little memory.
+//! Time is counted in steps, of which [`STEPS`] pass while as many bytes are inserted as the cache
+//! holds. Such an item is safe from eviction for [`ASSURED_STEPS`] after each use, however large or
+//! unpopular it is, and for up to all the steps while that takes little memory.
 //!
 //! The share of memory is bounded, or items that are rewritten often would push out all others. When
 //! more is wanted, it is divided evenly among classes of size and popularity, and a class that wants
 //! more than its part keeps its most recently used items. So, as with memcached's slab classes, heavy
 //! traffic of one kind does not shorten the lives of another.
+//!
+//! No item is listed here. There are only sums of bytes, by class and by the step of the last use,
+//! from which a review works out up to what age each class is safe.
 
 use super::SizeCode;
 
-/// Ages are counted in steps, and this many make a cache-full of insertions.
+/// Ages are counted in steps, and this many make a fill of the cache.
 pub(super) const STEPS: usize = 32;
-/// At least three eighths of a cache-full, since the newest step is only partly over.
+/// At least three eighths of a fill, since the newest step is only partly over.
 pub(super) const ASSURED_STEPS: usize = 13;
 /// The most of the items' memory that those steps may take.
 const ASSURED_SHARE: f32 = 0.6;

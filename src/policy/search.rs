@@ -55,8 +55,8 @@ pub(super) struct Search {
     /// Turned down since the last victim.
     samples: u32,
     on_probation: u32,
-    /// The rank that a victim from a poor choice may have. It settles where about one ordinary item
-    /// in [`FAIR_CHOICE`] is under it.
+    /// The highest rank that is taken from a sample with few ordinary items.
+    /// It settles where about one ordinary item in [`FAIR_CHOICE`] is under it.
     bar: u32,
     /// A sweep has found nothing, so another would be in vain until items have aged.
     is_exhausted: bool,
