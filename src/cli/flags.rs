@@ -6,8 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
-use super::memcached::{self, Fate};
-use super::numbers;
+use super::{memcached, numbers};
 use crate::config::draft::Assignment;
 use crate::config::settings::{self, Form, Setting};
 use crate::config::{ConfigError, value};
@@ -20,7 +19,6 @@ config file. Flags beat variables, which beat the file.
 Flags and -o options that tune memcached's internals are accepted and have no effect.";
 
 /// What the command line asks for.
-#[derive(Default)]
 pub(super) struct Flags {
     pub config_file: Option<PathBuf>,
     pub assignments: Vec<Assignment>,
@@ -81,15 +79,15 @@ fn without_value(arg: Arg) -> Arg {
 }
 
 /// Each value given to the flag `id`, with its position on the command line.
-fn occurrences<'a>(matches: &'a ArgMatches, id: &str) -> Vec<(usize, &'a str)> {
+fn occurrences<'a>(matches: &'a ArgMatches, id: &str) -> impl Iterator<Item = (usize, &'a str)> {
     let positions = matches.indices_of(id).into_iter().flatten();
     let values = matches.get_many::<String>(id).into_iter().flatten();
-    positions.zip(values.map(|value| value.trim())).collect()
+    positions.zip(values.map(|value| value.trim()))
 }
 
 /// The options of every `-o` as position, name and value.
 fn options(matches: &ArgMatches) -> impl Iterator<Item = (usize, &str, &str)> {
-    occurrences(matches, "extended").into_iter().flat_map(|(position, list)| {
+    occurrences(matches, "extended").flat_map(|(position, list)| {
         list.split(',').map(str::trim).filter(|option| !option.is_empty()).map(move |option| {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             (position, name, value)
@@ -105,28 +103,24 @@ pub(super) fn stray_words(matches: &ArgMatches) -> impl Iterator<Item = Cow<'_, 
 }
 
 pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
-    let mut flags = Flags {
-        config_file: matches.get_many("config").and_then(Iterator::last).cloned(),
-        assignments: settings::all().filter_map(|setting| assignment(matches, setting)).collect(),
-        ..Flags::default()
-    };
-    flags.warnings.extend(stray_words(matches).map(|word| {
-        format!(
-            "`{}` is ignored, since it is neither a flag nor a flag's value",
-            word.escape_debug()
-        )
-    }));
-    for given in &mut flags.assignments {
+    let mut warnings = Vec::new();
+    for word in stray_words(matches) {
+        let word = word.escape_debug();
+        warnings
+            .push(format!("`{word}` is ignored, since it is neither a flag nor a flag's value"));
+    }
+    let mut assignments: Vec<_> =
+        settings::all().filter_map(|it| assignment(matches, it)).collect();
+    for given in &mut assignments {
         if let Some(read) = numbers::as_memcached_reads(given) {
             let (origin, text) = (&given.origin, given.text.escape_debug());
-            flags
-                .warnings
+            warnings
                 .push(format!("{origin}: `{text}` is read as {read}; write that if you mean it"));
             given.text = read;
         }
         if let Some(megabytes) = numbers::more_memory_in_memcached(given) {
             let (origin, text) = (&given.origin, given.text.escape_debug());
-            flags.warnings.push(format!(
+            warnings.push(format!(
                 "{origin}: the unit of `{text}` counts here, but memcached would take {megabytes} \
                  MiB; write {megabytes} if you mean that"
             ));
@@ -134,21 +128,21 @@ pub(super) fn read(matches: &ArgMatches) -> Result<Flags, ConfigError> {
     }
     let unused = without_effect(matches)?;
     if !unused.is_empty() {
-        flags
-            .warnings
-            .push(format!("these memcached options have no effect: {}", unused.join(", ")));
+        warnings.push(format!("these memcached options have no effect: {}", unused.join(", ")));
     }
-    let udp = flags.assignments.iter().find(|given| given.setting.key == "udp_port");
+    let mut fallbacks = Vec::new();
+    let udp = assignments.iter().find(|given| given.setting.key == "udp_port");
     if let Some(Assignment { text, .. }) = udp.filter(|given| given.text.parse() != Ok(0)) {
         // With no -p, memcached puts TCP on the UDP port, and that is where its clients look.
         let tcp = |setting| Assignment { setting, text: text.to_owned(), origin: "-U".to_owned() };
-        flags.fallbacks.extend(settings::find("port").map(tcp));
+        fallbacks.extend(settings::find("port").map(tcp));
     }
-    Ok(flags)
+    let config_file = matches.get_many("config").and_then(Iterator::last).cloned();
+    Ok(Flags { config_file, assignments, fallbacks, warnings })
 }
 
 /// memcached ignores its `-o ssl_*` options without `-Z`, so here they are dropped, with this warning.
-pub(super) fn drop_idle_tls_options(assignments: &mut Vec<Assignment>) -> Option<String> {
+pub(super) fn drop_unused_tls_options(assignments: &mut Vec<Assignment>) -> Option<String> {
     let switches = ["enable_ssl", "cluster_tls", "http_tls"];
     let is_on = |key| {
         let last = assignments.iter().rfind(|given| given.setting.key == key);
@@ -169,15 +163,10 @@ fn assignment(matches: &ArgMatches, setting: &'static Setting) -> Option<Assignm
         Some(short) => format!("-{short}/--{}", setting.long()),
         None => format!("--{}", setting.long()),
     };
-    let mut given: Vec<_> = occurrences(matches, setting.key)
-        .into_iter()
-        .map(|(at, text)| (at, text, flag.clone()))
-        .collect();
-    given.extend(
-        options(matches)
-            .filter(|(_, name, _)| *name == setting.key)
-            .map(|(at, name, text)| (at, text, format!("-o {name}"))),
-    );
+    let as_flags = occurrences(matches, setting.key).map(|(at, text)| (at, text, flag.clone()));
+    let as_options = options(matches).filter(|(_, name, _)| *name == setting.key);
+    let as_options = as_options.map(|(at, name, text)| (at, text, format!("-o {name}")));
+    let mut given: Vec<_> = as_flags.chain(as_options).collect();
     given.sort_by_key(|(position, ..)| *position);
 
     let (_, last, origin) = given.last()?.clone();
@@ -192,19 +181,14 @@ fn assignment(matches: &ArgMatches, setting: &'static Setting) -> Option<Assignm
 
 /// Names the flags and options that were given and do nothing, or refuses one that must not be lost.
 fn without_effect(matches: &ArgMatches) -> Result<Vec<String>, ConfigError> {
-    let flags = memcached::FLAGS
-        .iter()
-        .filter(|flag| matches.contains_id(flag.long))
-        .map(|flag| (format!("-{}/--{}", flag.short, flag.long), Ok(flag.fate)));
-    let options = options(matches)
-        .filter(|(_, name, _)| !memcached::SETTING_OPTIONS.contains(name))
-        .map(|(_, name, _)| (format!("-o {name}"), memcached::option(name)));
-    let mut names = Vec::new();
-    for (name, fate) in flags.chain(options) {
-        match fate.map_err(|problem| ConfigError::at(&name, problem))? {
-            Fate::Refused(reason) => return Err(ConfigError::at(&name, reason)),
-            Fate::NoEffect if names.contains(&name) => {}
-            Fate::NoEffect => names.push(name),
+    let flags = memcached::FLAGS.iter().filter(|flag| matches.contains_id(flag.long));
+    let mut names: Vec<_> = flags.map(|flag| format!("-{}/--{}", flag.short, flag.long)).collect();
+    for (_, option, _) in options(matches).filter(|it| !memcached::SETTING_OPTIONS.contains(&it.1))
+    {
+        let name = format!("-o {option}");
+        memcached::check_ignorable(option).map_err(|problem| ConfigError::at(&name, problem))?;
+        if !names.contains(&name) {
+            names.push(name);
         }
     }
     Ok(names)
@@ -224,7 +208,7 @@ mod tests {
         let mut flags = read(&command().no_binary_name(true).try_get_matches_from(args).unwrap())?;
         let mut assignments: Vec<_> =
             flags.fallbacks.into_iter().chain(flags.assignments).collect();
-        flags.warnings.extend(drop_idle_tls_options(&mut assignments));
+        flags.warnings.extend(drop_unused_tls_options(&mut assignments));
         build(&assignments).map(|(config, process)| (config, process, flags.warnings))
     }
 

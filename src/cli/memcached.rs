@@ -6,37 +6,19 @@
 use crate::config::settings;
 use crate::config::value::did_you_mean;
 
-/// What becomes of such a flag or option.
-#[derive(Clone, Copy)]
-pub(super) enum Fate {
-    NoEffect,
-    /// With the reason.
-    Refused(&'static str),
-}
-
-const NO_DISK: Fate =
-    Fate::Refused("tidecache keeps no items on disk; remove this option and size -m to hold them");
-const NO_PROXY: Fate = Fate::Refused("tidecache has no Lua proxy; keep memcached for this role");
-const NO_SANDBOX: Fate = Fate::Refused(
-    "tidecache does not filter its system calls; remove this option and let the service manager do so",
-);
-const NO_MARK: Fate = Fate::Refused(
-    "tidecache does not mark its sockets; remove this option and have the firewall match the port",
-);
-
+/// A flag that has no effect.
 pub(super) struct Flag {
     pub short: char,
     pub long: &'static str,
     pub takes_value: bool,
-    pub fate: Fate,
 }
 
 pub(super) const FLAGS: &[Flag] = &[
-    Flag { short: 'f', long: "slab-growth-factor", takes_value: true, fate: Fate::NoEffect },
-    Flag { short: 'n', long: "slab-min-size", takes_value: true, fate: Fate::NoEffect },
-    Flag { short: 'L', long: "enable-largepages", takes_value: false, fate: Fate::NoEffect },
-    Flag { short: 'N', long: "napi-ids", takes_value: true, fate: Fate::NoEffect },
-    Flag { short: 'W', long: "disable-watch", takes_value: false, fate: Fate::NoEffect },
+    Flag { short: 'f', long: "slab-growth-factor", takes_value: true },
+    Flag { short: 'n', long: "slab-min-size", takes_value: true },
+    Flag { short: 'L', long: "enable-largepages", takes_value: false },
+    Flag { short: 'N', long: "napi-ids", takes_value: true },
+    Flag { short: 'W', long: "disable-watch", takes_value: false },
 ];
 
 /// All of memcached's long flags. Our settings have a short flag only where memcached has it.
@@ -72,18 +54,27 @@ const TUNING_OPTIONS: &str = "
     ext_page_size ext_wbuf_size ext_threads ext_io_depth ext_item_size ext_item_age ext_low_ttl
     ext_recache_rate ext_compact_under ext_drop_under ext_max_sleep ext_max_frag ext_drop_unread";
 
-/// The fate of the `-o` option `name`, or the likely fix if memcached has no such option.
-pub(super) fn option(name: &str) -> Result<Fate, String> {
+/// Accepts the `-o` option `name` if it can be ignored. Otherwise says why not, with the fix.
+pub(super) fn check_ignorable(name: &str) -> Result<(), String> {
     let tuning = || TUNING_OPTIONS.split_whitespace();
-    match name {
-        "ext_path" => Ok(NO_DISK),
-        "drop_privileges" => Ok(NO_SANDBOX),
-        "sock_cookie_id" => Ok(NO_MARK),
-        _ if name.starts_with("proxy_") => Ok(NO_PROXY),
-        _ if tuning().any(|known| known == name) => Ok(Fate::NoEffect),
+    let (lack, fix) = match name {
+        "ext_path" => ("keeps no items on disk", "remove this option and size -m to hold them"),
+        "drop_privileges" => (
+            "does not filter its system calls",
+            "remove this option and let the service manager do so",
+        ),
+        "sock_cookie_id" => {
+            ("does not mark its sockets", "remove this option and have the firewall match the port")
+        }
+        _ if name.starts_with("proxy_") => ("has no Lua proxy", "keep memcached for this role"),
+        _ if tuning().any(|known| known == name) => return Ok(()),
         _ => {
             let fix = did_you_mean(name, tuning().chain(SETTING_OPTIONS.iter().copied()));
-            Err(format!("there is no such option; {}", fix.as_deref().unwrap_or("remove it")))
+            return Err(format!(
+                "there is no such option; {}",
+                fix.as_deref().unwrap_or("remove it")
+            ));
         }
-    }
+    };
+    Err(format!("tidecache {lack}; {fix}"))
 }

@@ -98,7 +98,7 @@ fn gather(
     }
     assignments.extend(variables.assignments);
     assignments.extend(flags.assignments);
-    if let Some(warning) = flags::drop_idle_tls_options(&mut assignments) {
+    if let Some(warning) = flags::drop_unused_tls_options(&mut assignments) {
         warn!("{warning}");
     }
     draft::build(&assignments)
