@@ -78,7 +78,7 @@ pub fn main() -> ExitCode {
         _ => serve::run(&matches),
     };
     outcome.unwrap_or_else(|failure| {
-        let _ = writeln!(io::stderr(), "error: {failure}");
+        tell("error", &failure);
         ExitCode::from(match failure {
             Failure::Usage(_) => EXIT_USAGE,
             Failure::System(_) | Failure::Sim(crate::sim::Error::Server { .. }) => EXIT_SYSTEM,
@@ -96,6 +96,20 @@ fn print(text: &str) -> Result<ExitCode, Failure> {
         }
         _ => Ok(ExitCode::SUCCESS),
     }
+}
+
+/// Writes to standard error. Standard output holds only results, which programs read.
+fn tell(kind: &str, message: impl Display) {
+    let _ = writeln!(io::stderr(), "{kind}: {message}");
+}
+
+fn warn(message: impl Display) {
+    tell("warning", message);
+}
+
+fn runtime() -> Result<tokio::runtime::Runtime, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(Failure::cannot("start the runtime"))
 }
 
 fn command() -> Command {

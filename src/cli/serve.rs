@@ -42,10 +42,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     if options.lock_memory {
         process::lock_memory(&config);
     }
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(Failure::cannot("start the runtime"))?;
+    let runtime = super::runtime()?;
     let stop = {
         let _context = runtime.enter();
         stop_signal().map_err(Failure::cannot("handle signals"))?

@@ -1,7 +1,5 @@
 //! The admin commands about keys and the policy, which work on a lone server too.
 
-use std::fmt::Write;
-
 use clap::Subcommand;
 use serde_json::json;
 
@@ -52,58 +50,44 @@ impl Task {
                 let width = hot.results.iter().map(|it| it.node.len()).fold(4, usize::max);
                 let mut text = format!("{:>10}  {:width$}  KEY\n", "REQUESTS/S", "NODE");
                 for FromNode { node, answer } in &hot.results {
-                    let _ = writeln!(
-                        text,
-                        "{:>10.1}  {:width$}  {}",
-                        answer.requests_per_second,
-                        plain(node),
-                        plain(&answer.key)
-                    );
+                    let (rate, key) = (answer.requests_per_second, plain(&answer.key));
+                    text += &format!("{rate:>10.1}  {:width$}  {key}\n", plain(node));
                 }
                 output.put(&hot, &text);
                 all_answered(&hot.failures)
             }
             Self::Keys { prefix } => {
-                let (mut all, as_json) = (Vec::new(), output.json.is_some());
-                let show = |page: KeysPage| match as_json {
-                    true => all.extend(page.keys),
-                    false => output.put(
-                        &(),
-                        &page.keys.iter().map(|key| plain(key) + "\n").collect::<String>(),
-                    ),
+                let mut all = Vec::new();
+                let lines =
+                    |keys: &[String]| String::from_iter(keys.iter().map(|it| plain(it) + "\n"));
+                let show = |page: KeysPage| match output.json {
+                    Some(_) => all.extend(page.keys),
+                    None => output.put(&(), &lines(&page.keys)),
                 };
                 each_page(api, "keys", prefix, show).await?;
                 output.put(&json!({ "keys": all }), "");
                 Ok(())
             }
+            Self::DeletePrefix { prefix } if prefix.is_empty() => {
+                Err("the prefix is empty; to delete everything, use flush_all".to_owned())
+            }
             Self::DeletePrefix { prefix } => {
-                if prefix.is_empty() {
-                    return Err(
-                        "the prefix is empty; to delete everything, use flush_all".to_owned()
-                    );
-                }
-                let (path, verb) = if dry_run {
-                    ("keys?deleting", "Would delete")
-                } else {
-                    ("delete-prefix", "Deleted")
+                let (path, verb) = match dry_run {
+                    true => ("keys?deleting", "Would delete"),
+                    false => ("delete-prefix", "Deleted"),
                 };
                 let mut count = 0;
-                let result =
-                    each_page(api, path, prefix, |page| count += page.keys.len() + page.deleted)
-                        .await;
-                output.put(
-                    &json!({ "deleted": count, "dry_run": dry_run }),
-                    &format!("{verb} {count} keys.\n"),
-                );
+                let add = |page: KeysPage| count += page.keys.len() + page.deleted;
+                let result = each_page(api, path, prefix, add).await;
+                let text = format!("{verb} {count} keys.\n");
+                output.put(&json!({ "deleted": count, "dry_run": dry_run }), &text);
                 result
             }
             Self::Policy { name } => {
-                let switched: Gathered<()> =
-                    api.post("policy", &PolicyBody { policy: name.clone() }).await?;
-                output.put(
-                    &switched,
-                    &format!("Switched to {}: {} nodes.\n", plain(name), switched.results.len()),
-                );
+                let body = PolicyBody { policy: name.clone() };
+                let switched: Gathered<()> = api.post("policy", &body).await?;
+                let (name, nodes) = (plain(name), switched.results.len());
+                output.put(&switched, &format!("Switched to {name}: {nodes} nodes.\n"));
                 all_answered(&switched.failures)
             }
         }

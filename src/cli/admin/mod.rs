@@ -98,9 +98,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let flags = Flags::from_arg_matches(matches).map_err(Failure::cannot("read the flags"))?;
     let mut output = Output { json: flags.json.then(|| json!({})) };
     let result = flags.connect().and_then(|api| {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(Failure::cannot("start the runtime"))?;
-        let done = runtime.block_on(flags.carry_out(&api, &mut output));
+        let done = super::runtime()?.block_on(flags.carry_out(&api, &mut output));
         done.map_err(|why| Failure::Admin(show::plain(&why)))
     });
     if let Some(mut value) = output.json {
@@ -132,9 +130,9 @@ impl Flags {
         if self.scheme.is_some() && !matches!(self.task, Task::Rebalance) {
             return Err(usage("--scheme", "it is only for rebalance"));
         }
-        if self.dry_run
-            && matches!(self.task, Task::Cancel | Task::Cache(cache::Task::Policy { .. }))
-        {
+        let always_acts =
+            matches!(self.task, Task::Cancel | Task::Cache(cache::Task::Policy { .. }));
+        if self.dry_run && always_acts {
             return Err(usage(
                 "--dry-run",
                 "it is only for add, remove, rebalance and delete-prefix",
@@ -149,11 +147,8 @@ impl Flags {
         };
         let (ca, cert) = (pem("ca", self.ca.as_ref())?, pem("cert", self.cert.as_ref())?);
         let key = pem("key", self.key.as_ref().or(self.cert.as_ref()))?;
-        let tls = Tls {
-            ca: ca.as_deref(),
-            identity: cert.as_deref().zip(key.as_deref()),
-            reloadable: None,
-        };
+        let identity = cert.as_deref().zip(key.as_deref());
+        let tls = Tls { ca: ca.as_deref(), identity, reloadable: None };
         Api::new(origin, token, tls).map_err(Failure::System)
     }
 
@@ -168,12 +163,8 @@ impl Flags {
             }
             (token, file) => (token.clone(), file.clone()),
         };
-        match (token, file) {
-            (None, Some(file)) => {
-                Ok(Some(secret::read_line("http_token_file", &file)?.expose().to_owned()))
-            }
-            (token, _) => Ok(token),
-        }
+        let (None, Some(file)) = (&token, file) else { return Ok(token) };
+        Ok(Some(secret::read_line("http_token_file", &file)?.expose().to_owned()))
     }
 
     async fn carry_out(&self, api: &Api, output: &mut Output) -> Result<(), String> {

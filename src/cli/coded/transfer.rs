@@ -12,7 +12,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::base::chunk_key::MAX_CHUNKS;
 use crate::base::op::{ItemLimit, MAX_KEY_BYTES};
-use crate::cli::Failure;
+use crate::cli::{Failure, runtime, warn};
 use crate::coded::ledger::LedgerOptions;
 use crate::coded::object::{
     Event, MAX_PARITY_CHUNKS, Manifest, Name, Origins, Placement, ReadError, Reader, Shape,
@@ -209,8 +209,7 @@ fn read_file(path: &Path, most: u64) -> io::Result<Vec<u8>> {
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> Result<T, Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(Failure::cannot("start the runtime"))?;
+    let runtime = runtime()?;
     let outcome = runtime.block_on(work);
     // A call to a hung file system may never return.
     runtime.shutdown_background();
@@ -226,8 +225,4 @@ fn progress(chunks: usize) -> ProgressBar {
         bar.enable_steady_tick(Duration::from_millis(200));
     }
     bar.with_finish(ProgressFinish::AndClear)
-}
-
-fn warn(text: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "warning: {text}");
 }

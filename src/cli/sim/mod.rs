@@ -3,15 +3,13 @@
 mod coded;
 mod sharing;
 
-use std::fmt::Display;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgMatches, Args, Command, FromArgMatches, value_parser};
 
-use super::{Failure, print};
+use super::{Failure, print, tell, warn};
 use crate::config::value;
 use crate::sim::coded::report as coded_report;
 use crate::sim::generate::{SHAPES, Shape, Sizes, Zipf};
@@ -150,8 +148,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     let workload = flags.workload();
     if flags.chunks.coded {
         let rows = flags.chunks.run(&workload, flags.target())?;
-        let text = if flags.json { report::json(&rows) } else { coded_report::table(&rows) };
-        return flags.show(&workload, &text, || coded_report::chart(&workload.name(), &rows));
+        return flags.show(&workload, &rows, coded_report::table, coded_report::chart);
     }
     let rows = match flags.target() {
         Some(target) => vec![wire::run(&workload, &target)?],
@@ -159,40 +156,36 @@ pub(super) fn run(matches: &ArgMatches) -> Result<ExitCode, Failure> {
     };
     let lacks_bound = |row: &report::Row| row.wire.is_none() && row.belady_miss_ratio.is_none();
     if flags.belady_memory > 0 && rows.iter().any(lacks_bound) {
-        tell("warning", crate::sim::Error::NoBound);
+        warn(crate::sim::Error::NoBound);
     }
     if rows.iter().any(|row| row.ran_as.is_some()) {
-        tell("warning", "samplex weighs only chunks, so `our` ran in its place; see --coded");
+        warn("samplex weighs only chunks, so `our` ran in its place; see --coded");
     }
-    let text = if flags.json { report::json(&rows) } else { report::table(&rows) };
-    flags.show(&workload, &text, || report::chart(&workload.name(), &rows))
-}
-
-/// Standard output holds only results, which programs read.
-fn tell(kind: &str, message: impl Display) {
-    let _ = writeln!(io::stderr(), "{kind}: {message}");
+    flags.show(&workload, &rows, report::table, report::chart)
 }
 
 impl Flags {
-    fn show(
+    /// Prints the rows, and draws them if asked to. `chart` takes the workload's name.
+    fn show<R: serde::Serialize>(
         &self,
         workload: &Workload,
-        text: &str,
-        chart: impl FnOnce() -> String,
+        rows: &[R],
+        table: fn(&[R]) -> String,
+        chart: fn(&str, &[R]) -> String,
     ) -> Result<ExitCode, Failure> {
+        let name = workload.name();
         if let Some(notes) = workload.notes() {
-            let name = workload.name();
             let name = name.escape_debug();
             tell("note", format_args!("{name}: {}", notes.summary()));
             let weighs = !self.capacity_bytes.is_empty() || self.server.is_some();
             let uses_sizes = weighs && self.value_bytes.is_none() && !self.chunks.coded;
             for warning in notes.warnings(uses_sizes) {
-                tell("warning", format_args!("{name}: {warning}"));
+                warn(format_args!("{name}: {warning}"));
             }
         }
-        let printed = print(text);
+        let printed = print(&if self.json { report::json(&rows) } else { table(rows) });
         if let Some(path) = &self.chart {
-            std::fs::write(path, chart())
+            std::fs::write(path, chart(&name, rows))
                 .map_err(Failure::cannot(format_args!("write {}", path.display())))?;
         }
         printed

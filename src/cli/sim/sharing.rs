@@ -6,7 +6,6 @@ use clap::{Args, value_parser};
 
 use super::{Failure, up_to};
 use crate::config::{ConfigError, value};
-use crate::sim::report;
 use crate::sim::sharing::{copies, peers};
 
 /// That of most of the SPACE paper's Zipf traces.
@@ -56,38 +55,34 @@ impl super::Flags {
 
     pub(super) fn run_copies(&self) -> Result<ExitCode, Failure> {
         let count = u32::try_from(self.keys).ok().filter(|&it| it <= MAX_OBJECTS);
+        let too_many = ConfigError::at("--keys", format!("--copies takes at most {MAX_OBJECTS}"));
         let objects = copies::Objects {
-            count: count.ok_or(ConfigError::at(
-                "--keys",
-                format!("--copies takes at most {MAX_OBJECTS}"),
-            ))?,
+            count: count.ok_or(too_many)?,
             requests: self.requests,
             read_exponent: self.exponent.unwrap_or(0.01),
             update_exponent: self.sharing.update_exponent,
             update_ratio: self.update_ratio.unwrap_or(1.0 / 3.0),
         };
         let objects = (self.trace.is_none() && self.workload.is_none()).then_some(objects);
-        let (holders, capacities) =
-            (self.sharing.peers.unwrap_or(20), self.capacities_or(&[20, 50, 100, 200]));
-        let workload = self.workload();
-        let rows = copies::run(&workload, objects, holders as usize, &capacities)?;
-        let text = if self.json { report::json(&rows) } else { copies::table(&rows) };
-        self.show(&workload, &text, || copies::chart(&rows))
+        let copy_holders = self.sharing.peers.unwrap_or(20) as usize;
+        let (workload, capacities) = (self.workload(), self.capacities_or(&[20, 50, 100, 200]));
+        let rows = copies::run(&workload, objects, copy_holders, &capacities)?;
+        self.show(&workload, &rows, copies::table, |_, rows| copies::chart(rows))
     }
 
     pub(super) fn run_peers(&self) -> Result<ExitCode, Failure> {
-        let Flags {
-            peers, busy_peers, block_bytes, gossip_every, warm_up_requests: warm_up, ..
-        } = self.sharing;
-        let peers = peers.unwrap_or(32);
-        let busy = Some(busy_peers.unwrap_or(peers)).filter(|&busy| busy <= peers);
-        let busy =
-            busy.ok_or(ConfigError::at("--busy-peers", format!("there are only {peers} peers")))?;
+        let Flags { block_bytes, gossip_every, warm_up_requests: warm_up, .. } = self.sharing;
+        let peers = self.sharing.peers.unwrap_or(32);
+        let busy = self.sharing.busy_peers.unwrap_or(peers);
+        if busy > peers {
+            return Err(
+                ConfigError::at("--busy-peers", format!("there are only {peers} peers")).into()
+            );
+        }
         let plan =
             peers::Plan { peers, busy, block_bytes, gossip_every: gossip_every.into(), warm_up };
         let workload = self.workload();
         let rows = peers::run(&workload, plan, &self.capacities_or(&[1024, 2048, 3072, 4096]))?;
-        let text = if self.json { report::json(&rows) } else { peers::table(&rows) };
-        self.show(&workload, &text, || peers::chart(&workload.name(), &rows))
+        self.show(&workload, &rows, peers::table, peers::chart)
     }
 }
