@@ -66,8 +66,7 @@ impl LineChart {
     }
 
     pub fn svg(&self) -> String {
-        let names: Vec<_> = self.series.iter().map(|(name, _)| name.as_str()).collect();
-        render(&self.title, &names, |area| self.draw(area))
+        render(&self.title, &self.series, |area| self.draw(area))
     }
 
     fn draw(&self, area: &Area) -> Drawn {
@@ -126,8 +125,7 @@ impl LineChart {
 
 impl BarChart {
     pub fn svg(&self) -> String {
-        let names: Vec<_> = self.series.iter().map(|(name, _)| name.as_str()).collect();
-        render(&self.title, &names, |area| self.draw(area))
+        render(&self.title, &self.series, |area| self.draw(area))
     }
 
     fn draw(&self, area: &Area) -> Drawn {
@@ -173,13 +171,13 @@ impl BarChart {
 }
 
 /// Draws the title and, under it where it can hide no data, the legend. `plot` gets the rest.
-fn render(title: &str, names: &[&str], plot: impl FnOnce(&Area) -> Drawn) -> String {
+fn render<T>(title: &str, series: &[(String, T)], plot: impl FnOnce(&Area) -> Drawn) -> String {
     let draw = |root: Area| -> Drawn {
         root.fill(&WHITE)?;
         let (head, body) = root.split_vertically(62);
         head.draw_text(title, &text(22, HPos::Left, VPos::Top), (76, 14))?;
         let (mut x, style) = (76, text(16, HPos::Left, VPos::Center));
-        for (name, colour) in names.iter().zip(PALETTE.iter().cycle()) {
+        for ((name, _), colour) in series.iter().zip(PALETTE.iter().cycle()) {
             head.draw(&Rectangle::new([(x, 44), (x + 12, 56)], colour.filled()))?;
             head.draw_text(name, &style, (x + 17, 50))?;
             x += 38 + 8 * name.chars().count() as i32;

@@ -1,6 +1,6 @@
-//! The experiment of the OUR paper: holders keep copies of one server's objects while those change.
+//! The experiment of the OUR paper: copy holders cache one server's objects while those change.
 //!
-//! Each holder is the server's [`Table`]. As in the paper, counts never fade, a lease never ends,
+//! Each copy holder is the server's [`Table`]. As in the paper, counts never fade, a lease never ends,
 //! objects are of one size, and any key may be copied. LFU is the same table, told of no updates.
 
 use foldhash::HashMap;
@@ -16,7 +16,7 @@ use crate::sim::{Action, Error, Request, Requests, Workload};
 /// The paper's costs of a request or an acknowledgement, and of an object.
 const MESSAGE_COST: u64 = 60;
 const OBJECT_COST: u64 = 600;
-/// Each holder counts the reads of this many keys, as a node does at most.
+/// Each copy holder counts the reads of this many keys, as a node does at most.
 const COUNTED_KEYS: usize = 1 << 16;
 
 /// Reads and updates with a Zipf law each, and unrelated ranks.
@@ -60,7 +60,7 @@ pub(crate) struct Row {
     pub miss_ratio: f64,
     /// In the paper's units. Recalls are left out, as they are there.
     pub cost_per_read: f64,
-    /// Holders told to drop a copy.
+    /// Copy holders told to drop a copy.
     pub recalls_per_read: f64,
 }
 
@@ -73,7 +73,8 @@ struct Object {
 /// One policy under one scheme.
 struct Run {
     row: Row,
-    holders: Vec<Table>,
+    /// One for each copy holder.
+    tables: Vec<Table>,
     objects: HashMap<u64, Object>,
     hits: u64,
     cost: u64,
@@ -81,40 +82,36 @@ struct Run {
 }
 
 impl Run {
-    fn new(
-        policy: &'static str,
-        scheme: &'static str,
-        capacity_items: u64,
-        holders: usize,
-    ) -> Self {
-        let table = |holder| {
-            let lease_to = (scheme == "callback").then_some(holder as u64);
+    /// `row` names the policy, the scheme and the capacity.
+    fn new(row: Row, copy_holders: usize) -> Self {
+        let item_bytes = Table::bytes_of(size_of::<u64>(), 0);
+        let bytes = (row.capacity_items as usize).saturating_mul(item_bytes);
+        let table = |copy_holder| {
+            let lease_to = (row.scheme == "callback").then_some(copy_holder as u64);
             let rules = Rules { lease_to, min_reads: 0.0, min_reads_per_update: 0.0 };
-            let bytes =
-                (capacity_items as usize).saturating_mul(Table::bytes_of(size_of::<u64>(), 0));
-            Table::new((COUNTED_KEYS * 20 / holders).min(COUNTED_KEYS), bytes, rules, 0)
+            Table::new((COUNTED_KEYS * 20 / copy_holders).min(COUNTED_KEYS), bytes, rules, 0)
         };
-        let (row, holders) = (
-            Row { policy, scheme, capacity_items, ..Row::default() },
-            (0..holders).map(table).collect(),
-        );
-        Self { row, holders, objects: HashMap::default(), hits: 0, cost: 0, recalls: 0 }
+        let tables = (0..copy_holders).map(table).collect();
+        Self { row, tables, objects: HashMap::default(), hits: 0, cost: 0, recalls: 0 }
     }
 
     fn update(&mut self, id: u64) {
         let object = self.objects.entry(id).or_default();
         object.updates += 1;
         self.recalls += object.lent_to.len() as u64;
-        object.lent_to.drain(..).for_each(|holder| self.holders[holder].recall(&id.to_le_bytes()));
+        object
+            .lent_to
+            .drain(..)
+            .for_each(|copy_holder| self.tables[copy_holder].recall(&id.to_le_bytes()));
     }
 
-    fn read(&mut self, id: u64, holder: usize) {
-        let (key, table) = (id.to_le_bytes(), &mut self.holders[holder]);
+    fn read(&mut self, id: u64, copy_holder: usize) {
+        let (key, table) = (id.to_le_bytes(), &mut self.tables[copy_holder]);
         self.row.reads += 1;
         let Read::Ask(ticket) = table.read_untimed(&key, 0) else { return self.hits += 1 };
         let object = self.objects.entry(id).or_default();
-        if ticket.borrow.lease_to.is_some() && !object.lent_to.contains(&holder) {
-            object.lent_to.push(holder);
+        if ticket.borrow.lease_to.is_some() && !object.lent_to.contains(&copy_holder) {
+            object.lent_to.push(copy_holder);
         }
         let unchanged =
             ticket.borrow.stamp.is_some_and(|it| it.is_of(object.updates, [].into_iter()));
@@ -144,25 +141,27 @@ impl Run {
     }
 }
 
-/// Replays `objects`, or without them the workload. Each read is made by a holder picked at random.
+/// Replays `objects`, or without them the workload. A random copy holder makes each read.
 pub(crate) fn run(
     workload: &Workload,
     objects: Option<Objects>,
-    holders: usize,
+    copy_holders: usize,
     capacities: &[u64],
 ) -> Result<Vec<Row>, Error> {
     let kinds = [("our", "callback"), ("lfu", "callback"), ("our", "poll"), ("lfu", "poll")];
-    let each =
-        |&capacity| kinds.map(|(policy, scheme)| Run::new(policy, scheme, capacity, holders));
-    let mut runs: Vec<_> = capacities.iter().flat_map(each).collect();
+    let mut runs = Vec::new();
+    for &capacity_items in capacities {
+        let row = |(policy, scheme)| Row { policy, scheme, capacity_items, ..Row::default() };
+        runs.extend(kinds.map(|kind| Run::new(row(kind), copy_holders)));
+    }
     let requests = objects
         .map_or_else(|| workload.requests("Simulating"), |it| Ok(it.generate(workload.seed)))?;
     let mut rng = fastrand::Rng::with_seed(workload.seed);
     for request in requests {
-        let (Request { action, key, .. }, holder) = (request?, rng.usize(..holders));
+        let (Request { action, key, .. }, copy_holder) = (request?, rng.usize(..copy_holders));
         for run in &mut runs {
             match action {
-                Action::Read => run.read(key, holder),
+                Action::Read => run.read(key, copy_holder),
                 Action::Write | Action::Delete => run.update(key),
             }
         }
@@ -176,19 +175,10 @@ pub(crate) fn run(
 pub(crate) fn table(rows: &[Row]) -> String {
     let mut text =
         "     items  policy  scheme    effective hits  cost a read  recalls a read\n".to_owned();
-    for Row {
-        policy,
-        scheme,
-        capacity_items,
-        effective_hit_ratio,
-        cost_per_read,
-        recalls_per_read,
-        ..
-    } in rows
-    {
-        text +=
-            &format!("{capacity_items:>10}  {policy:<6}  {scheme:<8}  {effective_hit_ratio:>14.4}");
-        text += &format!("  {cost_per_read:>11.1}  {recalls_per_read:>14.4}\n");
+    for row @ Row { policy, scheme, capacity_items, .. } in rows {
+        text += &format!("{capacity_items:>10}  {policy:<6}  {scheme:<8}");
+        text += &format!("  {:>14.4}", row.effective_hit_ratio);
+        text += &format!("  {:>11.1}  {:>14.4}\n", row.cost_per_read, row.recalls_per_read);
     }
     text
 }

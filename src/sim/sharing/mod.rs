@@ -1,4 +1,4 @@
-//! Many caches at once: holders of [`copies`] of one server's keys, and [`peers`] that share blocks.
+//! Many caches at once: nodes with [`copies`] of one server's keys, and [`peers`] that share blocks.
 
 pub(crate) mod copies;
 pub(crate) mod peers;

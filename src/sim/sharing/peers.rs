@@ -6,8 +6,8 @@
 
 use serde::Serialize;
 
-use super::rivals::{Alone, GlobalLru, NChance};
-use crate::cooperation::{BlockId, BlockQueue, Neighbours, News, Peer, Role};
+use super::rivals::{Alone, Lru, NChance};
+use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, Shelf};
 use crate::sim::{Error, Workload};
 
 #[derive(Clone, Copy)]
@@ -191,7 +191,7 @@ pub(crate) fn run(workload: &Workload, plan: Plan, capacities: &[u64]) -> Result
     let peers = plan.peers as usize;
     let schemes = |capacity: u64| -> [(_, Box<dyn Scheme>); 4] {
         [
-            ("global-lru", Box::new(GlobalLru::new(capacity.saturating_mul(peers as u64)))),
+            ("global-lru", Box::new(Lru::new(capacity.saturating_mul(peers as u64)))),
             ("space", Box::new(Space::new(plan, capacity))),
             ("n-chance", Box::new(NChance::new(peers, capacity))),
             ("alone", Box::new(Alone::new(peers, capacity))),
@@ -210,18 +210,15 @@ pub(crate) fn run(workload: &Workload, plan: Plan, capacities: &[u64]) -> Result
             counts[scheme.read(peer, id) as usize] += u64::from(nth >= warm_up);
         }
     }
-    let row = |(policy, capacity_items, scheme, [here, elsewhere, nowhere]): (
-        _,
-        u64,
-        Box<dyn Scheme>,
-        [u64; 3],
-    )| {
-        let reads = Some(here + elsewhere + nowhere)
-            .filter(|&it| it > 0)
-            .ok_or(Error::OnlyWarmUp(warm_up))?;
-        let (share, memory) =
-            (|count| count as f64 / reads as f64, capacity_items as f64 * plan.block_bytes as f64);
-        Ok(Row {
+    let mut rows = Vec::new();
+    for (policy, capacity_items, scheme, [here, elsewhere, nowhere]) in runs {
+        let reads = here + elsewhere + nowhere;
+        if reads == 0 {
+            return Err(Error::OnlyWarmUp(warm_up));
+        }
+        let share = |count| count as f64 / reads as f64;
+        let memory = capacity_items as f64 * plan.block_bytes as f64;
+        rows.push(Row {
             policy,
             capacity_items,
             reads,
@@ -229,9 +226,9 @@ pub(crate) fn run(workload: &Workload, plan: Plan, capacities: &[u64]) -> Result
             miss_ratio: share(nowhere),
             local_hit_ratio: (policy != "global-lru").then(|| share(here)),
             digest_share: scheme.digest_bytes().map(|bytes| bytes as f64 / memory),
-        })
-    };
-    runs.into_iter().map(row).collect()
+        });
+    }
+    Ok(rows)
 }
 
 pub(crate) fn table(rows: &[Row]) -> String {
@@ -239,10 +236,8 @@ pub(crate) fn table(rows: &[Row]) -> String {
     for Row { policy, capacity_items, hit_ratio, local_hit_ratio, digest_share, .. } in rows {
         let local = local_hit_ratio.map_or(String::new(), |it| format!("{it:.4}"));
         let digests = digest_share.map_or(String::new(), |it| format!("{:.2}%", it * 100.0));
-        text += format!(
-            "{capacity_items:>10}  {policy:<10}  {hit_ratio:>9.4}  {local:>10}  {digests:>7}"
-        )
-        .trim_end();
+        let line = format!("{capacity_items:>10}  {policy:<10}  {hit_ratio:>9.4}  {local:>10}");
+        text += format!("{line}  {digests:>7}").trim_end();
         text += "\n";
     }
     text

@@ -8,14 +8,14 @@ use crate::cooperation::{BlockId, BlockQueue, Peer};
 /// How often N-chance passes a block on before it drops it. Its authors found 2 to be enough.
 const CHANCES: u64 = 2;
 
-struct Lru {
-    shelf: BlockQueue,
+pub(super) struct Lru {
+    shelf: Shelf,
     capacity: u64,
 }
 
 impl Lru {
-    fn new(capacity: u64) -> Self {
-        Self { shelf: BlockQueue::default(), capacity }
+    pub(super) fn new(capacity: u64) -> Self {
+        Self { shelf: Shelf::default(), capacity }
     }
 
     /// Makes a block the newest, with a number beside it. Returns the block that fell out, with its.
@@ -30,26 +30,14 @@ impl Lru {
     fn holds(&self, id: BlockId) -> bool {
         self.shelf.role(id).is_some()
     }
+}
 
-    fn read(&mut self, id: BlockId) -> Found {
+/// As a scheme, it is one cache that all the peers share.
+impl Scheme for Lru {
+    fn read(&mut self, _: Peer, id: BlockId) -> Found {
         let found = if self.holds(id) { Found::Here } else { Found::Nowhere };
         self.put(id, 0);
         found
-    }
-}
-
-/// One cache with all the peers' memory.
-pub(super) struct GlobalLru(Lru);
-
-impl GlobalLru {
-    pub(super) fn new(capacity: u64) -> Self {
-        Self(Lru::new(capacity))
-    }
-}
-
-impl Scheme for GlobalLru {
-    fn read(&mut self, _: Peer, id: BlockId) -> Found {
-        self.0.read(id)
     }
 }
 
@@ -64,7 +52,7 @@ impl Alone {
 
 impl Scheme for Alone {
     fn read(&mut self, peer: Peer, id: BlockId) -> Found {
-        self.0[peer as usize].read(id)
+        self.0[peer as usize].read(peer, id)
     }
 }
 

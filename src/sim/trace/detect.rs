@@ -4,7 +4,7 @@
 //! gave by number, and last one key a line, unless the lines look like the rows of a table.
 
 use std::cmp::Reverse;
-use std::io::{BufReader, Read};
+use std::io::Read;
 
 use clap::ValueEnum;
 use foldhash::HashSet;
@@ -93,7 +93,7 @@ fn whole_lines(head: &[u8]) -> Result<Vec<u8>, Fault> {
 }
 
 fn numbered(text: &[u8]) -> Result<Vec<(u64, Vec<u8>)>, Fault> {
-    let (mut lines, mut all) = (Lines::new(BufReader::new(text)), Vec::new());
+    let (mut lines, mut all) = (Lines::new(text), Vec::new());
     while let Some(line) = lines.next()?.map(|line| line.trim_ascii().to_vec()) {
         all.push((lines.number, line));
     }

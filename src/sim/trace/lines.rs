@@ -1,8 +1,9 @@
 //! Numbered lines of bounded length, whichever of LF, CRLF and CR ends them.
 
-use std::io::BufRead;
+use std::io::{BufRead, BufReader, Read};
 
 use super::Fault;
+use crate::base::text_file;
 
 pub(super) const MAX_LINE_BYTES: usize = 64 << 10;
 
@@ -14,6 +15,11 @@ pub(super) struct Lines<R> {
     pub number: u64,
     /// Whether that line had an end, as the last of a truncated file does not.
     pub ended: bool,
+}
+
+/// The lines of a text file in any of the encodings that editors use.
+pub(super) fn decode<R: Read>(source: R) -> Result<Lines<impl BufRead + use<R>>, Fault> {
+    Ok(Lines::new(BufReader::new(text_file::decode(source)?)))
 }
 
 impl<R: BufRead> Lines<R> {

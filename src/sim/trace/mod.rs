@@ -28,12 +28,10 @@ use std::io::{self, BufReader, Read};
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::detect::Text;
-use self::lines::Lines;
 pub(crate) use self::notes::Notes;
 pub(crate) use self::options::{Format, Options, TableFlags};
 use self::rows::Rows;
 use super::Request;
-use crate::base::text_file;
 
 /// What is wrong with a trace.
 #[derive(Debug, thiserror::Error)]
@@ -105,7 +103,7 @@ pub(crate) fn read<'a>(
     }
 
     let text = detect::text(&head, name, options, &mut notes)?;
-    let mut lines = Lines::new(BufReader::new(text_file::decode(source)?));
+    let mut lines = lines::decode(source)?;
     let next: Next = match text {
         Text::Keys => {
             notes.describe_without_columns("keys: each line is one key", options);

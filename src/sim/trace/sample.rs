@@ -1,7 +1,5 @@
 //! The first rows of a trace, split by one separator, and what their columns seem to hold.
 
-use std::io::BufReader;
-
 use foldhash::HashSet;
 
 use super::lines::Lines;
@@ -35,7 +33,7 @@ impl Record {
 
 /// Splits `text`, which is UTF-8. A row that cannot be split ends it, and is reported when read.
 pub(super) fn split(text: &[u8], separator: Separator) -> Vec<Record> {
-    let mut rows = Rows::new(Lines::new(BufReader::new(text)), separator);
+    let mut rows = Rows::new(Lines::new(text), separator);
     let mut records = Vec::new();
     while let (Ok(Some(row)), true) = (rows.next(), records.len() < MAX_ROWS) {
         if !row.is_blank() {

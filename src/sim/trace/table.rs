@@ -2,15 +2,12 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{BufReader, Read};
 use std::path::Path;
 
 use super::columns::Headings;
 use super::detect::HEADER_ROWS;
-use super::lines::Lines;
 use super::rows::{Row, Rows, Separator};
-use super::{Fault, show, unpack};
-use crate::base::text_file;
+use super::{Fault, lines, show, unpack};
 use crate::sim::Error;
 
 /// A field that is not empty. It displays quoted, shortened and escaped.
@@ -67,7 +64,7 @@ pub(crate) fn read<const N: usize>(
     let mut read_rows = || {
         let (head, source) = unpack::open(File::open(path)?)?;
         let header = Header::find(&head, columns)?;
-        let (mut rows, mut count) = (rows(source, header.separator)?, 0);
+        let (mut rows, mut count) = (Rows::new(lines::decode(source)?, header.separator), 0);
         while let Some(row) = rows.next()? {
             // Files that were joined repeat their header.
             let is_header = row.fields().eq(header.fields.iter().map(Vec::as_slice));
@@ -78,10 +75,8 @@ pub(crate) fn read<const N: usize>(
             if count > most_rows {
                 return Err(Fault::Line(row.line, format!("a table has at most {most_rows} rows")));
             }
-            header
-                .cells(&row)
-                .and_then(&mut visit)
-                .map_err(|cause| Fault::Line(row.line, cause))?;
+            let cells = header.cells(&row);
+            cells.and_then(&mut visit).map_err(|cause| Fault::Line(row.line, cause))?;
         }
         match count {
             0 => Err(Fault::Line(header.line, "no rows follow the header".to_owned())),
@@ -89,13 +84,6 @@ pub(crate) fn read<const N: usize>(
         }
     };
     read_rows().map_err(|cause| Error::Trace { name: path.display().to_string(), cause })
-}
-
-fn rows<R: Read>(
-    source: R,
-    separator: Separator,
-) -> Result<Rows<BufReader<impl Read + use<R>>>, Fault> {
-    Ok(Rows::new(Lines::new(BufReader::new(text_file::decode(source)?)), separator))
 }
 
 struct Header<const N: usize> {
@@ -109,20 +97,15 @@ struct Header<const N: usize> {
 impl<const N: usize> Header<N> {
     fn find(head: &[u8], names: [&str; N]) -> Result<Self, Fault> {
         for separator in [Separator::Comma, Separator::Semicolon, Separator::Tab] {
-            let mut rows = rows(head, separator)?;
+            let mut rows = Rows::new(lines::decode(head)?, separator);
             for _ in 0..HEADER_ROWS {
                 let Ok(Some(row)) = rows.next() else { break };
                 let fields: Vec<_> = row.fields().map(<[u8]>::to_vec).collect();
                 let found: Vec<_> =
                     names.iter().filter_map(|it| Headings(&fields).find(it)).collect();
                 if let Ok(columns) = found.try_into() {
-                    return Ok(Self {
-                        separator,
-                        line: row.line,
-                        width: row.width(),
-                        fields,
-                        columns,
-                    });
+                    let (line, width) = (row.line, row.width());
+                    return Ok(Self { separator, line, width, fields, columns });
                 }
             }
         }
