@@ -60,12 +60,8 @@ pub(super) fn host_and_port(text: &str) -> Result<(&str, Option<u16>), String> {
         return Err(format!("`{text}` is not an address; write it like {examples}"));
     }
     // memcached writes -1 for any free port.
-    Ok((
-        host,
-        port.map(str::trim_start)
-            .map(|port| if port == "-1" { Ok(0) } else { value::port(port) })
-            .transpose()?,
-    ))
+    let number = |port| if port == "-1" { Ok(0) } else { value::port(port) };
+    Ok((host, port.map(str::trim_start).map(number).transpose()?))
 }
 
 /// Resolves `endpoints` to listeners, in order and without repeats.

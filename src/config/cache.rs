@@ -70,10 +70,8 @@ mod tests {
         assert_eq!(fault(|c| c.memory_bytes = MIB - 1), Some("memory_limit"));
         assert_eq!(fault(|c| c.memory_bytes = 16 * TIB + 1), Some("memory_limit"));
         for sizes in [(64 * MIB, 1023), (64 * MIB, (32 << 20) + 1), (TIB, (1 << 30) + 1)] {
-            assert_eq!(
-                fault(|c| (c.memory_bytes, c.max_item_bytes) = sizes),
-                Some("max_item_size")
-            );
+            let blamed = fault(|c| (c.memory_bytes, c.max_item_bytes) = sizes);
+            assert_eq!(blamed, Some("max_item_size"));
         }
         assert_eq!(fault(|c| c.policy = "clock".into()), Some("policy"));
     }

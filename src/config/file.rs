@@ -10,6 +10,7 @@ use super::ConfigError;
 use super::draft::Assignment;
 use super::origins::{CLOSE_ORIGIN, OPEN_ORIGIN, ORIGIN_ROWS};
 use super::settings::{self, Form, MILLISECONDS, Setting};
+use super::validate::Checked;
 use super::value::{MIB, Size, did_you_mean};
 use crate::base::chunk_key::MAX_ORIGINS;
 use crate::base::text_file;
@@ -44,46 +45,38 @@ pub(super) fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Assignment>, ConfigE
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let table = DeTable::parse(&text).map_err(|error| syntax_error(name, &text, &error))?;
 
-    let source = Source { name, text: &text };
-    let mut assignments = Vec::new();
-    for (place, key, value) in source.entries(table.get_ref()) {
+    let mut reader = Reader { name, text: &text, assignments: Vec::new() };
+    for (place, key, value) in reader.entries(table.get_ref()) {
         match settings::find(key) {
-            Some(setting) => assignments.push(assign(setting, &place, value)?),
-            None if key == "origins" => source.origins(&place, value, &mut assignments)?,
-            None if TABLES.contains(&key) => source.table(&place, key, value, &mut assignments)?,
+            Some(setting) => reader.assign(setting, &place, value)?,
+            None if key == "origins" => reader.origins(&place, value)?,
+            None if TABLES.contains(&key) => reader.table(&place, key, value)?,
             None => return Err(ConfigError::at(&place, unknown(key, value))),
         }
     }
-    Ok(assignments)
+    Ok(reader.assignments)
 }
 
-struct Source<'a> {
+struct Reader<'a> {
     name: &'a str,
     text: &'a str,
+    assignments: Vec<Assignment>,
 }
 
-impl Source<'_> {
+impl Reader<'_> {
     /// Each key of `table` in the order written, with its file and line, and its value.
-    fn entries<'a>(
-        &self,
-        table: &'a DeTable<'a>,
-    ) -> impl Iterator<Item = (String, &'a str, &'a DeValue<'a>)> {
+    fn entries<'a>(&self, table: &'a DeTable<'a>) -> Vec<(String, &'a str, &'a DeValue<'a>)> {
         let mut entries: Vec<_> = table.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
-        entries.into_iter().map(|(key, value)| {
+        let placed = entries.into_iter().map(|(key, value)| {
             let line = line_at(self.text.as_bytes(), key.span().start);
             (format!("{}:{line}", self.name), &**key.get_ref(), value.get_ref())
-        })
+        });
+        placed.collect()
     }
 
     /// The key `scheme` of the table `copies` is the setting `copies_scheme`.
-    fn table(
-        &self,
-        place: &str,
-        name: &str,
-        table: &DeValue<'_>,
-        assignments: &mut Vec<Assignment>,
-    ) -> Result<(), ConfigError> {
+    fn table(&mut self, place: &str, name: &str, table: &DeValue<'_>) -> Checked {
         let keys = settings::all().filter_map(|it| it.key.strip_prefix(name)?.strip_prefix('_'));
         let keys: Vec<_> = keys.collect();
         let misshapen =
@@ -92,54 +85,43 @@ impl Source<'_> {
             let unknown = || {
                 let short = key.strip_prefix(&format!("{name}_"));
                 let fix = fix_in_table(short.unwrap_or(key), &keys, &format!("[{name}]"));
-                ConfigError::at(
-                    &place,
-                    format!("[{name}] has no setting `{}`; {fix}", key.escape_debug()),
-                )
+                let key = key.escape_debug();
+                ConfigError::at(&place, format!("[{name}] has no setting `{key}`; {fix}"))
             };
             let setting = settings::find(&format!("{name}_{key}")).ok_or_else(unknown)?;
-            assignments.push(assign(setting, &place, value)?);
+            self.assign(setting, &place, value)?;
         }
         Ok(())
     }
 
-    fn origins(
-        &self,
-        place: &str,
-        origins: &DeValue<'_>,
-        assignments: &mut Vec<Assignment>,
-    ) -> Result<(), ConfigError> {
+    fn origins(&mut self, place: &str, origins: &DeValue<'_>) -> Checked {
         let misshapen =
             |place: &str| ConfigError::at(place, "give each origin a table, like [origins.tokyo]");
         let origins = origins.as_table().ok_or_else(|| misshapen(place))?;
-        for (number, (place, name, table)) in self.entries(origins).enumerate() {
+        for (number, (place, name, table)) in self.entries(origins).into_iter().enumerate() {
             if number == MAX_ORIGINS {
                 return Err(ConfigError::at(&place, format!("at most {MAX_ORIGINS} origins fit")));
             }
             let origin = format!("{place}: origins.{}", name.escape_debug());
             let edge = |setting| Assignment { setting, text: name.into(), origin: origin.clone() };
-            assignments.push(edge(&OPEN_ORIGIN));
-            for (place, key, value) in
-                self.entries(table.as_table().ok_or_else(|| misshapen(&place))?)
-            {
+            self.assignments.push(edge(&OPEN_ORIGIN));
+            let table = table.as_table().ok_or_else(|| misshapen(&place))?;
+            for (place, key, value) in self.entries(table) {
                 let setting = ORIGIN_ROWS.iter().find(|setting| setting.key == key);
                 let unknown = || ConfigError::at(&place, unknown_in_origin(key, value));
-                assignments.push(assign(setting.ok_or_else(unknown)?, &place, value)?);
+                self.assign(setting.ok_or_else(unknown)?, &place, value)?;
             }
-            assignments.push(edge(&CLOSE_ORIGIN));
+            self.assignments.push(edge(&CLOSE_ORIGIN));
         }
         Ok(())
     }
-}
 
-fn assign(
-    setting: &'static Setting,
-    place: &str,
-    value: &DeValue<'_>,
-) -> Result<Assignment, ConfigError> {
-    let origin = format!("{place}: {}", setting.key);
-    let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
-    Ok(Assignment { setting, text, origin })
+    fn assign(&mut self, setting: &'static Setting, place: &str, value: &DeValue<'_>) -> Checked {
+        let origin = format!("{place}: {}", setting.key);
+        let text = text_of(setting, value).map_err(|problem| ConfigError::at(&origin, problem))?;
+        self.assignments.push(Assignment { setting, text, origin });
+        Ok(())
+    }
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -342,11 +324,8 @@ mod tests {
 
     #[test]
     fn a_file_that_cannot_be_decoded_or_is_too_large_says_so() {
-        assert!(
-            load_file(b"\nuser = 'andr\xe9'")
-                .unwrap_err()
-                .starts_with("c.toml:2: this line is not UTF-8")
-        );
+        let error = load_file(b"\nuser = 'andr\xe9'").unwrap_err();
+        assert!(error.starts_with("c.toml:2: this line is not UTF-8"));
         assert!(load_file(vec![b'#'; 1 << 20]).is_ok());
         assert_eq!(load_file(vec![b'#'; (1 << 20) + 1]).unwrap_err(), "it is larger than 1 MiB");
     }

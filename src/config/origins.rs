@@ -132,34 +132,23 @@ fn set_secret(draft: &mut Draft, secret: Secret) -> Result<(), String> {
 impl Origin {
     pub(super) fn validate(&self) -> Result<(), String> {
         let require = |sound: bool, problem: &str| sound.then_some(()).ok_or(problem.to_owned());
-        require(
-            is_origin_name(&self.name),
-            "an origin's name must be 1 to 32 ASCII letters, digits, `_`, `-` or `.`",
-        )?;
+        let problem = "an origin's name must be 1 to 32 ASCII letters, digits, `_`, `-` or `.`";
+        require(is_origin_name(&self.name), problem)?;
         self.latency_ms.map_or(Ok(()), check_latency)?;
-        require(
-            (1..=600_000).contains(&self.timeout.as_millis()),
-            "`timeout_ms` must be 1 to 600000",
-        )?;
+        let problem = "`timeout_ms` must be 1 to 600000";
+        require((1..=600_000).contains(&self.timeout.as_millis()), problem)?;
         let place = self.url.as_deref().map(Place::parse).transpose()?;
-        require(
-            matches!(place, Some(Place::Bucket { .. }))
-                || self.endpoint.is_none() && self.region.is_none() && self.access_key_id.is_none(),
-            "`endpoint`, `region` and keys are for S3; add url = \"s3://BUCKET/PREFIX\"",
-        )?;
-        require(
-            self.access_key_id.is_some() == self.secret_access_key.is_some(),
-            "give both `access_key_id` and `secret_access_key`, or neither",
-        )?;
-        require(
-            self.region.as_deref().is_none_or(is_word),
-            "a region has only letters, digits, `_`, `-` and `.`",
-        )?;
+        let has_key = self.access_key_id.is_some();
+        let is_for_s3 = self.endpoint.is_some() || self.region.is_some() || has_key;
+        let problem = "`endpoint`, `region` and keys are for S3; add url = \"s3://BUCKET/PREFIX\"";
+        require(!is_for_s3 || matches!(place, Some(Place::Bucket { .. })), problem)?;
+        let problem = "give both `access_key_id` and `secret_access_key`, or neither";
+        require(has_key == self.secret_access_key.is_some(), problem)?;
+        let problem = "a region has only letters, digits, `_`, `-` and `.`";
+        require(self.region.as_deref().is_none_or(is_word), problem)?;
         let endpoint = self.endpoint.as_deref().map(str::parse::<BaseUrl>);
-        require(
-            self.allow_http || endpoint.transpose()?.is_none_or(|endpoint| endpoint.is_tls()),
-            "the endpoint is not encrypted; use https://, or add allow_http = true",
-        )
+        let problem = "the endpoint is not encrypted; use https://, or add allow_http = true";
+        require(self.allow_http || endpoint.transpose()?.is_none_or(|it| it.is_tls()), problem)
     }
 }
 

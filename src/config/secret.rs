@@ -51,12 +51,8 @@ impl Secret {
     /// Reads the file again, if there is one, and says whether it was usable.
     pub(crate) fn reload(&self, what: &str) -> Option<bool> {
         let SecretFile { key, path, check, text } = self.file.as_deref()?;
-        Some(
-            text.reload(
-                what,
-                read_line(key, path).and_then(|new| check(&new.text).map(|()| new.text)),
-            ),
-        )
+        let read = read_line(key, path).and_then(|new| check(&new.text).map(|()| new.text));
+        Some(text.reload(what, read))
     }
 
     pub(crate) fn reload_failed(&self) -> bool {
@@ -92,17 +88,14 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn finish(
-        self,
-        file_key: &'static str,
-        check: Check,
-    ) -> Result<Option<Secret>, ConfigError> {
+    /// `key` is the setting that names the file.
+    pub fn finish(self, key: &'static str, check: Check) -> Result<Option<Secret>, ConfigError> {
         match (self.text, self.file) {
             (Some(_), Some(_)) => {
-                let other = file_key.trim_end_matches("_file");
-                Err(ConfigError::of(file_key, format!("`{other}` is set too; give only one")))
+                let other = key.trim_end_matches("_file");
+                Err(ConfigError::of(key, format!("`{other}` is set too; give only one")))
             }
-            (None, Some(path)) => Secret::from_file(file_key, path, check).map(Some),
+            (None, Some(path)) => Secret::from_file(key, path, check).map(Some),
             (text, None) => Ok(text),
         }
     }

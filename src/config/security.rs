@@ -222,12 +222,9 @@ impl Config {
         let is_guarded = for_clients || self.logins.is_some();
         let problem = "UDP has neither TLS nor logins, so it would let anyone in; use -U 0";
         refuse_if(!self.udp.is_empty() && is_guarded, "udp_port", problem)?;
+        let has_prefix = self.listen.iter().any(|it| it.tls.is_some());
         let problem = "`notls:`, `btls:` and `mtls:` need TLS to be on, with -Z";
-        refuse_if(
-            !for_clients && self.listen.iter().any(|it| it.tls.is_some()),
-            "listen",
-            problem,
-        )?;
+        refuse_if(has_prefix && !for_clients, "listen", problem)?;
         let Some(tls) = &self.tls else { return Ok(()) };
         let problem = "TLS is served only over TCP, and TCP is off; remove -Z, or serve TCP";
         refuse_if(for_clients && self.listen.is_empty(), "enable_ssl", problem)?;
