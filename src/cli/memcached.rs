@@ -6,6 +6,13 @@
 use crate::config::settings;
 use crate::config::value::did_you_mean;
 
+const NO_DISK: &str =
+    "tidecache keeps no items on disk; remove this option and size -m to hold them";
+const NO_PROXY: &str = "tidecache has no Lua proxy; keep memcached for this role";
+const NO_SANDBOX: &str = "tidecache does not filter its system calls; remove this option and let the service manager do so";
+const NO_MARK: &str =
+    "tidecache does not mark its sockets; remove this option and have the firewall match the port";
+
 /// A flag that has no effect.
 pub(super) struct Flag {
     pub short: char,
@@ -57,24 +64,16 @@ const TUNING_OPTIONS: &str = "
 /// Accepts the `-o` option `name` if it can be ignored. Otherwise says why not, with the fix.
 pub(super) fn check_ignorable(name: &str) -> Result<(), String> {
     let tuning = || TUNING_OPTIONS.split_whitespace();
-    let (lack, fix) = match name {
-        "ext_path" => ("keeps no items on disk", "remove this option and size -m to hold them"),
-        "drop_privileges" => (
-            "does not filter its system calls",
-            "remove this option and let the service manager do so",
-        ),
-        "sock_cookie_id" => {
-            ("does not mark its sockets", "remove this option and have the firewall match the port")
-        }
-        _ if name.starts_with("proxy_") => ("has no Lua proxy", "keep memcached for this role"),
+    let reason = match name {
+        "ext_path" => NO_DISK,
+        "drop_privileges" => NO_SANDBOX,
+        "sock_cookie_id" => NO_MARK,
+        _ if name.starts_with("proxy_") => NO_PROXY,
         _ if tuning().any(|known| known == name) => return Ok(()),
         _ => {
             let fix = did_you_mean(name, tuning().chain(SETTING_OPTIONS.iter().copied()));
-            return Err(format!(
-                "there is no such option; {}",
-                fix.as_deref().unwrap_or("remove it")
-            ));
+            &format!("there is no such option; {}", fix.as_deref().unwrap_or("remove it"))
         }
     };
-    Err(format!("tidecache {lack}; {fix}"))
+    Err(reason.to_owned())
 }

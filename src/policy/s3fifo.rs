@@ -25,7 +25,6 @@ const PATIENCE: u32 = 32;
 
 #[derive(Default)]
 pub(super) struct S3Fifo {
-    capacity: u64,
     /// Each queue's clock advances with the bytes that join it.
     clocks: [FillClock; 2],
     bytes: [u64; 2],
@@ -70,7 +69,6 @@ impl S3Fifo {
 
 impl Policy for S3Fifo {
     fn resize(&mut self, capacity: u64) {
-        self.capacity = capacity;
         for clock in &mut self.clocks {
             clock.resize(capacity, TICKS_PER_FILL);
         }

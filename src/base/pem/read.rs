@@ -94,11 +94,8 @@ fn entries(pem: &str) -> Result<Vec<Entry>, String> {
         let names_tls = |tag: u8| {
             let mut lists = trust.iter().copied().filter_map(x509::parts).flatten();
             let uses = lists.find(|part| part[0] == tag)?;
-            Some(
-                [SERVER_PURPOSE, CLIENT_PURPOSE, ANY_PURPOSE]
-                    .iter()
-                    .any(|&it| x509::lists(uses, it)),
-            )
+            let for_tls = [SERVER_PURPOSE, CLIENT_PURPOSE, ANY_PURPOSE];
+            Some(for_tls.iter().any(|&it| x509::lists(uses, it)))
         };
         found.push(Entry {
             der: certificate.to_vec().into(),

@@ -92,13 +92,8 @@ impl Authorities {
         now: UnixTime,
     ) -> Result<(), Error> {
         let strictly = ParsedCertificate::try_from(der).and_then(|it| {
-            verify_server_cert_signed_by_trust_anchor(
-                &it,
-                &self.roots,
-                chain,
-                now,
-                algorithms().all,
-            )?;
+            let algorithms = algorithms().all;
+            verify_server_cert_signed_by_trust_anchor(&it, &self.roots, chain, now, algorithms)?;
             verify_server_name(&it, name)
         });
         let Err(refusal) = strictly else { return Ok(()) };

@@ -133,10 +133,8 @@ impl Flags {
         let always_acts =
             matches!(self.task, Task::Cancel | Task::Cache(cache::Task::Policy { .. }));
         if self.dry_run && always_acts {
-            return Err(usage(
-                "--dry-run",
-                "it is only for add, remove, rebalance and delete-prefix",
-            ));
+            let why = "it is only for add, remove, rebalance and delete-prefix";
+            return Err(usage("--dry-run", why));
         }
         let missing = format!("give a member's HTTP address here or in {ADMIN_URL_VARIABLE}");
         let url = self.url.as_deref().filter(|url| !url.is_empty());

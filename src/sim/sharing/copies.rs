@@ -1,7 +1,8 @@
 //! The experiment of the OUR paper: copy holders cache one server's objects while those change.
 //!
-//! Each copy holder is the server's [`Table`]. As in the paper, counts never fade, a lease never ends,
-//! objects are of one size, and any key may be copied. LFU is the same table, told of no updates.
+//! Each copy holder is the server's [`Table`]. As in the paper, counts never fade, a lease never
+//! ends, objects are of one size, and any key may be copied. LFU is the same table, told of no
+//! updates.
 
 use foldhash::HashMap;
 use rand::rngs::SmallRng;
@@ -99,10 +100,9 @@ impl Run {
         let object = self.objects.entry(id).or_default();
         object.updates += 1;
         self.recalls += object.lent_to.len() as u64;
-        object
-            .lent_to
-            .drain(..)
-            .for_each(|copy_holder| self.tables[copy_holder].recall(&id.to_le_bytes()));
+        for copy_holder in object.lent_to.drain(..) {
+            self.tables[copy_holder].recall(&id.to_le_bytes());
+        }
     }
 
     fn read(&mut self, id: u64, copy_holder: usize) {
