@@ -7,7 +7,7 @@ use super::read_through::Objects;
 use super::samplex::Samplex;
 use crate::base::clock::Clock;
 use crate::cluster::feature::Features;
-use crate::config::coded::CodedConfig;
+use crate::config::CodedConfig;
 use crate::store::Eviction;
 use crate::telemetry::{Counts, Figures, Rows, Source, report};
 

@@ -7,7 +7,7 @@
 use serde::Serialize;
 
 use super::rivals::{Alone, Lru, NChance};
-use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, Shelf};
+use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, BlockQueue};
 use crate::sim::{Error, Workload};
 
 #[derive(Clone, Copy)]
