@@ -7,7 +7,7 @@
 use serde::Serialize;
 
 use super::rivals::{Alone, Lru, NChance};
-use crate::cooperation::{BlockId, Neighbours, News, Peer, Role, BlockQueue};
+use crate::cooperation::{BlockId, BlockQueue, Neighbours, News, Peer, Role};
 use crate::sim::{Error, Workload};
 
 #[derive(Clone, Copy)]
@@ -54,7 +54,7 @@ pub(super) trait Scheme {
 }
 
 struct Space {
-    shelves: Vec<BlockQueue>,
+    queues: Vec<BlockQueue>,
     neighbours: Vec<Neighbours>,
     /// In blocks, which stand for one byte each.
     capacity: u64,
@@ -70,21 +70,13 @@ impl Space {
             (capacity.saturating_mul(plan.block_bytes) >> 10).clamp(1, 1 << 20) as usize;
         let neighbours =
             (0..plan.peers).map(|peer| Neighbours::new(max_notes, peer.into())).collect();
-        let (shelves, gossip_every) =
+        let (queues, gossip_every) =
             ((0..plan.peers).map(|_| BlockQueue::default()).collect(), plan.gossip_every);
-        Self {
-            shelves,
-            neighbours,
-            capacity,
-            gossip_every,
-            requests: 0,
-            rounds: 0,
-            digest_bytes: 0,
-        }
+        Self { queues, neighbours, capacity, gossip_every, requests: 0, rounds: 0, digest_bytes: 0 }
     }
 
     fn room(&self, peer: usize) -> u64 {
-        self.capacity - self.shelves[peer].bytes() + self.shelves[peer].room()
+        self.capacity - self.queues[peer].bytes() + self.queues[peer].room()
     }
 
     /// Every reply says how much room its sender has.
@@ -95,22 +87,22 @@ impl Space {
 
     fn gossip(&mut self, peer: usize) {
         let (clock, lifetime) = self.neighbours[peer].time(self.capacity);
-        let shelf = &mut self.shelves[peer];
-        shelf.age(clock, lifetime, usize::MAX);
-        let mut digest = self.neighbours[peer].start_digest(shelf.len() - shelf.count(Role::Dead));
-        shelf.list(0, usize::MAX, &mut digest);
+        let queue = &mut self.queues[peer];
+        queue.age(clock, lifetime, usize::MAX);
+        let mut digest = self.neighbours[peer].start_digest(queue.len() - queue.count(Role::Dead));
+        queue.list(0, usize::MAX, &mut digest);
         let news = News {
             room: self.room(peer),
             written: self.neighbours[peer].written,
             memory_bytes: self.capacity,
         };
-        for other in (0..self.shelves.len()).filter(|&other| other != peer) {
+        for other in (0..self.queues.len()).filter(|&other| other != peer) {
             let rivals = self.neighbours[other].hear(peer as Peer, news, Some(digest.clone()));
             for id in rivals.unwrap_or_default() {
-                if self.shelves[other].role(id) == Some(Role::Original)
-                    && self.shelves[peer].contest(id, peer < other)
+                if self.queues[other].role(id) == Some(Role::Original)
+                    && self.queues[peer].contest(id, peer < other)
                 {
-                    self.shelves[other].unmark(id);
+                    self.queues[other].unmark(id);
                 }
             }
         }
@@ -118,25 +110,25 @@ impl Space {
     }
 
     fn store(&mut self, peer: usize, id: BlockId) {
-        if self.shelves[peer].bytes() == self.capacity
-            && let Some((victim, _, role)) = self.shelves[peer].victim()
+        if self.queues[peer].bytes() == self.capacity
+            && let Some((victim, _, role)) = self.queues[peer].victim()
         {
-            self.shelves[peer].remove(victim);
+            self.queues[peer].remove(victim);
             if role == Role::Original {
                 self.pass_on(peer, victim);
             }
         }
-        self.shelves[peer].insert(id, 0, 1);
+        self.queues[peer].insert(id, 0, 1);
     }
 
     fn pass_on(&mut self, peer: usize, id: BlockId) {
         let holder = self.neighbours[peer].holders(id).next();
-        let taker = holder.filter(|&it| self.shelves[it as usize].mark(id)).or_else(|| {
+        let taker = holder.filter(|&it| self.queues[it as usize].mark(id)).or_else(|| {
             let host = self.neighbours[peer].host_for(1)?;
             let has_room = self.room(host as usize) > 0;
-            if has_room && !self.shelves[host as usize].mark(id) {
+            if has_room && !self.queues[host as usize].mark(id) {
                 self.store(host as usize, id);
-                self.shelves[host as usize].make_guest(id);
+                self.queues[host as usize].make_guest(id);
             }
             self.note_reply(peer, host);
             has_room.then_some(host)
@@ -147,22 +139,22 @@ impl Space {
 
 impl Scheme for Space {
     fn read(&mut self, reader: Peer, id: BlockId) -> Found {
-        let (peer, peers) = (reader as usize, self.shelves.len() as u64);
+        let (peer, peers) = (reader as usize, self.queues.len() as u64);
         self.requests += 1;
         // The peers take turns.
         while self.rounds * self.gossip_every < self.requests * peers {
             self.gossip((self.rounds % peers) as usize);
             self.rounds += 1;
         }
-        if self.shelves[peer].role(id).is_some() {
-            if self.shelves[peer].used(id) {
+        if self.queues[peer].role(id).is_some() {
+            if self.queues[peer].used(id) {
                 self.neighbours[peer].made(id, 0);
             }
             return Found::Here;
         }
         let mut search = self.neighbours[peer].holders(id);
         while let Some(holder) = search.next() {
-            let marked = self.shelves[holder as usize].give(id);
+            let marked = self.queues[holder as usize].give(id);
             self.note_reply(peer, holder);
             let Some(marked) = marked else {
                 let taker = self.neighbours[holder as usize].taker(id);
@@ -172,7 +164,7 @@ impl Scheme for Space {
             self.store(peer, id);
             match marked {
                 true => self.neighbours[holder as usize].note_sent(reader, id),
-                false => drop(self.shelves[peer].unmark(id)),
+                false => drop(self.queues[peer].unmark(id)),
             }
             return Found::Elsewhere;
         }
@@ -262,7 +254,7 @@ mod tests {
             assert!(space.read(peer, id) == Found::Nowhere);
         }
         (0..8).for_each(|turn| space.gossip(turn % 4));
-        let originals: Vec<_> = space.shelves.iter().map(|it| it.count(Role::Original)).collect();
+        let originals: Vec<_> = space.queues.iter().map(|it| it.count(Role::Original)).collect();
         assert_eq!(originals, [500, 0, 0, 0]);
     }
 

@@ -9,26 +9,26 @@ use crate::cooperation::{BlockId, BlockQueue, Peer};
 const CHANCES: u64 = 2;
 
 pub(super) struct Lru {
-    shelf: Shelf,
+    queue: BlockQueue,
     capacity: u64,
 }
 
 impl Lru {
     pub(super) fn new(capacity: u64) -> Self {
-        Self { shelf: Shelf::default(), capacity }
+        Self { queue: BlockQueue::default(), capacity }
     }
 
     /// Makes a block the newest, with a number beside it. Returns the block that fell out, with its.
     fn put(&mut self, id: BlockId, number: u64) -> Option<(BlockId, u64)> {
-        self.shelf.insert(id, number, 1);
+        self.queue.insert(id, number, 1);
         let (victim, number, _) =
-            self.shelf.victim().filter(|_| self.shelf.bytes() > self.capacity)?;
-        self.shelf.remove(victim);
+            self.queue.victim().filter(|_| self.queue.bytes() > self.capacity)?;
+        self.queue.remove(victim);
         Some((victim, number))
     }
 
     fn holds(&self, id: BlockId) -> bool {
-        self.shelf.role(id).is_some()
+        self.queue.role(id).is_some()
     }
 }
 
