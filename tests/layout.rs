@@ -37,10 +37,11 @@ impl Source {
 
     /// The other top-level folders that it names.
     fn imports(&self) -> BTreeSet<&str> {
-        let after = self.code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
-            Some(list) => list.split('}').next().unwrap().split(',').collect(),
-            None => vec![rest],
-        });
+        let after =
+            self.code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
+                Some(list) => list.split('}').next().unwrap().split(',').collect(),
+                None => vec![rest],
+            });
         after.map(first_word).filter(|&it| it != self.folder() && layer(it).is_some()).collect()
     }
 }
@@ -100,7 +101,8 @@ fn a_type_gets_methods_only_in_its_own_folder() {
     for source in &sources {
         let heads = source.code.lines().filter_map(|line| line.strip_prefix("impl"));
         for head in heads.filter(|head| head.ends_with('{') && !head.contains(" for ")) {
-            let after_generics = if head.starts_with('<') { head.split_once("> ").unwrap().1 } else { head };
+            let after_generics =
+                if head.starts_with('<') { head.split_once("> ").unwrap().1 } else { head };
             let name = first_word(after_generics.trim_start().trim_start_matches("dyn "));
             let defines = |it: &&Source| {
                 let mut kinds = ["struct ", "enum ", "trait "].into_iter();

@@ -142,6 +142,21 @@ impl Ownership {
     }
 }
 
+/// How much of the overdraft is to be repaid by eviction.
+#[derive(Default)]
+pub(super) struct Debt {
+    /// The store's count of evicted items, up to which they call for no further repayment.
+    pub counted: u64,
+    pub due_bytes: usize,
+}
+
+impl Debt {
+    /// Nothing is due for the evictions so far.
+    pub(super) fn none(store: &Store, now: Seconds) -> Self {
+        Self { counted: store.evicted_items(now), due_bytes: 0 }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct OwnershipTable {
     pub map: Option<Arc<Map>>,
@@ -150,6 +165,7 @@ pub(crate) struct OwnershipTable {
     pub fenced: Option<(u64, NodeId)>,
     /// A snapshot's items that await judgement, and the number of partitions that they are in.
     pub loaded: Option<(usize, Loaded)>,
+    pub(super) debt: Debt,
     all: Vec<PartitionState>,
     /// Partitions whose gate is not yet what their status says.
     changed: Vec<Partition>,
@@ -241,6 +257,12 @@ impl OwnershipTable {
             }
             self.all = vec![PartitionState { status: Status::Absent, term: 0, leftovers }; count];
             self.changed.clear();
+        }
+        let plan_id = |map: &Map| map.plan.as_ref().map(|plan| plan.id);
+        if plan_id(&map) != self.map.as_deref().and_then(plan_id) {
+            // A plan predicts its evictions from the items that are there, so earlier evictions
+            // must cost no more of them.
+            self.debt = Debt::none(store, now);
         }
         store.raise_cas(map.cas_floor);
         // The floor rises with each loss of an owner, whose keys may still be lent.

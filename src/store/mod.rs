@@ -198,7 +198,7 @@ impl Store {
         while !self.shared.budget.has_room(bytes) {
             let mut shard =
                 self.lock(referral.take().unwrap_or_else(|| self.shared.weights.largest()), now);
-            if !shard.free_page(now) {
+            if !shard.free_page(bytes, now) {
                 referral = shard.referral();
                 if referral.is_none() {
                     return false;

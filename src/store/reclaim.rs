@@ -47,8 +47,14 @@ impl Shard {
         }
     }
 
-    /// Frees at least a page's worth of memory, unless nothing can go or it is another shard's turn.
-    pub(super) fn free_page(&mut self, now: Seconds) -> bool {
+    /// Frees at least a page's worth of memory if `bytes` more do not fit. False if nothing can go
+    /// or it is another shard's turn.
+    pub(super) fn free_page(&mut self, bytes: usize, now: Seconds) -> bool {
+        // The caller looked without the lock. Room may have been made since, or it may have read
+        // the use from before a repayment and the overdraft from after it.
+        if self.shared.budget.has_room(bytes) {
+            return true;
+        }
         let (before, mut patience) = (self.weight, EXPIRY_PATIENCE);
         while self.weight >= before {
             if !self.free_something(now, self.shared.evictions, &mut patience) {

@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use super::Migration;
 use crate::cluster::map::Move;
-use crate::cluster::ownership::{OwnershipTable, Status};
+use crate::cluster::ownership::{Debt, OwnershipTable, Status};
 use crate::store::Partition;
 
 /// Reasons for declining a group that the source acts on. They are part of the peer protocol.
@@ -110,33 +110,42 @@ impl Migration {
     }
 
     /// Repays what is left of the overdraft after a plan. An idle cache keeps its items. One that
-    /// evicts anyway, for clients' writes or for a forced plan, evicts as much again.
+    /// has evicted anyway since the plan began, for clients' writes or because the plan was forced,
+    /// evicts as much again.
     pub(super) async fn keep_repaying(&self) {
-        let mut counted = 0;
         loop {
             sleep(REPAYMENT_INTERVAL).await;
             self.repay_overdraft().await;
-            if self.local.store.overdraft_bytes() == 0 {
-                counted = self.local.store.evicted_items(self.local.now());
-                continue;
-            }
-            let share = Share::of(&self.ownership.lock());
-            if share.to_give > 0 || share.to_take > 0 || share.arriving > 0 {
-                continue;
-            }
-            let stats = self.local.store.stats(self.local.now());
-            let item_bytes = self.local.store.used_bytes() / stats.census.items.max(1) as usize;
-            let evicted = stats.events.evicted.saturating_sub(counted) as usize;
-            let mut due = evicted.saturating_mul(item_bytes);
-            while due > 0 {
-                due = {
-                    let _ownership = self.ownership.lock();
-                    self.local.store.evict_for_overdraft(due, self.local.now())
-                };
+            self.reckon_debt();
+            while self.evict_for_debt() {
                 yield_now().await;
             }
-            counted = self.local.store.evicted_items(self.local.now());
         }
+    }
+
+    fn reckon_debt(&self) {
+        let (mut ownership, now) = (self.ownership.lock(), self.local.now());
+        if self.local.store.overdraft_bytes() == 0 {
+            ownership.debt = Debt::none(&self.local.store, now);
+            return;
+        }
+        let share = Share::of(&ownership);
+        if share.to_give == 0 && share.to_take == 0 && share.arriving == 0 {
+            let stats = self.local.store.stats(now);
+            let item_bytes = self.local.store.used_bytes() / stats.census.items.max(1) as usize;
+            let evicted = stats.events.evicted.saturating_sub(ownership.debt.counted) as usize;
+            ownership.debt.due_bytes = evicted.saturating_mul(item_bytes);
+        }
+    }
+
+    /// Takes a short step of evicting what is due. True if more is waiting.
+    fn evict_for_debt(&self) -> bool {
+        let (debt, now) = (&mut self.ownership.lock().debt, self.local.now());
+        if debt.due_bytes > 0 {
+            debt.due_bytes = self.local.store.evict_for_overdraft(debt.due_bytes, now);
+            debt.counted = self.local.store.evicted_items(now);
+        }
+        debt.due_bytes > 0
     }
 }
 

@@ -1,6 +1,7 @@
 //! A target, and frames that reach it late, out of order, or when it has no room.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
 use crate::base::clock::Clock;
@@ -21,6 +22,12 @@ struct Target(Arc<Cluster>);
 
 impl Target {
     fn new(evictions: bool) -> Self {
+        let target = Self::without_plan(evictions);
+        target.start_plan();
+        target
+    }
+
+    fn without_plan(evictions: bool) -> Self {
         let eviction = Eviction::built_in("lru").unwrap();
         let store =
             Store::new(StoreOptions { evictions, eviction, ..StoreOptions::plain(4 * MIB, MIB) });
@@ -28,9 +35,24 @@ impl Target {
         let cluster = Cluster::new(options, Arc::new(store), Clock::system(), Arc::default());
         let mut map = Map::found(1, profile(1), 1, true);
         map.join(profile(2)).unwrap();
-        map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
         cluster.membership.learn_or_switch(map, |_| true);
         Self(cluster)
+    }
+
+    fn start_plan(&self) {
+        let mut map = Map::clone(&self.0.ownership.map().unwrap());
+        map.epoch += 1;
+        map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
+        self.0.membership.learn(map);
+    }
+
+    /// Stores items that have no claim to the overdraft, as clients' writes have none.
+    fn write(&self, prefix: &str, count: usize) {
+        let (store, accessed) = (&self.0.local.store, self.now());
+        let meta = Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed, marks: Marks::NONE };
+        for key in (0..count).map(|n| format!("{prefix}{n}").into_bytes()) {
+            store.batch(accessed).import(store.hash(&key), &key, meta, &[0; 4000], None).unwrap();
+        }
     }
 
     fn now(&self) -> Seconds {
@@ -158,4 +180,27 @@ fn a_target_that_may_not_evict_takes_over_all_items_or_none() {
         assert!(intake.take_over(&HAND_OVER).is_err());
         assert_eq!(target.items_and_evictions().1, 0);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_evictions_since_the_plan_began_have_its_overdraft_repaid_by_eviction() {
+    let target = Target::without_plan(true);
+    let repay = || tokio::time::timeout(Duration::from_secs(1), target.0.migration.keep_repaying());
+    target.write("before", 2000);
+    let (items, evictions) = target.items_and_evictions();
+    assert!(evictions > 0);
+
+    target.start_plan();
+    let intake = target.begin(1).unwrap();
+    for n in 0..20 {
+        send(&intake, target.now(), &n.to_string(), 4000, Expiry::NEVER);
+    }
+    intake.take_over(&HAND_OVER).unwrap();
+    repay().await.unwrap_err();
+    assert_eq!(target.items_and_evictions(), (items + 20, evictions));
+    assert!(target.0.local.store.overdraft_bytes() > 0);
+
+    target.write("after", 40);
+    repay().await.unwrap_err();
+    assert_eq!(target.0.local.store.overdraft_bytes(), 0);
 }

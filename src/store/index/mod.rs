@@ -224,7 +224,9 @@ impl Index {
             let sibling =
                 self.table_of(KeyHash(range.start ^ parent.halves()[1].start ^ parent.start));
             let len = table.len() + self.tables[sibling].len();
-            if self.ranges[sibling].depth == range.depth && len < MERGE_ENTRIES {
+            // Two dense tables can be smaller than their merger, for which a full cache would evict.
+            let grows = fitting(len) > table.pages() + self.tables[sibling].pages();
+            if self.ranges[sibling].depth == range.depth && len < MERGE_ENTRIES && !grows {
                 let entries = hashed(table.entries().chain(self.tables[sibling].entries()), keys);
                 self.install(number.min(sibling), parent, build(&entries, fitting(len)));
                 return self.discard(number.max(sibling));
@@ -413,6 +415,28 @@ mod tests {
             assert_eq!(index.validate(&keys).len(), 10);
             assert_eq!(index.pages, 1);
         }
+    }
+
+    #[test]
+    fn trimming_takes_no_more_memory() {
+        let keys = Numbered { hasher: KeyHasher::new(7), one_partition: false };
+        let (low, high): (Vec<_>, Vec<_>) =
+            (0..15_000).partition(|&it| keys.hash_at(it).0 >> 63 == 0);
+        let mut index = Index::new();
+        (0..15_000).for_each(|location| add(&mut index, &keys, location));
+        let remove_and_trim = |index: &mut Index, locations: &[Location]| {
+            locations.iter().for_each(|&location| remove(index, &keys, location));
+            let before = index.bytes();
+            index.trim(keys.hash_at(locations[0]), &keys);
+            assert!(index.bytes() <= before, "from {before} to {}", index.bytes());
+        };
+        // This leaves two dense tables of five pages together, whose merger would have six.
+        remove_and_trim(&mut index, &low[1_300..]);
+        low[1_300..1_550].iter().for_each(|&location| add(&mut index, &keys, location));
+        remove_and_trim(&mut index, &high[2_090..]);
+        assert_eq!((index.tables.len(), index.pages), (2, 5));
+        remove_and_trim(&mut index, &high[2_000..2_090]);
+        assert_eq!(index.validate(&keys).len(), 3_550);
     }
 
     #[test]

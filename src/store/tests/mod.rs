@@ -330,3 +330,14 @@ fn each_cursor_names_the_changed_keys_of_its_partitions_until_a_flush() {
     drop((half, all));
     assert!(store.each_locked(NOW).all(|shard| shard.cursors.is_empty()));
 }
+
+#[test]
+fn a_shortage_that_is_over_by_the_time_the_shard_is_locked_costs_no_item() {
+    let store = store("lru", 4 * MIB, 1, true);
+    store.fill("key", 2_000, 4_000, 0, NOW);
+    let before = store.evicted_items(NOW);
+    assert!(store.lock(0, NOW).free_page(0, NOW));
+    assert_eq!(store.evicted_items(NOW), before);
+    assert!(store.lock(0, NOW).free_page(MIB, NOW));
+    assert!(store.evicted_items(NOW) > before);
+}
