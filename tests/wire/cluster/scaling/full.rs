@@ -28,12 +28,17 @@ fn items_and_evictions(cluster: &Cluster) -> (usize, usize) {
     (cluster.items(), cluster.total("evictions"))
 }
 
+/// Makes a change, which must lose nothing. False if it found nothing to move.
 #[track_caller]
-fn assert_lossless(cluster: &Cluster, change: &str) {
+fn moves_without_loss(cluster: &Cluster, change: &str) -> bool {
     let before = items_and_evictions(cluster);
     let outcome = attempt(cluster, change);
+    if outcome["total_moves"] == 0 {
+        return false;
+    }
     assert!(outcome["plan"]["state"] == "done" && outcome["evicted_items"] == 0, "{outcome}");
     assert_eq!(items_and_evictions(cluster), before, "{outcome}");
+    true
 }
 
 /// Offers the cluster a third more than its `megabytes`, in values of the `sizes` in turn.
@@ -58,8 +63,10 @@ fn full_cluster(flags: &str, sizes: &[usize]) -> Cluster {
 /// Reads items of `a` alone until `done`.
 fn heat_until(cluster: &Cluster, what: &str, mut done: impl FnMut() -> bool) {
     let mut client = cluster.client("a");
-    let listed = client.list("stats cachedump 1 300");
-    let keys: Vec<_> = listed.iter().filter_map(|line| line.split(' ').nth(1)).collect();
+    // The listing goes partition by partition, and many partitions must be hot for many to move.
+    let listed = client.list("stats cachedump 1 0");
+    let spread = listed.iter().step_by(listed.len() / 300 + 1);
+    let keys: Vec<_> = spread.filter_map(|line| line.split(' ').nth(1)).collect();
     assert!(keys.len() > 100, "{listed:?}");
     eventually(what, || {
         (0..20).for_each(|_| drop(client.retrieve(&format!("get {}", keys.join(" ")))));
@@ -70,10 +77,11 @@ fn heat_until(cluster: &Cluster, what: &str, mut done: impl FnMut() -> bool) {
 fn exchanges_without_loss(flags: &str, sizes: &[usize]) {
     // Traffic counts only if it is a fair part of the network, however slowly the machine makes it.
     let cluster = full_cluster(&format!("--network-limit 64k --unpaced-migration {flags}"), sizes);
-    heat_until(&cluster, "many partitions should move", || {
+    // Nodes read their meters at different times, so the fill can look uneven to the dry run alone.
+    heat_until(&cluster, "many partitions move", || {
         attempt(&cluster, "rebalance --dry-run")["total_moves"].as_u64() > Some(100)
+            && moves_without_loss(&cluster, "rebalance")
     });
-    assert_lossless(&cluster, "rebalance");
 }
 
 #[test]
@@ -111,7 +119,7 @@ fn a_small_node_with_a_fast_network_joins_full_nodes_without_loss() {
     let mut cluster = full_cluster("", &[20, 150, 1010]);
     let flags = format!("-m 3 --network-limit 100g {}", cluster.way_in());
     cluster.adopt("d", cluster.spawn("d", 0, &flags));
-    assert_lossless(&cluster, "add d");
+    assert!(moves_without_loss(&cluster, "add d"));
 
     assert_refused(&cluster, "rebalance --scheme static", "would be evicted");
 }
