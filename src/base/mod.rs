@@ -11,3 +11,10 @@ pub(crate) mod seed;
 #[cfg(feature = "internals")]
 pub(crate) mod test_seeds;
 pub(crate) mod text_file;
+pub(crate) use self::boot_clock::BootInstant;
+pub(crate) use self::chunk_key::{
+    ChunkKey, ChunkState, MAX_CHUNKS, MAX_LATENCY_MS, MAX_ORIGINS, is_origin_name,
+};
+pub(crate) use self::clock::{Clock, Seconds, Step};
+pub(crate) use self::op::*;
+pub(crate) use self::seed::random_seed;

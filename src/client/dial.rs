@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsConnector;
@@ -10,7 +11,7 @@ use tokio_rustls::TlsConnector;
 use super::{Error, Options};
 use crate::base::pem;
 use crate::config::tls::name_of_host;
-use crate::peer::{BoxFuture, Network, Stream, Tcp};
+use crate::peer::{Network, Stream, Tcp};
 use crate::protocol::{LINK_COMMAND, LINK_REPLY};
 
 const MAX_LINE_BYTES: usize = 256;
@@ -43,32 +44,29 @@ impl Dial {
     }
 }
 
+#[async_trait]
 impl Network for Dial {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(async move {
-            let mut stream = Tcp.connect(address).await?;
-            if let Some((connector, name)) = &self.tls {
-                let name = name.clone().map_or_else(|| name_of_host(address), Ok)?;
-                let secured = connector.connect(name, stream).await;
-                stream = Box::new(pem::Explained(secured.map_err(pem::in_plain_words)?));
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
+        let mut stream = Tcp.connect(address).await?;
+        if let Some((connector, name)) = &self.tls {
+            let name = name.clone().map_or_else(|| name_of_host(address), Ok)?;
+            let secured = connector.connect(name, stream).await;
+            stream = Box::new(pem::Explained(secured.map_err(pem::in_plain_words)?));
+        }
+        let ask_for_link = format!("{LINK_COMMAND} 1\r\n");
+        let mut reply = exchange(&mut stream, &ask_for_link).await?;
+        // A server without logins would store the password as an item, so it must ask first.
+        if let Some(login) = self.login.as_ref().filter(|_| reply.contains("unauthenticated")) {
+            reply = exchange(&mut stream, login).await?;
+            if reply == "STORED\r\n" {
+                reply = exchange(&mut stream, &ask_for_link).await?;
             }
-            let ask_for_link = format!("{LINK_COMMAND} 1\r\n");
-            let mut reply = exchange(&mut stream, &ask_for_link).await?;
-            // A server without logins would store the password as an item, so it must ask first.
-            if let Some(login) = self.login.as_ref().filter(|_| reply.contains("unauthenticated")) {
-                reply = exchange(&mut stream, login).await?;
-                if reply == "STORED\r\n" {
-                    reply = exchange(&mut stream, &ask_for_link).await?;
-                }
-            }
-            match &*reply {
-                LINK_REPLY => Ok(stream),
-                "ERROR\r\n" => Err(io::Error::other("it is not a tidecache")),
-                line => {
-                    Err(io::Error::other(format!("it says {}", line.trim_end().escape_debug())))
-                }
-            }
-        })
+        }
+        match &*reply {
+            LINK_REPLY => Ok(stream),
+            "ERROR\r\n" => Err(io::Error::other("it is not a tidecache")),
+            line => Err(io::Error::other(format!("it says {}", line.trim_end().escape_debug()))),
+        }
     }
 }
 

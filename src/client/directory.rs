@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Deserializer};
 
-use crate::peer::codec::Sender;
-use crate::peer::routes::{MAP_VERSION, NodeId, Routes, check_layout};
+use crate::peer::routes::check_layout;
+use crate::peer::{MAP_VERSION, NodeId, Routes, Sender};
 
 #[derive(Deserialize)]
 pub(super) struct Directory {

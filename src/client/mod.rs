@@ -40,8 +40,8 @@ use tokio::time::{Instant, timeout};
 pub use self::options::{Options, Tls};
 use self::router::Shared;
 pub use self::types::{Cas, Error, Item, Stats, Write};
-use crate::base::op::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal};
-use crate::peer::batch::{Done, RoutedBatch};
+use crate::base::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal};
+use crate::peer::{Done, RoutedBatch};
 
 /// The most keys of one call that are out at once.
 const BATCH_KEYS: usize = 512;

@@ -12,15 +12,9 @@ use tokio::time::{sleep, timeout};
 use super::dial::Dial;
 use super::directory::Directory;
 use super::{Error, Options, Stats};
-use crate::base::clock::{Clock, Seconds};
-use crate::base::op::ItemLimit;
-use crate::base::seed::random_seed;
+use crate::base::{Clock, ItemLimit, Seconds, random_seed};
 use crate::copies::{CopyCount, CopyHolder};
-use crate::peer::Kind;
-use crate::peer::batch::{LocalCopies, LocalNode, Router};
-use crate::peer::link::{Dialer, Links};
-use crate::peer::message::Welcome;
-use crate::peer::routes::Routes;
+use crate::peer::{Dialer, Kind, Links, LocalCopies, LocalNode, Router, Routes, Welcome};
 use crate::protocol::Output;
 
 /// The least time between two searches for a newer map.

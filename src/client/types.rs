@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::base::clock::{Seconds, Step};
-use crate::base::op::{Put, Ttl};
+use crate::base::{Put, Seconds, Step, Ttl};
 
 /// An item that was read.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,18 +10,12 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use bytes::Buf;
 
-use super::Cluster;
-use super::feature::{Features, LinkMemory};
 use super::local::Count;
 use super::map::NodeId;
-use super::ownership::View;
-use crate::base::clock::Seconds;
-use crate::base::op::{Op, Outcome};
-use crate::peer::codec::{self, Operation, Reader, Sender, Verdict};
-use crate::peer::frames::REPLY_BYTES;
-use crate::peer::malformed;
+use super::{Cluster, Features, LinkMemory, View};
+use crate::base::{Op, Outcome, Seconds};
 use crate::peer::message::put_json;
-use crate::peer::terms::Envelope;
+use crate::peer::{Envelope, Operation, REPLY_BYTES, Reader, Sender, Verdict, codec, malformed};
 use crate::protocol::Output;
 use crate::store::{Applied, BATCH_KEYS, Batch, Caller, KeyHash, Partition, Store};
 

@@ -8,17 +8,12 @@ use std::any::Any;
 use std::io;
 use std::sync::Arc;
 
-use super::Cluster;
+use async_trait::async_trait;
+
 use super::map::Map;
-use super::notices::Event;
-use super::routing::Keyspace;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Op, Outcome};
-use crate::peer::batch::{Done, LocalCopies};
-use crate::peer::codec::Reader;
-use crate::peer::link::Links;
-use crate::peer::loans::{Borrow, Loan};
-use crate::peer::{BoxFuture, Kind};
+use super::{Cluster, Event, Keyspace};
+use crate::base::{Expiry, Op, Outcome, Seconds};
+use crate::peer::{Borrow, Done, Kind, Links, Loan, LocalCopies, Reader};
 use crate::protocol::Output;
 use crate::store::{Batch, KeyHash};
 use crate::telemetry::Source;
@@ -36,6 +31,7 @@ pub(crate) struct Features {
     pub note_origin_latency: Option<Box<NoteLatency>>,
 }
 
+pub(crate) type ShowOutcome<'a> = dyn FnMut(&Outcome<'_>) + Send + 'a;
 type NoteLatency = dyn Fn(&str, f32) -> bool + Send + Sync;
 
 /// Whatever a service keeps for one link between its frames.
@@ -43,20 +39,21 @@ pub(crate) type LinkMemory = Option<Box<dyn Any + Send>>;
 
 /// A feature that runs on each member, and has a kind of frame of its own.
 #[allow(unused_variables, reason = "the defaults ignore their arguments")]
+#[async_trait]
 pub(crate) trait Service: Send + Sync {
     /// Its work in the background.
-    fn run<'a>(&'a self, cluster: &'a Cluster) -> BoxFuture<'a, ()>;
+    async fn run(&self, cluster: &Cluster);
 
     fn frame_kind(&self) -> Kind;
 
     /// Writes the reply to a frame of that kind. An error closes the link.
-    fn answer<'a>(
-        &'a self,
-        cluster: &'a Cluster,
-        frame: Reader<'a>,
-        memory: &'a mut LinkMemory,
-        out: &'a mut Output,
-    ) -> BoxFuture<'a, io::Result<()>>;
+    async fn answer(
+        &self,
+        cluster: &Cluster,
+        frame: Reader<'_>,
+        memory: &mut LinkMemory,
+        out: &mut Output,
+    ) -> io::Result<()>;
 
     /// The node is about to take up a map, and holds the ownership lock. It `has_new_id` if it
     /// joins, leaves or changes its cluster with this map.
@@ -94,33 +91,35 @@ pub(crate) struct Offer {
 }
 
 /// Answers for the keys that have no owner, on whichever node is asked.
+#[async_trait]
 pub(crate) trait Resolver: Send + Sync {
     /// The keys with these prefixes.
     fn prefixes(&self) -> &[String];
 
     /// `None` if there can be no answer now.
-    fn resolve<'a>(
-        &'a self,
-        cluster: &'a Cluster,
-        links: &'a Links,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-    ) -> BoxFuture<'a, Option<Done>>;
+    async fn resolve(
+        &self,
+        cluster: &Cluster,
+        links: &Links,
+        key: &[u8],
+        op: &Op<'_>,
+    ) -> Option<Done>;
 }
 
 /// Answers for keys whose values are put together from storage behind the cache.
+#[async_trait]
 pub(crate) trait ReadThrough: Send + Sync {
     fn has(&self, key: &[u8]) -> bool;
 
     /// Shows `reply` the outcome, and returns what must be kept until the reply has been sent. An
     /// error is the line for the client.
-    fn run<'a>(
+    async fn run(
         self: Arc<Self>,
-        cache: &'a Arc<Keyspace>,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-        reply: &'a mut (dyn FnMut(&Outcome<'_>) + Send),
-    ) -> BoxFuture<'a, Result<Box<dyn Send>, &'static str>>;
+        cache: &Arc<Keyspace>,
+        key: &[u8],
+        op: &Op<'_>,
+        reply: &mut ShowOutcome<'_>,
+    ) -> Result<Box<dyn Send>, &'static str>;
 }
 
 impl Features {

@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::feature::Features;
 use super::map::{Member, Profile};
-use super::message::Message;
-use crate::base::clock::{Clock, Seconds};
-use crate::peer::link::{Dialer, Links};
-use crate::peer::message::Unanswered;
+use super::{Features, Message};
+use crate::base::{Clock, Seconds};
+use crate::peer::{Dialer, Links, Unanswered};
 use crate::store::Store;
 use crate::telemetry::{Counts, counters};
 

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::map::{Map, NodeId};
-use super::membership::liveness::Heartbeat;
 use super::migration::{Begin, HandOver, Settle};
-use super::notices::Notice;
-use crate::peer::message::{Request, put_json};
+use super::{Heartbeat, Notice};
+use crate::peer::Request;
+use crate::peer::message::put_json;
 use crate::protocol::Output;
 
 /// Each variant says what its reply is.

@@ -33,20 +33,24 @@ use futures_util::future::join_all;
 
 use self::balance::meter::Meter;
 use self::control::Control;
-use self::execute::Host;
-use self::feature::Features;
-use self::local::Local;
+pub(crate) use self::execute::{Host, LinkState};
+pub(crate) use self::feature::{
+    Features, Lender, LinkMemory, Offer, ReadThrough, Resolver, Service,
+};
+pub(crate) use self::local::Local;
 use self::map::Profile;
 use self::map::store::MapStore;
-use self::membership::Membership;
+pub(crate) use self::membership::liveness::Heartbeat;
+pub(crate) use self::membership::{Membership, UpdateError};
+pub(crate) use self::message::Message;
 use self::migration::Migration;
-use self::notices::Notices;
-use self::ownership::Ownership;
-use self::rejoin::Rejoin;
+pub(crate) use self::notices::{Event, Notice, Notices, TIME_LIMIT};
+pub(crate) use self::ownership::{Ownership, OwnershipTable, Status, View};
+pub(crate) use self::rejoin::{LastMembership, Loaded, Rejoin};
+pub(crate) use self::routing::Keyspace;
 use self::routing::Routing;
-use crate::base::clock::Clock;
-use crate::peer::Network;
-use crate::peer::link::{Dialer, Links};
+use crate::base::Clock;
+use crate::peer::{Dialer, Links, Network};
 use crate::store::Store;
 use crate::telemetry::{Counts, Figures, Source, report};
 

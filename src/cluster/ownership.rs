@@ -15,13 +15,10 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::local::Local;
 use super::map::{Map, NodeId};
-use super::rejoin::Loaded;
-use crate::base::clock::Seconds;
-use crate::peer::codec::Sender;
-use crate::peer::loans::COPY_LEASE;
-use crate::peer::routes::Routes;
+use super::{Loaded, Local};
+use crate::base::Seconds;
+use crate::peer::{COPY_LEASE, Routes, Sender};
 use crate::store::{Partition, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

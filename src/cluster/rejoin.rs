@@ -12,13 +12,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::local::Local;
 use super::map::{LOSS_TERMS, NodeId};
-use super::membership::Membership;
-use super::message::Message;
-use super::ownership::{Ownership, Status, View};
-use crate::base::clock::Seconds;
-use crate::base::op::MAX_PARTITIONS;
+use super::{Local, Membership, Message, Ownership, Status, View};
+use crate::base::{MAX_PARTITIONS, Seconds};
 use crate::peer::message::put_json;
 use crate::protocol::Output;
 use crate::store::Partition;

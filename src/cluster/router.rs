@@ -4,19 +4,16 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use tokio::time::timeout;
 
 use super::Cluster;
 use super::local::Count;
-use crate::base::clock::Seconds;
-use crate::base::op::{DISCOVERY_KEY, Op};
-use crate::peer::BoxFuture;
-use crate::peer::batch::reply_room::ReplyRoom;
-use crate::peer::batch::{BOUNCE_LIMIT, Done, LocalCopies, LocalNode, Router};
-use crate::peer::codec::Operation;
-use crate::peer::link::Links;
-use crate::peer::routes::Routes;
-use crate::peer::terms::Envelope;
+use crate::base::{DISCOVERY_KEY, Op, Seconds};
+use crate::peer::{
+    BOUNCE_LIMIT, Done, Envelope, Links, LocalCopies, LocalNode, Operation, ReplyRoom, Router,
+    Routes,
+};
 use crate::protocol::Output;
 
 impl Router for Cluster {
@@ -46,6 +43,7 @@ impl Router for Cluster {
     }
 }
 
+#[async_trait]
 impl LocalNode for Cluster {
     fn reply_room(&self) -> &ReplyRoom {
         &self.routing.reply_room
@@ -65,18 +63,13 @@ impl LocalNode for Cluster {
         (key == DISCOVERY_KEY && matches!(op, Op::Get(_))) || self.local.features.is_unowned(key)
     }
 
-    fn resolve<'a>(
-        &'a self,
-        links: &'a Links,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-    ) -> BoxFuture<'a, Option<Done>> {
+    async fn resolve(&self, links: &Links, key: &[u8], op: &Op<'_>) -> Option<Done> {
         let features = &self.local.features;
         match features.resolver.as_ref().filter(|_| features.is_unowned(key)) {
-            Some(resolver) => resolver.resolve(self, links, key, op),
-            None => Box::pin(async {
+            Some(resolver) => resolver.resolve(self, links, key, op).await,
+            None => {
                 timeout(BOUNCE_LIMIT + self.founding_delay(), self.routing.list_nodes()).await.ok()
-            }),
+            }
         }
     }
 

@@ -7,17 +7,12 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::Cluster;
-use super::execute::LinkState;
 use super::local::Count;
-use super::message::Message;
 use super::migration::Intake;
-use crate::base::op::{Op, Outcome};
-use crate::peer::codec::Reader;
-use crate::peer::frames::Frames;
-use crate::peer::message::{TOO_LATE, put_json};
-use crate::peer::terms::{Envelope, Hello};
-use crate::peer::{Kind, Stream, handshake, malformed};
+use super::{Cluster, LinkState, Message};
+use crate::base::{Op, Outcome};
+use crate::peer::message::put_json;
+use crate::peer::{Envelope, Frames, Hello, Kind, Reader, Stream, TOO_LATE, handshake, malformed};
 use crate::protocol::Output;
 use crate::store::Caller;
 

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::read_through::Objects;
 use super::samplex::Samplex;
-use crate::base::clock::Clock;
-use crate::cluster::feature::Features;
+use crate::base::Clock;
+use crate::cluster::Features;
 use crate::config::CodedConfig;
 use crate::store::Eviction;
 use crate::telemetry::{Counts, Figures, Rows, Source, report};

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
+use crate::base::MAX_ORIGINS;
 pub(crate) use crate::base::chunk_key::MAX_LATENCY_MS;
-use crate::base::chunk_key::MAX_ORIGINS;
 
 /// The weight of the past in the moving average.
 const SMOOTHING: f32 = 0.9;

@@ -12,8 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::ledger::{Ledger, LedgerOptions, Totals};
-use crate::base::chunk_key::{ChunkKey, ChunkState};
-use crate::base::clock::Clock;
+use crate::base::{ChunkKey, ChunkState, Clock};
 use crate::config::CodedConfig;
 use crate::policy::{self, Departure};
 use crate::store::{

@@ -6,8 +6,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::samplex::Samplex;
-use crate::base::clock::Clock;
-use crate::base::op::{Expiry, Get};
+use crate::base::{Clock, Expiry, Get};
 use crate::policy;
 use crate::store::tests::{MIB, NOW, agrees_with_a_map, memory_follows_the_sizes, store_with};
 use crate::store::{Eviction, Store};

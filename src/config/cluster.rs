@@ -8,7 +8,7 @@ use super::settings::{Form, Setting, row, set};
 use super::validate::{Checked, MAX_ADDRESSES, needs, printable, refuse_if, within};
 use super::value::{self, KIB, MIB, Size, TIB, list, number, size, switch, unless_empty};
 use super::{ConfigError, EtcdConfig, Secret, address, secret};
-use crate::base::op::MAX_PARTITIONS;
+use crate::base::MAX_PARTITIONS;
 
 const MAX_HOST_BYTES: usize = 253;
 const MAX_NAME_CHARS: usize = 64;

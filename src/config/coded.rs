@@ -7,7 +7,7 @@ use super::settings::{Form, MILLISECONDS, Setting, row, set};
 use super::validate::{Checked, refuse_if, within};
 use super::value::{self, GIB, KIB, MIB, Size, TIB, milliseconds, number, size, unless_empty};
 use super::{ConfigError, Origin};
-use crate::base::chunk_key::MAX_ORIGINS;
+use crate::base::MAX_ORIGINS;
 
 const MAX_SAMPLES: u32 = 10_000;
 const MAX_PREFIX_BYTES: usize = 32;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::settings::{Form, Setting, row, set};
 use super::validate::{Checked, refuse_if, within};
 use super::value::{list, number};
-use crate::base::op::MAX_KEY_BYTES;
+use crate::base::MAX_KEY_BYTES;
 
 const MAX_PREFIXES: usize = 32;
 

@@ -12,8 +12,7 @@ use super::origins::{CLOSE_ORIGIN, OPEN_ORIGIN, ORIGIN_ROWS};
 use super::settings::{self, Form, MILLISECONDS, Setting};
 use super::validate::Checked;
 use super::value::{MIB, Size, did_you_mean};
-use crate::base::chunk_key::MAX_ORIGINS;
-use crate::base::text_file;
+use crate::base::{MAX_ORIGINS, text_file};
 
 const MAX_TEXT_BYTES: u64 = MIB;
 

@@ -7,8 +7,8 @@ use super::draft::Draft;
 use super::settings::{Apply, Form, MILLISECONDS, Setting, row, set};
 use super::value::{milliseconds, number, switch, unless_empty};
 use super::{Secret, secret};
-use crate::base::chunk_key::{MAX_LATENCY_MS, is_origin_name};
 use crate::base::http_client::BaseUrl;
+use crate::base::{MAX_LATENCY_MS, is_origin_name};
 
 /// A place that chunks live in.
 #[derive(Clone, Debug, PartialEq)]

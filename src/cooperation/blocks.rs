@@ -11,8 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use bytes::Bytes;
 
 use super::{BlockId, BlockQueue, Digest, Role, has_prefix, id_of};
-use crate::base::clock::Clock;
-use crate::base::op::{Expiry, Item, Meta, Op, Outcome};
+use crate::base::{Clock, Expiry, Item, Meta, Op, Outcome};
 use crate::memory::PAGE_BYTES;
 use crate::policy::Departure;
 use crate::store::{

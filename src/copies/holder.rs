@@ -15,16 +15,11 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
 use super::{Read, Rules, Table, Ticket};
-use crate::base::boot_clock::BootInstant;
-use crate::base::clock::Clock;
-use crate::base::op::{Found, Marks, Meta, Outcome};
+use crate::base::{BootInstant, Clock, Found, Marks, Meta, Outcome};
 use crate::config::CopyScheme;
-use crate::peer::Kind;
-use crate::peer::batch::{self, LocalCopies, RoutedBatch};
-use crate::peer::codec::{self, Reader};
-use crate::peer::link::{Dialer, Link};
-use crate::peer::loans::{Borrow, Loan};
-use crate::peer::routes::Routes;
+use crate::peer::{
+    Borrow, Dialer, Kind, Link, Loan, LocalCopies, Reader, RoutedBatch, Routes, batch, codec,
+};
 use crate::protocol::Output;
 use crate::telemetry::{Counts, counters};
 

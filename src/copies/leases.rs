@@ -4,8 +4,7 @@
 use foldhash::HashMap;
 
 use super::Recent;
-use crate::base::clock::Seconds;
-use crate::base::op::{Contest, Get, Op};
+use crate::base::{Contest, Get, Op, Seconds};
 use crate::store::{Batch, Evictor, Extension, KeyHash, Resident, Review, ShardView, Target};
 
 /// A key is no longer watched once nobody has asked about it for this long.

@@ -17,15 +17,15 @@ mod table;
 use std::io;
 use std::sync::Arc;
 
+use async_trait::async_trait;
+
 pub(crate) use self::holder::{CopyCount, CopyHolder};
 use self::owner::Owner;
 pub(crate) use self::table::{Read, Rules, Table, Ticket};
-use crate::base::clock::{Clock, Seconds};
-use crate::cluster::Cluster;
-use crate::cluster::feature::{Features, LinkMemory, Service};
-use crate::peer::codec::Reader;
+use crate::base::{Clock, Seconds};
+use crate::cluster::{Cluster, Features, LinkMemory, Service};
 pub(crate) use crate::peer::loans::Loan;
-use crate::peer::{BoxFuture, Kind};
+use crate::peer::{Kind, Reader};
 use crate::protocol::Output;
 use crate::store::Store;
 use crate::telemetry::{Counts, Figures, Source, report};
@@ -79,32 +79,31 @@ pub(crate) fn install(
     features.services.push(copies);
 }
 
+#[async_trait]
 impl Service for Copies {
-    fn run<'a>(&'a self, cluster: &'a Cluster) -> BoxFuture<'a, ()> {
+    async fn run(&self, cluster: &Cluster) {
         let hold = async {
             let Some(holder) = &self.holder else { return };
             let mut charge = cluster.local.store.side_charge();
             holder.run(&cluster.local.dialer, |bytes| charge.set(bytes)).await;
         };
-        Box::pin(async { _ = tokio::join!(self.owner.tidy(), hold) })
+        tokio::join!(self.owner.tidy(), hold);
     }
 
     fn frame_kind(&self) -> Kind {
         Kind::Recalls
     }
 
-    fn answer<'a>(
-        &'a self,
-        _: &'a Cluster,
-        mut frame: Reader<'a>,
-        memory: &'a mut LinkMemory,
-        out: &'a mut Output,
-    ) -> BoxFuture<'a, io::Result<()>> {
-        Box::pin(async move {
-            let unacked = memory.take().and_then(|it| it.downcast().ok()).unwrap_or_default();
-            *memory = Some(Box::new(self.owner.tell_recalls(frame.record()?, *unacked, out).await));
-            Ok(())
-        })
+    async fn answer(
+        &self,
+        _: &Cluster,
+        mut frame: Reader<'_>,
+        memory: &mut LinkMemory,
+        out: &mut Output,
+    ) -> io::Result<()> {
+        let unacked = memory.take().and_then(|it| it.downcast().ok()).unwrap_or_default();
+        *memory = Some(Box::new(self.owner.tell_recalls(frame.record()?, *unacked, out).await));
+        Ok(())
     }
 }
 

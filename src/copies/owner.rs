@@ -15,11 +15,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::leases;
-use crate::base::clock::{Clock, Seconds};
-use crate::base::op::{Found, Marks, Outcome, Value};
-use crate::cluster::feature::{Lender, Offer};
-use crate::peer::codec;
-use crate::peer::loans::{Borrow, COPY_LEASE, Loan};
+use crate::base::{Clock, Found, Marks, Outcome, Seconds, Value};
+use crate::cluster::{Lender, Offer};
+use crate::peer::{Borrow, COPY_LEASE, Loan, codec};
 use crate::protocol::Output;
 use crate::store::{Batch, KeyHash, Store};
 use crate::telemetry::Figures;

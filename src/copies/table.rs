@@ -7,10 +7,8 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Recent;
-use crate::base::boot_clock::BootInstant;
-use crate::base::clock::Seconds;
-use crate::base::op::{Found, Meta};
-use crate::peer::loans::{Borrow, Loan, Stamp};
+use crate::base::{BootInstant, Found, Meta, Seconds};
+use crate::peer::{Borrow, Loan, Stamp};
 
 /// A key's counts are in one of this many slots, where they replace those of the least read key.
 const WAYS: usize = 4;

@@ -10,9 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::loans::{Borrow, Loan};
 use super::malformed;
 use super::routes::NodeId;
-use crate::base::chunk_key::ChunkState;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, MAX_KEY_BYTES, Meta, Op, Outcome};
+use crate::base::{ChunkState, Expiry, MAX_KEY_BYTES, Meta, Op, Outcome, Seconds};
 use crate::policy::Memo;
 use crate::protocol::Output;
 

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::link::{Failure, Link};
 use super::terms::Terms;
 use super::{Kind, malformed};
-use crate::base::op::ItemLimit;
+use crate::base::ItemLimit;
 use crate::protocol::Output;
 
 pub(crate) trait Request {

@@ -17,32 +17,42 @@ pub(crate) mod routes;
 pub(crate) mod terms;
 
 use std::io;
-use std::pin::Pin;
 
+use async_trait::async_trait;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+pub(crate) use self::batch::reply_room::ReplyRoom;
+pub(crate) use self::batch::{
+    BOUNCE_LIMIT, Done, FRAME_BYTES, LocalCopies, LocalNode, RoutedBatch, Router,
+};
+pub(crate) use self::codec::{Change, Operation, Reader, Sender, Skew, Verdict};
+pub(crate) use self::frames::{Frames, REPLY_BYTES};
+pub(crate) use self::link::{Dialer, Failure, Link, Links};
+pub(crate) use self::loans::{Borrow, COPY_LEASE, Loan, Stamp};
+pub(crate) use self::message::{Request, TOO_LATE, Unanswered, Welcome};
+pub(crate) use self::routes::{MAP_VERSION, NodeId, Routes};
+pub(crate) use self::terms::{Envelope, Hello};
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// How a node reaches others. Tests put a faulty network here.
+#[async_trait]
 pub(crate) trait Network: Send + Sync {
     /// `ConnectionRefused` must mean that no process is listening.
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>>;
 }
 
 pub(crate) struct Tcp;
 
+#[async_trait]
 impl Network for Tcp {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(async move {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
-            Ok(Box::new(stream) as Box<dyn Stream>)
-        })
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(Box::new(stream) as Box<dyn Stream>)
     }
 }
 

@@ -1,7 +1,7 @@
 //! What a caller must know of a cluster to send each key to its owner.
 
 use super::codec::Sender;
-use crate::base::op::MAX_PARTITIONS;
+use crate::base::MAX_PARTITIONS;
 use crate::store::{Partition, partition_of};
 
 /// The layout of the cluster's map as JSON. A new field with a default does not change it.

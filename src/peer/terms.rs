@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 use super::Kind;
 use super::codec::{self, Reader};
-use crate::base::boot_clock::BootInstant;
+use crate::base::BootInstant;
 use crate::protocol::Output;
 
 pub(crate) const VERSION: u8 = 2;

@@ -9,7 +9,7 @@ use super::tokens::Tokens;
 use super::{
     Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, Write, text,
 };
-use crate::base::op::{
+use crate::base::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
 };
 

@@ -3,8 +3,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::{Output, meta};
-use crate::base::clock::Step;
-use crate::base::op::{Expiry, Item, Marks};
+use crate::base::{Expiry, Item, Marks, Step};
 
 /// The one slab class under which all items are reported.
 pub(crate) const CLASS: u32 = 1;

@@ -9,10 +9,9 @@ use super::dump::CLASS;
 use super::text::{self, BAD_FORMAT, say};
 use super::tokens::{self, Tokens, number};
 use super::{Command, Context, Output, Request, Stop, Write};
-use crate::base::clock::Seconds;
-use crate::base::op::{
+use crate::base::{
     Contest, Count, Delete, Expiry, Found, Get, MAX_KEY_BYTES, Marks, Mode, Op, Outcome, Put,
-    Refusal, Ttl,
+    Refusal, Seconds, Ttl,
 };
 
 /// Counting the command and its key.

@@ -19,8 +19,7 @@ use std::sync::Arc;
 
 pub(crate) use self::output::Output;
 pub(crate) use self::retrieval::Read;
-use crate::base::clock::Seconds;
-use crate::base::op::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Ttl};
+use crate::base::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Seconds, Ttl};
 use crate::config::Protocol;
 use crate::memory::{Blob, PAGE_BYTES};
 

@@ -1,7 +1,7 @@
 //! `origin_latency`, by which a client reports how long a fetch took.
 
 use super::ServerCommand;
-use crate::base::chunk_key::{MAX_LATENCY_MS, is_origin_name};
+use crate::base::{MAX_LATENCY_MS, is_origin_name};
 
 /// Takes the words after the verb. An error is the line to answer with.
 pub(super) fn latency<'a>(words: &[&'a [u8]]) -> Result<ServerCommand<'a>, &'static str> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
-use crate::base::op::{Payload, Value};
+use crate::base::{Payload, Value};
 use crate::memory::Blob;
 
 /// Small things are copied into one buffer. The pages of large values are only referred to.

@@ -3,7 +3,7 @@
 
 use super::tokens::Tokens;
 use super::{Command, NEW_LINE, Output, Request, State, Style};
-use crate::base::op::{Get, MAX_KEY_BYTES, Op, Outcome, Ttl};
+use crate::base::{Get, MAX_KEY_BYTES, Op, Outcome, Ttl};
 
 /// One key of a retrieval command.
 #[derive(Clone, Copy, Debug)]

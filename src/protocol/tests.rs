@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::base::op::Value;
+use crate::base::Value;
 use crate::memory::Budget;
 
 const LIMIT: ItemLimit = ItemLimit { bytes: 1024, cas: true };

@@ -7,7 +7,7 @@ use super::{
     Answer, Command, Context, Detail, LINK_COMMAND, NEW_LINE, Output, Request, ServerCommand,
     State, Stop, Style, VERSION, Write, c_number, meta, origin,
 };
-use crate::base::op::{
+use crate::base::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
 };
 

@@ -4,7 +4,7 @@ use nom::Parser;
 use nom::character::complete as decimal;
 use nom::combinator::all_consuming;
 
-use crate::base::op::Ttl;
+use crate::base::Ttl;
 
 /// The words of a line, which runs of spaces separate.
 #[derive(Clone, Copy, Debug)]

@@ -2,9 +2,8 @@
 
 use super::credentials::Credentials;
 use super::node::Node;
-use crate::base::clock::Step;
-use crate::telemetry::requests::Counter;
-use crate::telemetry::{CounterSet, Figures, Source, report};
+use crate::base::Step;
+use crate::telemetry::{Counter, CounterSet, Figures, Source, report};
 
 pub(crate) fn figures(node: &Node) -> Figures {
     let (mut figures, now) = (Figures::default(), node.clock.now());

@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 use crate::policy;
 use crate::store::{Eviction, Store};
 

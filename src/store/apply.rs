@@ -3,7 +3,7 @@
 use super::catalog::Arrival;
 use super::items::record::Layout;
 use super::shard::{Gathered, Resident, Shard, Target};
-use crate::base::op::{
+use crate::base::{
     Contest, Count, Counted, Delete, Expiry, Found, Get, Marks, Meta, Mode, Op, Outcome, Payload,
     Put, Refusal, Ttl, Value,
 };

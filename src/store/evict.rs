@@ -3,7 +3,7 @@
 use super::extension::ShardView;
 use super::index::Keys;
 use super::shard::{Resident, Shard};
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 use crate::policy::Departure;
 
 /// Victims that evictors may spare in one eviction.

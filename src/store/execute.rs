@@ -6,7 +6,7 @@
 use super::Batch;
 use super::hash::KeyHash;
 use super::shard::Target;
-use crate::base::op::{Get, Op, Outcome};
+use crate::base::{Get, Op, Outcome};
 
 /// What came of trying to apply an operation. Unless it is `Done`, nothing has changed.
 #[must_use]

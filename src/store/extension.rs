@@ -15,9 +15,7 @@ use super::items::Items;
 use super::shard::{Resident, Shard, Target};
 use super::weights::Weights;
 use super::{Batch, Shared, Store};
-use crate::base::chunk_key::ChunkState;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Item, Op};
+use crate::base::{ChunkState, Expiry, Item, Op, Seconds};
 
 /// A method may take locks that come after a shard's in the lock order. It must not wait for
 /// anything else, nor use the store.

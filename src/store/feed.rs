@@ -14,7 +14,7 @@ use super::partitions::HashedKey;
 use super::shard::{Shard, policy_size};
 use super::stats::Census;
 use super::{Location, Partition, Store};
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 use crate::policy::Departure;
 
 /// The changed keys that one shard keeps for a cursor before it gives up on it.

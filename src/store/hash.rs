@@ -4,11 +4,11 @@ use std::hash::Hasher;
 
 use foldhash::SharedSeed;
 use foldhash::quality::FoldHasher;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Partition;
-use crate::base::chunk_key::ChunkKey;
-use crate::base::op::MAX_PARTITIONS;
+use crate::base::{ChunkKey, MAX_PARTITIONS};
 
 /// How many leading bits of a [`KeyHash`] are the same in every process.
 const FIXED_BITS: u32 = MAX_PARTITIONS.ilog2();
@@ -26,18 +26,7 @@ pub(super) const MAX_SHARDS: usize = 1024;
 /// The top bits are those of XXH3-64, so the keys of one cluster partition lie together. The rest
 /// are seeded at random, so that no client can choose keys that collide. The chunks of one item
 /// share a partition and a shard.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    serde::Serialize,
-    serde::Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct KeyHash(pub u64);
 
 /// The partition of a key among `count`, a power of two: the top bits of its fixed hash. A chunk

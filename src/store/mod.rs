@@ -58,8 +58,7 @@ pub(crate) use self::stats::StoreStats;
 pub(crate) use self::survey::ScanCursor;
 pub(crate) use self::switch::Eviction;
 pub(crate) use self::weights::Weights;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, ItemLimit};
+use crate::base::{Expiry, ItemLimit, Seconds};
 use crate::memory::{self, Blob, Budget, Charge, PAGE_BYTES};
 use crate::policy;
 

@@ -7,10 +7,8 @@
 use super::evict::Need;
 use super::shard::{INDEX_BYTES_PER_ITEM, Shard};
 use super::{Batch, KeyHash, Store};
-use crate::base::clock::Seconds;
-use crate::base::op::{Meta, Refusal};
+use crate::base::{Refusal, Seconds};
 use crate::memory::PAGE_BYTES;
-use crate::policy::Memo;
 
 /// The overdraft is at most this part of the limit, or this many bytes if that is more.
 const OVERDRAFT_SHARE: usize = 16;
@@ -109,7 +107,7 @@ impl Store {
     }
 
     /// Gives up the part of the overdraft that is not in use. Like the other changes of the
-    /// overdraft, it must not run beside [`Batch::receive`].
+    /// overdraft, it must not run while moved items are being imported.
     pub(crate) fn tighten_overdraft(&self) {
         let budget = &self.shared.budget;
         budget.set_overdraft(budget.overdraft().min(budget.used().saturating_sub(budget.limit())));
@@ -147,21 +145,9 @@ impl Batch<'_> {
         }
     }
 
-    /// Stores an item of a moving partition. One that cannot be stored counts as evicted, or is
-    /// refused if this cache may not evict.
-    pub(crate) fn receive(
-        &mut self,
-        hash: KeyHash,
-        key: &[u8],
-        meta: Meta,
-        value: &[u8],
-        popularity: Option<Memo>,
-    ) -> Result<(), Refusal> {
-        let stored = self.import(hash, key, meta, value, popularity);
-        if stored.is_err() && self.store.shared.evictions {
-            self.shard(hash).events.evicted += 1;
-            return Ok(());
-        }
-        stored
+    /// Counts an item that could not be imported as evicted, unless this cache may not evict.
+    pub(crate) fn count_dropped(&mut self, hash: KeyHash, why: Refusal) -> Result<(), Refusal> {
+        let evictions = self.store.shared.evictions;
+        evictions.then(|| self.shard(hash).events.evicted += 1).ok_or(why)
     }
 }

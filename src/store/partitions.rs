@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::feed::Change;
 use super::hash::KeyHash;
 use super::{ScanCursor, Store};
-use crate::base::clock::Seconds;
-use crate::base::op::Expiry;
+use crate::base::{Expiry, Seconds};
 use crate::policy::Departure;
 
 pub(crate) type Partition = u16;

@@ -6,7 +6,7 @@ use super::index::Keys;
 use super::index::table::Location;
 use super::items::record::Layout;
 use super::shard::{Shard, policy_size};
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 use crate::policy::Departure;
 
 /// Pages searched in vain for expired items before a write evicts a live one instead.

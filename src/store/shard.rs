@@ -17,11 +17,10 @@ use super::rarity::Rarity;
 use super::reclaim::Sweep;
 use super::stats::{Census, Events, StoreStats};
 use super::{BATCH_KEYS, Shared};
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Item, Marks, Meta, Payload, Refusal};
+use crate::base::{Expiry, Item, Marks, Meta, Payload, Refusal, Seconds};
 use crate::memory::{Blob, Charge, PAGE_BYTES};
 use crate::policy::Departure;
-use crate::telemetry::hot_keys::HotKeys;
+use crate::telemetry::HotKeys;
 
 /// What an item costs in the index, which the policy counts as part of its size.
 pub(super) const INDEX_BYTES_PER_ITEM: usize = 12;

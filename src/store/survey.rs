@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::hash::KeyHash;
 use super::{HashedKey, Store};
-use crate::base::clock::Seconds;
-use crate::base::op::Item;
+use crate::base::{Item, Seconds};
 use crate::policy::{Departure, Memo};
 
 /// Items shown by one step of a listing, which bounds what that step writes.

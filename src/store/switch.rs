@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Store;
 use super::extension::Extension;
 use super::shard::Shard;
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 use crate::policy::{self, Factory};
 
 /// A policy under its name, with the evictors that come with it.

@@ -4,9 +4,7 @@ use super::catalog::Arrival;
 use super::hash::{KeyHash, partition_of_name};
 use super::shard::Target;
 use super::{Batch, Partition, Store};
-use crate::base::chunk_key::ChunkState;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Item, Marks, Meta, Refusal};
+use crate::base::{ChunkState, Expiry, Item, Marks, Meta, Refusal, Seconds};
 use crate::policy::{Departure, Memo};
 
 impl Batch<'_> {

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use crate::base::clock::Seconds;
+use crate::base::Seconds;
 
 /// When this many keys are being counted, the cooler half are dropped.
 const MAX_KEYS: usize = 512;

@@ -19,10 +19,15 @@ use parking_lot::Mutex;
 
 pub(crate) use self::counters::{CounterSet, Counts, counters};
 pub(crate) use self::figures::{Figure, Figures, Rows, Source, report};
+pub(crate) use self::hot_keys::HotKeys;
+pub(crate) use self::lasting_fault::LastingFault;
 use self::latency::Latency;
+pub(crate) use self::latency::{Histogram, SAMPLE_ONE_IN};
 use self::metrics::Registry;
 use self::prefixes::Prefixes;
 use self::requests::AllCounters;
+pub(crate) use self::requests::{Counter, Counters};
+pub(crate) use self::warnings::{FlappingFault, Warnings};
 use crate::config::Config;
 
 /// One server's counts of requests, and its registry.

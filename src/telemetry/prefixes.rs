@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use dashmap::DashMap;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use crate::base::op::{Op, Outcome};
+use crate::base::{Op, Outcome};
 
 /// Prefixes beyond this many are not counted.
 const MAX_PREFIXES: usize = 20_000;

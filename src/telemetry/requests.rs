@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam::utils::CachePadded;
 
 use super::{CounterSet, counters};
-use crate::base::op::{Mode, Op, Outcome, Refusal};
+use crate::base::{Mode, Op, Outcome, Refusal};
 
 counters! {
     pub(crate) Counter:

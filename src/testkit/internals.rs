@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-use crate::base::op::{Get, ItemLimit, Op, Outcome, Put};
+use crate::base::{Get, ItemLimit, Op, Outcome, Put};
 use crate::cluster::balance::model::Model;
 use crate::cluster::balance::{Layout, Scheme};
 use crate::config::Protocol;

@@ -4,8 +4,6 @@
 
 #[cfg(feature = "internals")]
 mod covers;
-#[cfg(feature = "internals")]
-pub mod etcd;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 #[cfg(feature = "internals")]

@@ -8,15 +8,13 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::covers;
-use crate::base::op::{Marks, Op, Outcome};
+use crate::base::{Marks, Op, Outcome};
+use crate::cluster::Message;
 use crate::cluster::balance::meter::Report;
 use crate::cluster::map::Map;
 use crate::cluster::map::store::Commit;
-use crate::cluster::message::Message;
 use crate::cooperation::{Digest, News, id_of};
-use crate::peer::codec::{Change, Sender, Verdict};
-use crate::peer::loans::{Borrow, Stamp};
-use crate::peer::message::Welcome;
+use crate::peer::{Borrow, Change, Sender, Stamp, Verdict, Welcome};
 use crate::server::admin::inspect::{HotKey, Query, Scanned, Summary};
 use crate::store::partition_of;
 

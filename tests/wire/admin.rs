@@ -149,7 +149,7 @@ fn an_unreachable_node_blocks_plans_until_it_is_removed_by_force() {
 }
 
 #[test]
-fn a_returning_holder_goes_on_without_a_silent_member_when_told_to() {
+fn a_returning_leader_goes_on_without_a_silent_member_when_told_to() {
     let [a, b, c] = cluster(["a", "b", "c"], "");
     ask(&a, "add b c");
     let address = a.listener("cluster");

@@ -10,8 +10,7 @@ use bytes::Bytes;
 use clap::{Args, value_parser};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::base::chunk_key::MAX_CHUNKS;
-use crate::base::op::{ItemLimit, MAX_KEY_BYTES};
+use crate::base::{ItemLimit, MAX_CHUNKS, MAX_KEY_BYTES};
 use crate::cli::{Failure, runtime, warn};
 use crate::coded::ledger::LedgerOptions;
 use crate::coded::object::{

@@ -4,7 +4,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 
 use super::up_to;
-use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::MAX_CHUNKS;
 use crate::config::value;
 use crate::sim::coded::report::Row;
 use crate::sim::coded::wire::{self, Readers};

@@ -8,11 +8,8 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::Usage;
-use crate::cluster::local::Local;
 use crate::cluster::map::{Map, NodeId};
-use crate::cluster::membership::Membership;
-use crate::cluster::message::Message;
-use crate::cluster::ownership::Ownership;
+use crate::cluster::{Local, Membership, Message, Ownership};
 use crate::store::Partition;
 
 const INTERVAL: Duration = Duration::from_millis(500);

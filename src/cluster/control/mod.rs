@@ -15,10 +15,8 @@ pub(crate) use self::change::{Action, Change, Forecast, Outcome};
 pub(crate) use self::status::{NodeStatus, PlanState, PlanStatus, Status};
 pub(super) use self::survey::Survey;
 use super::balance::meter::Meter;
-use super::local::Local;
-use super::membership::{Membership, UpdateError};
-use super::ownership::Ownership;
-use crate::telemetry::lasting_fault::LastingFault;
+use super::{Local, Membership, Ownership, UpdateError};
+use crate::telemetry::LastingFault;
 
 /// How long a node that has just started is given to appear.
 const PATIENCE: Duration = Duration::from_secs(3);

@@ -5,10 +5,10 @@ use std::collections::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Control, Refusal, Survey, patiently};
+use crate::cluster::UpdateError;
 use crate::cluster::balance::Usage;
 use crate::cluster::balance::meter::Report;
 use crate::cluster::map::{Member, NodeId, Plan, Role};
-use crate::cluster::membership::UpdateError;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {

@@ -8,8 +8,9 @@ pub(crate) mod store;
 
 use serde::{Deserialize, Serialize};
 
+use crate::peer::MAP_VERSION;
 pub(crate) use crate::peer::routes::NodeId;
-use crate::peer::routes::{MAP_VERSION, check_layout};
+use crate::peer::routes::check_layout;
 use crate::store::Partition;
 
 pub(crate) const MAX_MEMBERS: usize = 4096;

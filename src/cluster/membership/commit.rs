@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Membership;
+use crate::cluster::Message;
 use crate::cluster::map::store::{Commit, Conditions};
 use crate::cluster::map::{Map, NodeId};
-use crate::cluster::message::Message;
 
 /// Changes tried in a row while other changes keep coming first.
 const COMMIT_ATTEMPTS: usize = 50;

@@ -6,10 +6,10 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Membership;
 use super::commit::UpdateError;
+use crate::cluster::Message;
 use crate::cluster::map::{CAS_WINDOW, Map, Member, NodeId};
-use crate::cluster::message::Message;
 use crate::cluster::routing::discovery;
-use crate::peer::loans::COPY_LEASE;
+use crate::peer::COPY_LEASE;
 
 /// How long a would-be founder listens for members of a cluster that it belonged to before.
 const FOUNDING_WAIT: Duration = Duration::from_millis(1000);

@@ -24,11 +24,10 @@ use tokio::time::{Instant, sleep, timeout};
 use super::Membership;
 use super::peers::{Peer, Peers, UNREACHABLE_AFTER};
 use super::restore::Contact;
-use crate::base::boot_clock::BootInstant;
+use crate::base::BootInstant;
 use crate::cluster::map::store::{Commit, MEMBER_LEASE};
 use crate::cluster::map::{Map, Member, NodeId};
-use crate::cluster::message::Message;
-use crate::cluster::ownership::View;
+use crate::cluster::{Message, View};
 
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);

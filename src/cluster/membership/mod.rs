@@ -17,12 +17,10 @@ use tokio::sync::Notify;
 pub(crate) use self::commit::UpdateError;
 use self::liveness::ServingLease;
 use self::peers::Peers;
-use super::local::Local;
 use super::map::store::MapStore;
 use super::map::{Map, Role};
-use super::ownership::{Ownership, OwnershipTable};
-use crate::telemetry::lasting_fault::LastingFault;
-use crate::telemetry::{Figures, report};
+use super::{Local, Ownership, OwnershipTable};
+use crate::telemetry::{Figures, LastingFault, report};
 
 pub(crate) struct Membership {
     pub(super) local: Arc<Local>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::restore::Contact;
-use crate::base::boot_clock::BootInstant;
+use crate::base::BootInstant;
 use crate::cluster::map::store::MEMBER_LEASE;
 use crate::cluster::map::{Map, Member, NodeId};
 

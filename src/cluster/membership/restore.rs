@@ -18,11 +18,10 @@ use tokio::time::{Instant, sleep};
 
 use super::Membership;
 use super::liveness::USABLE_LEASE;
-use crate::base::boot_clock::BootInstant;
-use crate::base::clock::Step;
+use crate::base::{BootInstant, Step};
+use crate::cluster::Message;
 use crate::cluster::map::Map;
 use crate::cluster::map::store::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
-use crate::cluster::message::Message;
 
 /// How many members a node that is not one asks to vouch for the stored map.
 const WITNESSES: usize = 4;

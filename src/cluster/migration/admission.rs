@@ -14,7 +14,8 @@ use tokio::time::sleep;
 
 use super::Migration;
 use crate::cluster::map::Move;
-use crate::cluster::ownership::{Debt, OwnershipTable, Status};
+use crate::cluster::ownership::Debt;
+use crate::cluster::{OwnershipTable, Status};
 use crate::store::Partition;
 
 /// Reasons for declining a group that the source acts on. They are part of the peer protocol.

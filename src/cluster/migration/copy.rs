@@ -4,21 +4,17 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use futures_util::future::BoxFuture;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
 use super::pace::Pace;
 use super::source::{Group, RETRY, Setback};
 use super::{Begin, HandOver, Migration, Receipt, Settle};
-use crate::base::op::MAX_KEY_BYTES;
-use crate::cluster::local::Local;
+use crate::base::MAX_KEY_BYTES;
 use crate::cluster::map::Map;
-use crate::cluster::message::Message;
-use crate::cluster::ownership::{OwnershipTable, Status};
-use crate::peer::codec::{self, Change};
-use crate::peer::link::{Failure, Link};
-use crate::peer::message::Unanswered;
-use crate::peer::{BoxFuture, Kind};
+use crate::cluster::{Local, Message, OwnershipTable, Status};
+use crate::peer::{Change, Failure, Kind, Link, Unanswered, codec};
 use crate::protocol::Output;
 use crate::store::{Cursor, FlushMark, Gap, HashedKey, KeyHash, ScanCursor};
 

@@ -5,13 +5,10 @@ use std::io;
 
 use super::admission::Share;
 use super::{Begin, HandOver, Migration, Receipt, Settle, is_later};
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Refusal};
-use crate::cluster::local::Local;
+use crate::base::{Expiry, Refusal, Seconds};
 use crate::cluster::map::Map;
-use crate::cluster::ownership::Status;
-use crate::peer::codec::{Change, Reader, Skew};
-use crate::peer::malformed;
+use crate::cluster::{Local, Status};
+use crate::peer::{Change, Reader, Skew, malformed};
 use crate::policy::Departure;
 use crate::store::{FlushMark, Partition};
 
@@ -156,7 +153,8 @@ impl<'a> Intake<'a> {
                 Change::Put { meta, popularity, value_bytes } => {
                     let value = reader.bytes(value_bytes)?;
                     batch.overdraw(key.len() + value.len(), self.allowed_overdraft_bytes);
-                    match batch.receive(hash, key, skew.meta(meta), value, popularity) {
+                    let stored = batch.import(hash, key, skew.meta(meta), value, popularity);
+                    match stored.or_else(|why| batch.count_dropped(hash, why)) {
                         Ok(()) => {}
                         Err(Refusal::TooLarge) => return Ok(Receipt::TooLarge),
                         Err(_) => return Ok(Receipt::NoMemory),

@@ -30,15 +30,11 @@ use tokio::task::yield_now;
 
 pub(super) use self::intake::Intake;
 use super::balance::meter::Meter;
-use super::local::Local;
 use super::map::{Map, NodeId};
-use super::membership::Membership;
-use super::notices::Notices;
-use super::ownership::Ownership;
-use super::rejoin::Rejoin;
-use crate::base::clock::Seconds;
+use super::{Local, Membership, Notices, Ownership, Rejoin};
+use crate::base::Seconds;
 use crate::store::{Partition, ScanCursor};
-use crate::telemetry::lasting_fault::LastingFault;
+use crate::telemetry::LastingFault;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Begin {

@@ -11,8 +11,7 @@ use tokio::time::timeout;
 use super::Migration;
 use crate::cluster::control::{PlanState, PlanStatus};
 use crate::cluster::map::{Map, Move};
-use crate::cluster::membership::UpdateError;
-use crate::cluster::ownership::{OwnershipTable, Status};
+use crate::cluster::{OwnershipTable, Status, UpdateError};
 
 const RETRY: Duration = Duration::from_millis(500);
 

@@ -9,9 +9,8 @@ use tokio::time::{Instant, sleep};
 use super::pace::Pace;
 use super::{Migration, admission};
 use crate::cluster::map::{Map, Member, Move, NodeId};
-use crate::cluster::membership::UpdateError;
-use crate::cluster::ownership::{OwnershipTable, Status};
-use crate::peer::message::Unanswered;
+use crate::cluster::{OwnershipTable, Status, UpdateError};
+use crate::peer::Unanswered;
 use crate::store::Partition;
 
 /// Partitions are copied and handed over in groups of at most this many, and of about this many frames.

@@ -4,13 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::base::clock::Clock;
-use crate::base::op::{Expiry, Marks, Meta};
+use crate::base::{Clock, Expiry, Marks, Meta};
 use crate::cluster::map::Move;
 use crate::cluster::map::tests::profile;
 use crate::cluster::{Cluster, Options};
-use crate::peer::Tcp;
-use crate::peer::codec::{self, Change, Reader};
+use crate::peer::{Change, Reader, Tcp, codec};
 use crate::protocol::Output;
 use crate::store::{Eviction, Store, StoreOptions};
 

@@ -17,8 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Event, Notices, RETRY};
-use crate::base::boot_clock::BootInstant;
-use crate::base::op::Ttl;
+use crate::base::{BootInstant, Ttl};
 
 /// Longer than a notice's time limit, so that no flush is forgotten and then reported as done.
 const REMEMBERED: Duration = Duration::from_secs(6);

@@ -11,15 +11,10 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use self::flush::RecentFlushes;
-use super::local::Local;
 use super::map::{Map, Member};
-use super::membership::Membership;
-use super::message::Message;
-use super::ownership::Ownership;
-use super::rejoin::Rejoin;
-use crate::base::boot_clock::BootInstant;
-use crate::base::op::Ttl;
-use crate::peer::loans::COPY_LEASE;
+use super::{Local, Membership, Message, Ownership, Rejoin};
+use crate::base::{BootInstant, Ttl};
+use crate::peer::COPY_LEASE;
 
 /// A notice that has not reached everybody in this time has failed.
 pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(4);

@@ -12,8 +12,7 @@ use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::keyspace::Keyspace;
-use crate::base::clock::Seconds;
-use crate::base::op::{Get, Mode, Op, Outcome, Put};
+use crate::base::{Get, Mode, Op, Outcome, Put, Seconds};
 
 /// Each look costs a read, so there are at most this many a minute.
 const LOOKS: u32 = 32;

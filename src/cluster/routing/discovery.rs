@@ -10,10 +10,9 @@ use tokio::net::lookup_host;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Routing;
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, Found, Marks, Meta, Outcome};
+use crate::base::{Expiry, Found, Marks, Meta, Outcome, Seconds};
 use crate::cluster::map::Map;
-use crate::peer::batch::Done;
+use crate::peer::Done;
 
 /// How often the members' names are looked up again.
 const REFRESH: Duration = Duration::from_secs(30);

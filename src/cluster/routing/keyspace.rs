@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::base::clock::Clock;
-use crate::base::op::{Op, Outcome};
+use crate::base::{Clock, Op, Outcome};
 use crate::cluster::Cluster;
-use crate::peer::batch::RoutedBatch;
-use crate::peer::link::Links;
+use crate::peer::{Links, RoutedBatch};
 use crate::store::Store;
 
 pub(crate) struct Keyspace {

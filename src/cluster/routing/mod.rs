@@ -12,8 +12,8 @@ use std::sync::Arc;
 use self::client_replicas::ClientReplicas;
 use self::discovery::Addresses;
 pub(crate) use self::keyspace::Keyspace;
-use super::ownership::Ownership;
-use crate::peer::batch::reply_room::ReplyRoom;
+use super::Ownership;
+use crate::peer::ReplyRoom;
 
 pub(crate) struct Routing {
     ownership: Arc<Ownership>,

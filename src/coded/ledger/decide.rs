@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 
 use super::Ledger;
 use super::item::Ladder;
-use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::MAX_CHUNKS;
 use crate::coded::solver::Valuations;
 
 /// The most items that give way to one.

@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 
-use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::MAX_CHUNKS;
 use crate::coded::latency::{Latencies, OriginId};
 use crate::coded::solver::savings;
 

@@ -19,8 +19,7 @@ use slab::Slab;
 use self::item::{Item, Mask, members};
 use super::latency::{Latencies, MAX_LATENCY_MS, smoothed};
 use super::solver::Solver;
-use crate::base::chunk_key::{ChunkKey, ChunkState, MAX_CHUNKS};
-use crate::base::op::MAX_KEY_BYTES;
+use crate::base::{ChunkKey, ChunkState, MAX_CHUNKS, MAX_KEY_BYTES};
 use crate::config::{CodedConfig, SolverName};
 
 /// Popularity halves in no fewer requests than this for each item that has chunks cached.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
-use crate::base::chunk_key::{MAX_CHUNKS, is_origin_name};
+use crate::base::{MAX_CHUNKS, is_origin_name};
 
 const LAYOUT: u32 = 1;
 pub(crate) const MAX_PARITY_CHUNKS: usize = 32;

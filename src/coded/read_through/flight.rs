@@ -9,9 +9,8 @@ use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use super::{Objects, OriginCount, UNIT_BYTES, manifest_key};
-use crate::base::chunk_key::ChunkKey;
-use crate::base::op::{Get, Op, Outcome, Put, Ttl, Value};
-use crate::cluster::routing::Keyspace;
+use crate::base::{ChunkKey, Get, Op, Outcome, Put, Ttl, Value};
+use crate::cluster::Keyspace;
 use crate::coded::object::{Event, Manifest, ReadError, Reader};
 use crate::memory::{Blob, PAGE_BYTES};
 use crate::protocol::Output;

@@ -8,21 +8,19 @@ pub(crate) mod flight;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 use self::flight::{Flight, Object};
 use super::latency::Latencies;
 use super::object::{Name, Origins, ReadError};
-use crate::base::clock::Seconds;
-use crate::base::op::{Delete, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Ttl};
-use crate::cluster::feature::ReadThrough;
-use crate::cluster::routing::Keyspace;
+use crate::base::{Delete, Expiry, Found, Marks, Meta, Op, Outcome, Refusal, Seconds, Ttl};
+use crate::cluster::feature::ShowOutcome;
+use crate::cluster::{Keyspace, ReadThrough};
 use crate::config::CodedConfig;
 use crate::memory::Budget;
-use crate::peer::BoxFuture;
-use crate::telemetry::warnings::{FlappingFault, Warnings};
-use crate::telemetry::{Counts, counters};
+use crate::telemetry::{Counts, FlappingFault, Warnings, counters};
 
 /// Memory is reserved in these units.
 const UNIT_BYTES: u64 = 1024;
@@ -112,40 +110,39 @@ impl Objects {
     }
 }
 
+#[async_trait]
 impl ReadThrough for Objects {
     fn has(&self, key: &[u8]) -> bool {
         self.name(key).is_some()
     }
 
-    fn run<'a>(
+    async fn run(
         self: Arc<Self>,
-        cache: &'a Arc<Keyspace>,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-        reply: &'a mut (dyn FnMut(&Outcome<'_>) + Send),
-    ) -> BoxFuture<'a, Result<Box<dyn Send>, &'static str>> {
-        Box::pin(async move {
-            match op {
-                Op::Get(_) => match self.read(key, Arc::clone(cache)).await {
-                    Ok(object) => {
-                        reply(&found(&object, cache.store.item_limit().cas, cache.clock.now()));
-                        return Ok(Box::new(object) as _);
-                    }
-                    Err(ReadError::Absent) => reply(&Outcome::Refused(Refusal::NotFound)),
-                    Err(error) => {
-                        self.counts.add(OriginCount::ObjectErrors, 1);
-                        return Err(error_line(error));
-                    }
-                },
-                Op::Delete(_) => {
-                    cache.apply(&[manifest_key(key)], &Op::Delete(Delete::default()), reply).await
+        cache: &Arc<Keyspace>,
+        key: &[u8],
+        op: &Op<'_>,
+        reply: &mut ShowOutcome<'_>,
+    ) -> Result<Box<dyn Send>, &'static str> {
+        match op {
+            Op::Get(_) => match self.read(key, Arc::clone(cache)).await {
+                Ok(object) => {
+                    reply(&found(&object, cache.store.item_limit().cas, cache.clock.now()));
+                    return Ok(Box::new(object) as _);
                 }
-                Op::Put(_) => reply(&Outcome::Refused(Refusal::NotStored)),
-                Op::Count(_) => reply(&Outcome::Refused(Refusal::NotNumeric)),
-                Op::Reject { reason, .. } => reply(&Outcome::Refused(*reason)),
+                Err(ReadError::Absent) => reply(&Outcome::Refused(Refusal::NotFound)),
+                Err(error) => {
+                    self.counts.add(OriginCount::ObjectErrors, 1);
+                    return Err(error_line(error));
+                }
+            },
+            Op::Delete(_) => {
+                cache.apply(&[manifest_key(key)], &Op::Delete(Delete::default()), reply).await
             }
-            Ok(Box::new(()) as _)
-        })
+            Op::Put(_) => reply(&Outcome::Refused(Refusal::NotStored)),
+            Op::Count(_) => reply(&Outcome::Refused(Refusal::NotNumeric)),
+            Op::Reject { reason, .. } => reply(&Outcome::Refused(*reason)),
+        }
+        Ok(Box::new(()) as _)
     }
 }
 

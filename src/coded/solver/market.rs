@@ -8,7 +8,7 @@
 
 use super::Valuations;
 use super::partitions::Partition;
-use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::MAX_CHUNKS;
 
 pub(super) struct Market<'a> {
     valuations: &'a Valuations,

@@ -4,7 +4,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::base::chunk_key::MAX_CHUNKS;
+use crate::base::MAX_CHUNKS;
 
 pub(crate) type Partition = [u32; MAX_CHUNKS + 1];
 

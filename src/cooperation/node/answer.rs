@@ -6,8 +6,7 @@ use super::{Answer, Count, Participant, Question, put_ids, read_ids};
 use crate::cluster::map::NodeId;
 use crate::cooperation::queue::BlockQueue;
 use crate::cooperation::{Digest, Role, id_of};
-use crate::peer::codec::{self, Reader};
-use crate::peer::malformed;
+use crate::peer::{Reader, codec, malformed};
 use crate::protocol::Output;
 
 /// For one peer and one round. Any more stay duplicate originals, which costs only memory.

@@ -10,8 +10,8 @@ use std::collections::VecDeque;
 use foldhash::HashMap;
 
 use super::{Cooperation, Participant};
-use crate::base::op::Meta;
-use crate::cluster::notices::TIME_LIMIT;
+use crate::base::Meta;
+use crate::cluster::TIME_LIMIT;
 use crate::cooperation::blocks::BlockEntry;
 use crate::cooperation::{BlockId, id_of};
 use crate::policy::Departure;

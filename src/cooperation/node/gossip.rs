@@ -9,8 +9,8 @@ use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Count, Participant, Question, put_ids, read_ids};
+use crate::cluster::View;
 use crate::cluster::map::{Member, NodeId};
-use crate::cluster::ownership::View;
 use crate::cooperation::{BlockQueue, Digest, News, Role};
 
 /// Rounds are spaced so that gossip takes at most these parts of the network and of one core.

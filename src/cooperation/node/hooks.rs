@@ -3,41 +3,37 @@
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 
+use async_trait::async_trait;
+
 use super::Cooperation;
-use crate::base::op::Op;
-use crate::cluster::Cluster;
-use crate::cluster::feature::{LinkMemory, Resolver, Service};
+use crate::base::Op;
 use crate::cluster::map::Map;
-use crate::cluster::notices::Event;
-use crate::peer::batch::Done;
-use crate::peer::codec::Reader;
-use crate::peer::link::Links;
-use crate::peer::{BoxFuture, Kind};
+use crate::cluster::{Cluster, Event, LinkMemory, Resolver, Service};
+use crate::peer::{Done, Kind, Links, Reader};
 use crate::protocol::Output;
 use crate::telemetry::{Figures, Source, report};
 
+#[async_trait]
 impl Service for Cooperation {
-    fn run<'a>(&'a self, cluster: &'a Cluster) -> BoxFuture<'a, ()> {
-        Box::pin(async {
-            let participant = self.on(cluster);
-            if !self.prefixes.is_empty() {
-                tokio::join!(participant.gossip(), participant.pass_on_sticky_blocks());
-            }
-        })
+    async fn run(&self, cluster: &Cluster) {
+        let participant = self.on(cluster);
+        if !self.prefixes.is_empty() {
+            tokio::join!(participant.gossip(), participant.pass_on_sticky_blocks());
+        }
     }
 
     fn frame_kind(&self) -> Kind {
         Kind::Blocks
     }
 
-    fn answer<'a>(
-        &'a self,
-        cluster: &'a Cluster,
-        frame: Reader<'a>,
-        _: &'a mut LinkMemory,
-        out: &'a mut Output,
-    ) -> BoxFuture<'a, io::Result<()>> {
-        Box::pin(async { self.on(cluster).answer_about_blocks(frame, out) })
+    async fn answer(
+        &self,
+        cluster: &Cluster,
+        frame: Reader<'_>,
+        _: &mut LinkMemory,
+        out: &mut Output,
+    ) -> io::Result<()> {
+        self.on(cluster).answer_about_blocks(frame, out)
     }
 
     fn follow(&self, old: Option<&Map>, new: &Map, has_new_id: bool) {
@@ -65,19 +61,20 @@ impl Service for Cooperation {
     }
 }
 
+#[async_trait]
 impl Resolver for Cooperation {
     fn prefixes(&self) -> &[String] {
         &self.prefixes
     }
 
-    fn resolve<'a>(
-        &'a self,
-        cluster: &'a Cluster,
-        links: &'a Links,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-    ) -> BoxFuture<'a, Option<Done>> {
-        Box::pin(async { self.on(cluster).run_on_block(links, key, op).await })
+    async fn resolve(
+        &self,
+        cluster: &Cluster,
+        links: &Links,
+        key: &[u8],
+        op: &Op<'_>,
+    ) -> Option<Done> {
+        self.on(cluster).run_on_block(links, key, op).await
     }
 }
 

@@ -6,15 +6,13 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::{Count, Participant, Question};
-use crate::base::op::{Delete, Found, Get, Mode, Op, Outcome, Put, Refusal};
+use crate::base::{Delete, Found, Get, Mode, Op, Outcome, Put, Refusal};
+use crate::cluster::Event;
 use crate::cluster::map::NodeId;
-use crate::cluster::notices::Event;
 use crate::cooperation::blocks::BlockValue;
 use crate::cooperation::id_of;
 use crate::cooperation::queue::BlockQueue;
-use crate::peer::batch::Done;
-use crate::peer::codec::{self, Reader};
-use crate::peer::link::Links;
+use crate::peer::{Done, Links, Reader, codec};
 
 /// An operation waits this many hundredths of a second for a node that has just started.
 const START_UP_TRIES: usize = 250;

@@ -7,12 +7,11 @@ use tokio::time::timeout;
 
 use super::deletions::Millis;
 use super::{Count, Participant, Question};
+use crate::cluster::View;
 use crate::cluster::map::NodeId;
-use crate::cluster::ownership::View;
 use crate::cooperation::blocks::BlockValue;
 use crate::cooperation::id_of;
-use crate::peer::codec;
-use crate::peer::link::Links;
+use crate::peer::{Links, codec};
 use crate::protocol::Output;
 
 /// Of each shard, at a time.

@@ -25,7 +25,7 @@ use super::frames::REPLY_BYTES;
 use super::link::Links;
 use super::routes::{NodeId, Routes};
 use super::terms::{Envelope, Terms};
-use crate::base::op::{Op, Outcome, Refusal, Value};
+use crate::base::{Op, Outcome, Refusal, Value};
 use crate::protocol::Output;
 use crate::store::{Partition, partition_of};
 

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::reply_room::FREE_BYTES;
 use super::{NodeBatch, RoutedBatch};
-use crate::base::op::{Outcome, Refusal};
+use crate::base::{Outcome, Refusal};
 
 /// How long a read may wait for room for its value before it is refused.
 const ROOM_LIMIT: Duration = Duration::from_secs(30);

@@ -4,13 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::RoutedBatch;
 use super::reply_room::ReplyRoom;
-use crate::base::clock::Seconds;
-use crate::base::op::{Op, Outcome};
-use crate::peer::BoxFuture;
+use crate::base::{Op, Outcome, Seconds};
 use crate::peer::codec::Operation;
 use crate::peer::link::Links;
 use crate::peer::loans::{Borrow, Loan};
@@ -37,6 +36,7 @@ pub(crate) trait Router: Sync {
 }
 
 /// What a node has, and the client library has not.
+#[async_trait]
 pub(crate) trait LocalNode: Sync {
     fn reply_room(&self) -> &ReplyRoom;
     /// Runs operations here, and writes what a peer would reply.
@@ -49,12 +49,7 @@ pub(crate) trait LocalNode: Sync {
     /// Whether the operation is answered by [`Self::resolve`], and not by an owner.
     fn resolves(&self, key: &[u8], op: &Op<'_>) -> bool;
     /// `None` if there can be no answer now.
-    fn resolve<'a>(
-        &'a self,
-        links: &'a Links,
-        key: &'a [u8],
-        op: &'a Op<'a>,
-    ) -> BoxFuture<'a, Option<Done>>;
+    async fn resolve(&self, links: &Links, key: &[u8], op: &Op<'_>) -> Option<Done>;
     /// A write may not have reached its owner.
     fn note_failed_write(&self, key: &[u8]);
     /// How much longer than usual a request may have to wait for the first map.

@@ -18,10 +18,9 @@ use serde::{Deserialize, Serialize};
 use super::api::{Reply, bad, read};
 use super::inspect::{self, HotKey, MAX_HOT_KEYS, Query, Scanned, Summary};
 use super::{Problem, json};
-use crate::base::op::MAX_KEY_BYTES;
-use crate::cluster::Cluster;
+use crate::base::MAX_KEY_BYTES;
 use crate::cluster::map::{Map, Member, NodeId};
-use crate::cluster::notices::Event;
+use crate::cluster::{Cluster, Event};
 use crate::server::node::Node;
 use crate::store::{ScanCursor, partition_of};
 

@@ -12,7 +12,7 @@ use crate::cluster::map::Member;
 use crate::server::figures::figures;
 use crate::server::node::Node;
 use crate::store::ScanCursor;
-use crate::telemetry::latency::Histogram;
+use crate::telemetry::Histogram;
 
 pub(crate) const MAX_HOT_KEYS: usize = 200;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');

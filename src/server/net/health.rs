@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::telemetry::warnings::FlappingFault;
+use crate::telemetry::FlappingFault;
 
 const ACCEPT: &str = "accept connections";
 const ADMIT: &str = "admit more clients";

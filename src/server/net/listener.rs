@@ -17,7 +17,7 @@ use super::worker::Workers;
 use crate::config::{ClientCertificates, Config, ListenTls, Protocol};
 use crate::server::StartError;
 use crate::server::node::Node;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::Counter;
 
 const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 /// How long to wait after an error that accepting again at once would only repeat.

@@ -16,7 +16,7 @@ use super::session::allowance::Allowance;
 use super::session::{buffers, upload};
 use crate::config::tls::Tls;
 use crate::store::Store;
-use crate::telemetry::warnings::Warnings;
+use crate::telemetry::Warnings;
 
 /// The state of a server's sockets.
 pub(crate) struct Net {

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
@@ -11,7 +12,7 @@ use super::worker::Workers;
 use crate::cluster::Cluster;
 use crate::config::ClientCertificates;
 use crate::config::tls::Tls;
-use crate::peer::{BoxFuture, Network, Stream, Tcp};
+use crate::peer::{Network, Stream, Tcp};
 use crate::server::admin::inspect;
 use crate::server::node::Node;
 
@@ -20,12 +21,10 @@ const MAX_PEER_LINKS: usize = 65_536;
 
 pub(crate) struct OverTls(pub Arc<Tls>);
 
+#[async_trait]
 impl Network for OverTls {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(async move {
-            Ok(Box::new(self.0.connect(Tcp.connect(address).await?, address).await?)
-                as Box<dyn Stream>)
-        })
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
+        Ok(Box::new(self.0.connect(Tcp.connect(address).await?, address).await?) as Box<dyn Stream>)
     }
 }
 

@@ -14,11 +14,11 @@ use tokio::task::yield_now;
 use super::connections::Admission;
 use super::listener::{ListenerOptions, SocketKind};
 use super::transport::Transport;
-use crate::base::clock::Step;
+use crate::base::Step;
 use crate::config::{ClientCertificates, Protocol};
 use crate::server::node::Node;
 use crate::server::session::connection::Connection;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::Counter;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
 

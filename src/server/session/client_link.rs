@@ -10,21 +10,18 @@ use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::observer::Observer;
-use crate::cluster::execute::{Host, LinkState};
 use crate::cluster::map::Map;
-use crate::cluster::routing::Keyspace;
-use crate::peer::batch::FRAME_BYTES;
-use crate::peer::codec::{self, Reader, Sender, Verdict};
-use crate::peer::frames::{Frames, REPLY_BYTES};
-use crate::peer::message::{Welcome, put_json};
-use crate::peer::terms::{Envelope, Hello};
-use crate::peer::{Kind, malformed};
+use crate::cluster::{Host, Keyspace, LinkState};
+use crate::peer::message::put_json;
+use crate::peer::{
+    Envelope, FRAME_BYTES, Frames, Hello, Kind, REPLY_BYTES, Reader, Sender, Verdict, Welcome,
+    codec, malformed,
+};
 use crate::protocol::{LINK_REPLY, Output};
 use crate::server::net::transport::Transport;
 use crate::server::node::Node;
 use crate::store::Caller;
-use crate::telemetry::latency::SAMPLE_ONE_IN;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::{Counter, SAMPLE_ONE_IN};
 
 /// How long a welcome waits for a node that has not reached its cluster yet.
 const JOINING_LIMIT: Duration = Duration::from_secs(2);

@@ -3,13 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Next;
-use crate::base::clock::Seconds;
-use crate::base::op::Ttl;
+use crate::base::{Seconds, Ttl};
 use crate::protocol::{Answer, Detail, Output, ServerCommand, Stop, Style};
 use crate::server::figures::figures;
 use crate::server::node::Node;
 use crate::server::stats;
-use crate::telemetry::requests::{Counter, Counters};
+use crate::telemetry::{Counter, Counters};
 
 const MAX_VERBOSITY: u32 = 2;
 

@@ -15,15 +15,14 @@ use tokio::time::timeout;
 
 use super::buffers::{self, Input};
 use super::{Next, Session, upload};
-use crate::base::clock::Step;
+use crate::base::Step;
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
 use crate::protocol::{LineRefusal, Output, Stop};
 use crate::server::net::connections::Admission;
 use crate::server::net::transport::Transport;
 use crate::store::ScanCursor;
-use crate::telemetry::latency::SAMPLE_ONE_IN;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::{Counter, SAMPLE_ONE_IN};
 
 /// Enough for a value of 2 MiB in one system call.
 const MAX_SLICES: usize = 260;

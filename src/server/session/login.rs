@@ -10,7 +10,7 @@ use super::connection::Connection;
 use crate::protocol::login::Login;
 use crate::protocol::{Output, Stop};
 use crate::server::net::transport::Transport;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::Counter;
 
 /// A stranger may hold a place under the connection limit for this long, and send this many requests.
 const TIME_LIMIT: Duration = Duration::from_secs(30);

@@ -21,15 +21,12 @@ use self::buffers::OUTPUT_BYTES;
 use self::observer::Observer;
 use super::net::connections::Admission;
 use super::node::Node;
-use crate::base::clock::Seconds;
-use crate::base::op::{Get, Op, Outcome};
+use crate::base::{Get, Op, Outcome, Seconds};
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
-use crate::protocol::{
-    Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop, Style,
-};
+use crate::protocol::{Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop};
 use crate::store::{Applied, BATCH_KEYS, Caller, KeyHash};
-use crate::telemetry::requests::{Counter, Counters};
+use crate::telemetry::{Counter, Counters};
 
 const PLAIN_GET: Op<'static> = Op::Get(Get { touch: None, peek: false, contest: None });
 
@@ -196,7 +193,7 @@ impl Session {
             match &request.command {
                 Command::Server(ServerCommand::Flush(_)) if clustered => return pause(Next::Route),
                 Command::Item { key, op } => {
-                    let reply = |it: Outcome<'_>| self.write(request, key, op, &it, now, out);
+                    let reply = |it: Outcome<'_>| request.style.outcome(key, op, &it, now, out);
                     match store.execute(&observer.of(&request.style), decoded.hash, key, op, reply)
                     {
                         Applied::Done(()) => continue,
@@ -232,22 +229,6 @@ impl Session {
         Observer::new(self)
     }
 
-    #[inline]
-    fn write(
-        &self,
-        request: &Request<'_>,
-        key: &[u8],
-        op: &Op<'_>,
-        outcome: &Outcome<'_>,
-        now: Seconds,
-        out: &mut Output,
-    ) {
-        request.style.outcome(key, op, outcome, now, out);
-        if let Style::MetaDebug = request.style {
-            self.counters().add(Counter::MetaDebugs, 1);
-        }
-    }
-
     /// Writes, counts and logs an outcome that had to be waited for.
     fn reply(
         &self,
@@ -258,7 +239,7 @@ impl Session {
         now: Seconds,
         out: &mut Output,
     ) {
-        self.write(request, key, op, outcome, now, out);
+        request.style.outcome(key, op, outcome, now, out);
         self.observer().of(&request.style).record(key, op, outcome);
     }
 

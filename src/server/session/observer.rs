@@ -1,22 +1,29 @@
 //! How a client's requests are counted and logged, whichever way they reach the store.
 
 use super::Session;
-use crate::base::op::{DISCOVERY_KEY, Op, Outcome};
+use crate::base::{DISCOVERY_KEY, Op, Outcome};
 use crate::protocol::Style;
 use crate::store::Caller;
-use crate::telemetry::requests::Counters;
+use crate::telemetry::Counters;
+use crate::telemetry::requests::Counter;
 
 /// It reads the settings once, so it should last for only one batch.
 #[derive(Clone, Copy)]
 pub(super) struct Observer<'a> {
     session: &'a Session,
     counters: &'a Counters,
-    /// False for requests that memcached does not count as operations.
-    counts_operations: bool,
+    counts_as: CountsAs,
     by_prefix: bool,
     is_logged: bool,
     /// Whether any key is answered from somewhere other than a store.
     pub has_deferred_keys: bool,
+}
+
+#[derive(Clone, Copy)]
+enum CountsAs {
+    Operation,
+    MetaDebug,
+    Nothing,
 }
 
 impl<'a> Observer<'a> {
@@ -26,7 +33,7 @@ impl<'a> Observer<'a> {
         Self {
             session,
             counters: session.counters(),
-            counts_operations: true,
+            counts_as: CountsAs::Operation,
             by_prefix: node.telemetry.prefixes.is_enabled(),
             is_logged: node.verbosity() > 1,
             has_deferred_keys: node.cluster.is_some() || node.features.read_through.is_some(),
@@ -36,7 +43,12 @@ impl<'a> Observer<'a> {
     /// For a request in this style.
     #[inline]
     pub(super) fn of(self, style: &Style<'_>) -> Self {
-        Self { counts_operations: !matches!(style, Style::MetaDebug | Style::Discovery), ..self }
+        let counts_as = match style {
+            Style::MetaDebug => CountsAs::MetaDebug,
+            Style::Discovery => CountsAs::Nothing,
+            _ => CountsAs::Operation,
+        };
+        Self { counts_as, ..self }
     }
 }
 
@@ -50,8 +62,10 @@ impl Caller for Observer<'_> {
 
     #[inline(always)]
     fn count(&self, key: &[u8], op: &Op<'_>, outcome: &Outcome<'_>) {
-        if self.counts_operations {
-            self.counters.record(op, outcome);
+        match self.counts_as {
+            CountsAs::Operation => self.counters.record(op, outcome),
+            CountsAs::MetaDebug => self.counters.add(Counter::MetaDebugs, 1),
+            CountsAs::Nothing => {}
         }
         if self.by_prefix {
             self.session.node().telemetry.prefixes.record(key, op, outcome);

@@ -8,7 +8,7 @@ use bytes::Buf;
 use tokio::time::timeout;
 
 use super::connection::Connection;
-use crate::base::op::Outcome;
+use crate::base::Outcome;
 use crate::protocol::{Answer, Command, Output, Request};
 use crate::server::net::transport::Transport;
 use crate::store::Caller;

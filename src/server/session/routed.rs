@@ -7,10 +7,10 @@ use bytes::Buf;
 use super::buffers::{self, OUTPUT_BYTES};
 use super::connection::Connection;
 use super::{Next, commands};
-use crate::base::op::Op;
+use crate::base::Op;
 use crate::protocol::{Answer, Command, Output, Received, Request, ServerCommand, Style};
 use crate::server::net::transport::Transport;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::Counter;
 
 /// The most requests of one connection that are out at other nodes at once.
 const MAX_REQUESTS: usize = 512;

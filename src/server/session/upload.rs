@@ -18,7 +18,7 @@ use crate::memory::{Blob, PAGE_BYTES};
 use crate::protocol::Received;
 use crate::server::net::transport::Transport;
 use crate::store::Store;
-use crate::telemetry::requests::Counter;
+use crate::telemetry::Counter;
 
 /// The most pages taken at once, which bounds how long evicting for them delays other clients.
 const STEP_PAGES: usize = 32;

@@ -12,8 +12,8 @@ use std::time::Instant;
 
 use super::lock::{self, Lock};
 use super::{FIRST_CHECKSUM_AT, Judge, MAGIC, read, write};
-use crate::base::clock::Seconds;
-use crate::cluster::rejoin::LastMembership;
+use crate::base::Seconds;
+use crate::cluster::LastMembership;
 use crate::store::Store;
 
 /// Replaces the magic of a snapshot that has been used and cannot be removed.

@@ -21,10 +21,8 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use self::file::{claim, load, save};
-use crate::base::chunk_key::ChunkState;
-use crate::base::clock::{Seconds, Step};
-use crate::base::op::{Expiry, MAX_KEY_BYTES, Marks, Meta};
-use crate::cluster::rejoin::LastMembership;
+use crate::base::{ChunkState, Expiry, MAX_KEY_BYTES, Marks, Meta, Seconds, Step};
+use crate::cluster::LastMembership;
 use crate::store::Store;
 
 const MAGIC: &[u8; 8] = b"tidesnap";

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::report::Row;
 use super::scenario::ORIGINS;
 use super::{Mask, Scenario};
-use crate::base::chunk_key::ChunkKey;
+use crate::base::ChunkKey;
 use crate::coded::latency::Latencies;
 use crate::coded::ledger::{Ledger, LedgerOptions};
 use crate::coded::solver::Solver;

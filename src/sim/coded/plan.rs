@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::MAX_ITEMS;
-use crate::base::chunk_key::{ChunkKey, MAX_CHUNKS, is_origin_name};
+use crate::base::{ChunkKey, MAX_CHUNKS, is_origin_name};
 use crate::coded::latency::MAX_LATENCY_MS;
 use crate::coded::solver::{Solver, Valuations};
 use crate::sim::Error;

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::Mask;
 use super::report::Row;
-use crate::base::chunk_key::ChunkKey;
+use crate::base::ChunkKey;
 use crate::sim::{Action, Error, Workload, mix};
 
 /// Six AWS regions and their latencies in milliseconds, as the papers measured them from Victoria.

@@ -10,7 +10,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 
-use crate::base::op::{Expiry, Found, Marks, Meta};
+use crate::base::{Expiry, Found, Marks, Meta};
 use crate::copies::{Loan, Read, Rules, Table};
 use crate::sim::{Action, Error, Request, Requests, Workload};
 

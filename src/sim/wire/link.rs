@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
-use crate::base::op::{MAX_KEY_BYTES, Ttl};
+use crate::base::{MAX_KEY_BYTES, Ttl};
 use crate::sim::Action;
 
 const BUFFER_BYTES: usize = 64 << 10;

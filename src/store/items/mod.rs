@@ -13,8 +13,7 @@ use self::slots::{CELL_BYTES, Class, Slots};
 use super::hash::{KeyHash, KeyHasher};
 use super::index::Keys;
 use super::index::table::Location;
-use crate::base::clock::Seconds;
-use crate::base::op::{MAX_PIECES, Meta, Payload, Value};
+use crate::base::{MAX_PIECES, Meta, Payload, Seconds, Value};
 use crate::memory::{Blob, PAGE_BYTES, prefetch};
 
 pub(super) struct Items {

@@ -15,8 +15,7 @@
 //! wastes more than its record's rounding.
 
 use super::slots::{CELL_BYTES, Class, MAX_SLOT_BYTES};
-use crate::base::clock::Seconds;
-use crate::base::op::{Expiry, MAX_KEY_BYTES, MAX_PIECES, Marks, Meta};
+use crate::base::{Expiry, MAX_KEY_BYTES, MAX_PIECES, Marks, Meta, Seconds};
 use crate::memory::{Blob, PAGE_BYTES};
 use crate::store::index::table::Location;
 

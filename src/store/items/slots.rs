@@ -8,8 +8,7 @@
 
 use std::sync::LazyLock;
 
-use crate::base::clock::Seconds;
-use crate::base::op::Expiry;
+use crate::base::{Expiry, Seconds};
 use crate::memory::{PAGE_BYTES, Page};
 use crate::store::index::table::Location;
 

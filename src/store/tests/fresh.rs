@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::*;
-use crate::base::op::Op;
+use crate::base::Op;
 
 const MEMORY_BYTES: usize = 32 * MIB;
 

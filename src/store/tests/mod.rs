@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
-use crate::base::op::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
+use crate::base::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
 
 pub(crate) const NOW: Seconds = 1_800_000_000;
 pub(crate) const MIB: usize = 1 << 20;

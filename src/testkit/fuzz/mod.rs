@@ -13,8 +13,7 @@ use std::sync::Arc;
 use tokio::io::AsyncReadExt;
 
 use self::seeds::{META, TEXT, lines, packets, peer_frames};
-use crate::base::clock::Clock;
-use crate::base::op::{Op, Put};
+use crate::base::{Clock, Op, Put};
 use crate::config::{Config, Logins, Protocol};
 use crate::peer::Stream;
 use crate::server::{self, snapshot};

@@ -4,20 +4,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::boot_clock::BootInstant;
-use crate::base::clock::Clock;
-use crate::base::op::{Count, Delete, Expiry, Get, Marks, Meta, Op, Put};
-use crate::cluster::feature::Features;
+use async_trait::async_trait;
+
+use crate::base::{BootInstant, Clock, Count, Delete, Expiry, Get, Marks, Meta, Op, Put};
 use crate::cluster::map::{Map, Move, Profile};
-use crate::cluster::message::Message;
-use crate::cluster::{Cluster, Options};
+use crate::cluster::{Cluster, Features, Message, Options};
 use crate::cooperation::node::Question;
 use crate::cooperation::{Cooperation, News};
 use crate::copies;
-use crate::peer::codec::{self, Change, Sender};
-use crate::peer::loans::Borrow;
-use crate::peer::terms::Envelope;
-use crate::peer::{BoxFuture, Kind, Network, Stream};
+use crate::peer::{Borrow, Change, Envelope, Kind, Network, Sender, Stream, codec};
 use crate::protocol::Output;
 use crate::store::{Store, partition_of};
 
@@ -25,9 +20,10 @@ const PARTITIONS: usize = 2;
 
 struct Unplugged;
 
+#[async_trait]
 impl Network for Unplugged {
-    fn connect<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(async { Err(io::ErrorKind::ConnectionRefused.into()) })
+    async fn connect(&self, _: &str) -> io::Result<Box<dyn Stream>> {
+        Err(io::ErrorKind::ConnectionRefused.into())
     }
 }
 

@@ -7,10 +7,9 @@ use tokio::time::sleep;
 
 use super::schedule::{PARTITIONS, millis};
 use super::world::Cable;
-use crate::base::op::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
+use crate::base::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
 use crate::cluster::Cluster;
-use crate::peer::batch::RoutedBatch;
-use crate::peer::link::Links;
+use crate::peer::{Links, RoutedBatch};
 use crate::store::partition_of;
 use crate::testkit::linearizability::{Call, Operation, Reply};
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
@@ -11,7 +12,6 @@ use super::schedule::{Amnesia, millis};
 use super::world::{Cable, TICK};
 use crate::cluster::map::store::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
 use crate::cluster::map::{Map, NodeId};
-use crate::peer::BoxFuture;
 
 type Request = Box<dyn FnOnce(&mut Etcd, Duration) + Send>;
 
@@ -107,19 +107,16 @@ impl EtcdClient {
     }
 }
 
+#[async_trait]
 impl MapStore for EtcdClient {
-    fn read(&self, _: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
+    async fn read(&self, _: Option<(u64, u64)>) -> io::Result<Stored> {
         let read = |etcd: &mut Etcd, _| {
             etcd.map.clone().map(Box::new).map_or(Stored::Nothing, Stored::Other)
         };
-        Box::pin(self.cable.call(read))
+        self.cable.call(read).await
     }
 
-    fn commit<'a>(
-        &'a self,
-        map: &'a Map,
-        conditions: Conditions,
-    ) -> BoxFuture<'a, io::Result<Commit>> {
+    async fn commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
         let (map, lease, Conditions { by, unleased, replaces }) =
             (map.clone(), *self.lease.lock(), conditions);
         let commit = self.cable.call(move |etcd, now| match &etcd.map {
@@ -140,19 +137,17 @@ impl MapStore for EtcdClient {
                 Ok(Commit::Done)
             }
         });
-        Box::pin(async { commit.await? })
+        commit.await?
     }
 
-    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>> {
+    async fn renew(&self, member: NodeId) -> io::Result<bool> {
         let renewal = self.cable.call(move |etcd, now| {
             etcd.leases_granted += 1;
             let number = etcd.lease_of(member, now).unwrap_or(etcd.leases_granted);
             etcd.leases.insert(member, (number, now + MEMBER_LEASE));
             number
         });
-        Box::pin(async {
-            let number = renewal.await?;
-            Ok(self.lease.lock().replace(number) == Some(number))
-        })
+        let number = renewal.await?;
+        Ok(self.lease.lock().replace(number) == Some(number))
     }
 }

@@ -2,9 +2,10 @@
 
 use super::schedule::{NODES, PARTITIONS, Part, Step};
 use super::world::{Process, World, host, node_at};
-use crate::base::op::{Get, Op};
+use crate::base::{Get, Op};
+use crate::cluster::Status;
 use crate::cluster::map::{Map, Move, NodeId};
-use crate::cluster::ownership::{PartitionState, Status};
+use crate::cluster::ownership::PartitionState;
 use crate::store::{Applied, Partition, partition_of};
 
 pub(super) struct Observer {
@@ -49,7 +50,7 @@ impl Observer {
     }
 
     /// For each partition, the node that would answer a request for it. It asks the stores' gates,
-    /// not the ownership that should govern them.
+    /// not the ownership table that should govern them.
     pub(super) fn servers(&self, world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
         let (mut servers, peek) =
             ([None; PARTITIONS], Op::Get(Get { peek: true, ..Get::default() }));

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use fastrand::Rng;
 use parking_lot::Mutex;
 use tokio::runtime::{EnterGuard, Handle};
@@ -14,7 +15,7 @@ use super::network::{self, SharedNetwork, Socket};
 use super::schedule::{NODES, PARTITIONS, Schedule};
 use crate::base::boot_clock::SIMULATED;
 use crate::cluster::Cluster;
-use crate::peer::{BoxFuture, Network, Stream};
+use crate::peer::{Network, Stream};
 use crate::testkit::linearizability::Operation;
 
 /// One step of the simulation, and the least that a message takes.
@@ -121,11 +122,10 @@ pub(super) struct Cable {
     pub node: usize,
 }
 
+#[async_trait]
 impl Network for Cable {
-    fn connect<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
-        Box::pin(async move {
-            let socket = Socket::connect(&self.network, self.node, node_at(address)).await?;
-            Ok(Box::new(socket) as Box<dyn Stream>)
-        })
+    async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
+        let socket = Socket::connect(&self.network, self.node, node_at(address)).await?;
+        Ok(Box::new(socket) as Box<dyn Stream>)
     }
 }

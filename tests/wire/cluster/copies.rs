@@ -114,7 +114,7 @@ fn a_paused_holder_delays_a_write_and_never_serves_the_old_value() {
 }
 
 #[test]
-fn a_lost_owners_leases_end_before_its_heir_takes_a_write() {
+fn a_lost_owners_leases_end_before_its_successor_takes_a_write() {
     let mut cluster = start(MapStore::Embedded, &["a", "b", "c"], "callback");
     cluster.admin("a", "add b");
     cluster.admin("a", "remove a");
@@ -122,8 +122,10 @@ fn a_lost_owners_leases_end_before_its_heir_takes_a_write() {
     holder.set("hot", "old");
     warm(&mut holder, "callback");
     let port = cluster.kill("b").port();
-    let heir = cluster.spawn("b", port, &cluster.way_in());
-    eventually("the heir takes a write", || heir.client().store("set hot 0 0", "new") == "STORED");
+    let new_owner = cluster.spawn("b", port, &cluster.way_in());
+    eventually("the new owner takes a write", || {
+        new_owner.client().store("set hot 0 0", "new") == "STORED"
+    });
     assert_ne!(holder.get("hot"), Some(b"old".into()));
 }
 

@@ -1,6 +1,5 @@
 //! Clusters of real processes, driven through their client ports and `tidecache admin`.
 
-mod comeback;
 mod console;
 mod cooperation;
 mod copies;
@@ -15,4 +14,5 @@ mod late_frames;
 mod load;
 mod logging;
 mod peers;
+mod rejoin;
 mod scaling;

@@ -12,8 +12,8 @@ use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use client::Client;
+pub use etcd_process as etcd;
 pub use server::Server;
-pub use tidecache::testkit::etcd;
 
 pub const MIB: usize = 1 << 20;
 

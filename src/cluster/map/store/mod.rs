@@ -8,8 +8,9 @@ pub(crate) mod etcd;
 use std::io;
 use std::time::Duration;
 
+use async_trait::async_trait;
+
 use super::{Map, NodeId};
-use crate::peer::BoxFuture;
 
 /// How long a lease, or a peer's confirmation in its place, lasts.
 pub(crate) const MEMBER_LEASE: Duration = Duration::from_secs(3);
@@ -36,22 +37,19 @@ pub(crate) struct Conditions {
 }
 
 /// A linearizable store outside the cluster, with leases. Every call must end within a few seconds.
+#[async_trait]
 pub(crate) trait MapStore: Send + Sync {
     /// The stored map, unless there is none, or it was the last one read and its cluster and epoch
     /// are those of `known`.
-    fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>>;
+    async fn read(&self, known: Option<(u64, u64)>) -> io::Result<Stored>;
 
     /// Stores `map` if there is none or the stored one has a lower epoch, and if the conditions
     /// hold, all in one step. After an error it may still take effect.
-    fn commit<'a>(
-        &'a self,
-        map: &'a Map,
-        conditions: Conditions,
-    ) -> BoxFuture<'a, io::Result<Commit>>;
+    async fn commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit>;
 
     /// Makes sure that `member` has a lease, for at least [`MEMBER_LEASE`] from the start of this call.
     /// False if that is not the lease of the last renewal.
-    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>>;
+    async fn renew(&self, member: NodeId) -> io::Result<bool>;
 }
 
 #[derive(Debug)]

@@ -16,6 +16,7 @@ mod tests;
 use std::io;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -25,8 +26,7 @@ use self::gateway::Gateway;
 use super::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
 use crate::cluster::map::{Map, NodeId};
 use crate::config::EtcdConfig;
-use crate::peer::BoxFuture;
-use crate::peer::routes::MAP_VERSION;
+use crate::peer::MAP_VERSION;
 
 /// For a whole read, commit or renewal, however many requests and endpoints it takes.
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -130,7 +130,7 @@ impl EtcdStore {
         let own_lease = conditions.by.map(|member| {
             let held = self.lease.lock().filter(|it| it.member == member && it.is_on_key);
             let (key, id) = (self.member_key(member), held.map_or(-1, |it| it.id).to_string());
-            vec![json!({"key": key, "target": "MEMBER_LEASE", "result": "NOT_EQUAL", "lease": id})]
+            vec![json!({"key": key, "target": "LEASE", "result": "NOT_EQUAL", "lease": id})]
         });
         let store = json!({"success": [
             {"request_put": {"key": map_key, "value": encode(serde_json::to_vec(map)?)}},
@@ -181,55 +181,48 @@ impl EtcdStore {
     }
 }
 
+#[async_trait]
 impl MapStore for EtcdStore {
-    fn read(&self, known: Option<(u64, u64)>) -> BoxFuture<'_, io::Result<Stored>> {
-        Box::pin(async move {
-            let deadline = Instant::now() + TIME_LIMIT;
-            let last = self.last_read.lock().take();
-            let entry = self.get(&self.key("epoch"), deadline).await?;
-            let is_known =
-                known.is_some_and(|(cluster, epoch)| entry["value"] == stamp(cluster, epoch));
-            let stored = match is_known && entry == last {
-                true => Stored::Known,
-                false => {
-                    let map = self.parse(&self.get(&self.key("map"), deadline).await?)?;
-                    map.map_or(Stored::Nothing, Stored::Other)
-                }
-            };
-            *self.last_read.lock() = entry;
-            Ok(stored)
-        })
-    }
-
-    fn commit<'a>(
-        &'a self,
-        map: &'a Map,
-        conditions: Conditions,
-    ) -> BoxFuture<'a, io::Result<Commit>> {
-        Box::pin(self.try_commit(map, conditions))
-    }
-
-    fn renew(&self, member: NodeId) -> BoxFuture<'_, io::Result<bool>> {
-        Box::pin(async move {
-            let (key, deadline) = (self.member_key(member), Instant::now() + TIME_LIMIT);
-            let mut lease = self
-                .fresh_lease(member, deadline)
-                .await
-                .inspect_err(|_| drop(self.last_read.lock().take()))?;
-            // Others judge by the key, and a live lease does not prove that it is there. This read
-            // also needs a quorum, which a keep-alive does not.
-            if integer(&self.get(&key, deadline).await?["lease"]) != Some(lease.id) {
-                if lease.is_on_key {
-                    // The key was deleted. Commits that count on this lease must go on failing.
-                    *self.lease.lock() = None;
-                    lease = self.fresh_lease(member, deadline).await?;
-                }
-                let request = json!({"key": key, "lease": lease.id.to_string()});
-                self.gateway.call("kv/put", request, deadline).await?;
+    async fn read(&self, known: Option<(u64, u64)>) -> io::Result<Stored> {
+        let deadline = Instant::now() + TIME_LIMIT;
+        let last = self.last_read.lock().take();
+        let entry = self.get(&self.key("epoch"), deadline).await?;
+        let is_known =
+            known.is_some_and(|(cluster, epoch)| entry["value"] == stamp(cluster, epoch));
+        let stored = match is_known && entry == last {
+            true => Stored::Known,
+            false => {
+                let map = self.parse(&self.get(&self.key("map"), deadline).await?)?;
+                map.map_or(Stored::Nothing, Stored::Other)
             }
-            *self.lease.lock() = Some(Lease { is_on_key: true, ..lease });
-            Ok(lease.is_on_key)
-        })
+        };
+        *self.last_read.lock() = entry;
+        Ok(stored)
+    }
+
+    async fn commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
+        self.try_commit(map, conditions).await
+    }
+
+    async fn renew(&self, member: NodeId) -> io::Result<bool> {
+        let (key, deadline) = (self.member_key(member), Instant::now() + TIME_LIMIT);
+        let mut lease = self
+            .fresh_lease(member, deadline)
+            .await
+            .inspect_err(|_| drop(self.last_read.lock().take()))?;
+        // Others judge by the key, and a live lease does not prove that it is there. This read
+        // also needs a quorum, which a keep-alive does not.
+        if integer(&self.get(&key, deadline).await?["lease"]) != Some(lease.id) {
+            if lease.is_on_key {
+                // The key was deleted. Commits that count on this lease must go on failing.
+                *self.lease.lock() = None;
+                lease = self.fresh_lease(member, deadline).await?;
+            }
+            let request = json!({"key": key, "lease": lease.id.to_string()});
+            self.gateway.call("kv/put", request, deadline).await?;
+        }
+        *self.lease.lock() = Some(Lease { is_on_key: true, ..lease });
+        Ok(lease.is_on_key)
     }
 }
 

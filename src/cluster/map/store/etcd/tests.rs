@@ -1,11 +1,11 @@
 //! The store's contract, checked against real etcd processes.
 
+use etcd_process::Etcd;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
 use super::*;
-use crate::base::op::MAX_PARTITIONS;
+use crate::base::MAX_PARTITIONS;
 use crate::cluster::map::Profile;
-use crate::testkit::etcd::Etcd;
 
 /// Turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(60);
