@@ -3,7 +3,7 @@
 //! An operation that cannot run here now is *bounced*: its sender is told whom to ask instead, and
 //! tries again. Later operations on the same partition are bounced too, so that they stay in order.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ pub(crate) struct Host<'a> {
 pub(crate) struct LinkState {
     /// The newest map sent back with bounced operations, so that a full pipeline gets it only once.
     epoch_sent: u64,
-    services: LinkMemory,
+    services: BTreeMap<u8, LinkMemory>,
 }
 
 impl Host<'_> {
@@ -74,7 +74,7 @@ impl Host<'_> {
         let cluster = self.cluster.ok_or(io::ErrorKind::Unsupported)?;
         let service = self.features.services.iter().find(|it| it.frame_kind() as u8 == kind);
         let service = service.ok_or_else(|| malformed("its kind is unknown"))?;
-        service.answer(cluster, reader, &mut link.services, out).await
+        service.answer(cluster, reader, link.services.entry(kind).or_default(), out).await
     }
 
     /// Writes the time and each operation's verdict. True if any was bounced.

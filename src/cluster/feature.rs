@@ -18,6 +18,7 @@ use crate::protocol::Output;
 use crate::store::{Batch, KeyHash};
 use crate::telemetry::Source;
 
+/// A hook that is an `Option` serves one feature. Make it a list when a second one needs it.
 #[derive(Default)]
 pub(crate) struct Features {
     pub services: Vec<Arc<dyn Service>>,

@@ -27,7 +27,9 @@ pub(crate) fn install(
     let samplex = Samplex::new(config, clock);
     let (eviction, latencies) = (samplex.eviction(), Arc::clone(&samplex.options.latencies));
     let objects = Objects::new(config, &latencies)?;
-    features.read_through = objects.clone().map(|it| it as _);
+    if let Some(objects) = &objects {
+        features.read_through = Some(objects.clone());
+    }
     features.note_origin_latency = Some(Box::new(move |origin, milliseconds| {
         latencies.measured(origin, milliseconds);
         latencies.estimate(origin).is_some()

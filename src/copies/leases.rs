@@ -1,5 +1,5 @@
 //! Each shard's part in copies. It counts the updates of keys that copy holders ask about, and
-//! refuses to change a key while that is lent. A shard gets it when it is first asked about a key.
+//! refuses to change a key while that is lent. A shard has it only while some key is watched.
 
 use foldhash::HashMap;
 
@@ -56,12 +56,13 @@ impl Extension for Leases {
         !watch.is_lent
     }
 
-    fn tidy(&mut self, now: Seconds) {
+    fn tidy(&mut self, now: Seconds) -> bool {
         if std::mem::replace(&mut self.tidied, now) != now {
             self.by_hash
                 .retain(|_, it| it.is_lent || now.saturating_sub(it.asked) < FORGET_SECONDS);
             self.by_hash.shrink_to(2 * self.by_hash.len());
         }
+        !self.by_hash.is_empty()
     }
 
     fn footprint(&self, _: ShardView<'_>) -> usize {

@@ -36,6 +36,7 @@ pub(crate) trait Extension: Evictor + Any + Send {
     /// A client has read the key.
     fn read(&mut self, key: &[u8], hit: bool) {}
 
+    /// The index may lack the item when it is reported as stored or removed.
     fn changed(&mut self, change: Change<'_>, shard: ShardView<'_>) {}
 
     /// Every item of the shard is gone, and no other change is reported for them.
@@ -44,8 +45,10 @@ pub(crate) trait Extension: Evictor + Any + Send {
     /// The shard's share of the memory has been set.
     fn resized(&mut self, shard: ShardView<'_>) {}
 
-    /// It is called about ten times a second.
-    fn tidy(&mut self, now: Seconds) {}
+    /// It is called about ten times a second. With false, the shard drops the extension.
+    fn tidy(&mut self, now: Seconds) -> bool {
+        true
+    }
 
     /// The memory that it takes, which counts as the shard's.
     fn footprint(&self, shard: ShardView<'_>) -> usize {

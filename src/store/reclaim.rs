@@ -128,7 +128,7 @@ impl Shard {
     /// Does about a tenth of a millisecond of upkeep. True if more is waiting.
     pub(super) fn tidy(&mut self, now: Seconds) -> bool {
         const STEPS: usize = 8;
-        self.extensions.iter_mut().for_each(|it| it.tidy(now));
+        self.extensions.retain_mut(|it| it.tidy(now));
         self.settle();
         if self.catalog.is_switching() {
             self.catalog.convert_some(|location| policy_size(self.items.header(location).0));

@@ -288,8 +288,8 @@ impl Shard {
             layout.is_whole() && old.layout.is_whole() && old.layout.class() == layout.class()
         }) {
             self.report(ChangeKind::Replaced, target.hash, old.location, old.layout);
-            self.report(ChangeKind::Stored, target.hash, old.location, layout);
             self.items.overwrite(old.location, layout, target.key, meta, value.tail);
+            self.report(ChangeKind::Stored, target.hash, old.location, layout);
             if !self.extensions.is_empty() {
                 self.settle();
             }

@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::metrics::Registry;
-
 /// The upper bounds of the buckets. One more bucket takes the rest.
 pub(crate) const BOUNDS_MICROS: [u64; 18] = [
     5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000,
@@ -17,9 +15,9 @@ pub(crate) const BOUNDS_MICROS: [u64; 18] = [
 /// A connection times its first read and one in this many after it.
 pub(crate) const SAMPLE_ONE_IN: u8 = 16;
 
-/// The buckets are for the API and the console, since the registry can only be read as text.
+/// These buckets are for the API and the console, since the registry can only be read as text.
+#[derive(Default)]
 pub(crate) struct Latency {
-    exported: metrics::Histogram,
     counts: [AtomicU64; BOUNDS_MICROS.len() + 1],
     total_nanos: AtomicU64,
 }
@@ -33,14 +31,7 @@ pub(crate) struct Histogram {
 }
 
 impl Latency {
-    pub(super) fn new(registry: &Registry) -> Self {
-        let help = "Time from reading requests to writing their replies, for a sample of reads.";
-        let exported = registry.histogram("tidecache_request_duration_seconds", help);
-        Self { exported, counts: Default::default(), total_nanos: AtomicU64::new(0) }
-    }
-
-    pub(crate) fn record(&self, took: Duration) {
-        self.exported.record(took);
+    pub(super) fn record(&self, took: Duration) {
         let bucket = BOUNDS_MICROS.partition_point(|&bound| Duration::from_micros(bound) < took);
         self.counts[bucket].fetch_add(1, Relaxed);
         self.total_nanos.fetch_add(took.as_nanos() as u64, Relaxed);

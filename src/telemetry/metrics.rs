@@ -3,6 +3,8 @@
 //! Each server has its own, so a program that embeds one keeps the global recorder for itself.
 //! Counters and gauges are copied into it at each scrape, so requests pay nothing for them.
 
+use std::time::Duration;
+
 use metrics::{
     Level, Metadata, Recorder, counter, describe_counter, describe_gauge, describe_histogram,
     gauge, histogram, with_local_recorder,
@@ -10,39 +12,53 @@ use metrics::{
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
+use parking_lot::Mutex;
 
 use super::latency::BOUNDS_MICROS;
 use super::{Figure, Figures};
 
-pub(crate) struct Registry(PrometheusRecorder);
+const DURATIONS: &str = "tidecache_request_duration_seconds";
+
+pub(crate) struct Registry {
+    /// Its histogram can lose samples that arrive while it is being read, hence the lock.
+    recorder: Mutex<PrometheusRecorder>,
+    /// Requests' times that have yet to go into the histogram.
+    pub(super) samples: Mutex<Vec<Duration>>,
+}
 
 impl Registry {
     pub(super) fn new() -> Self {
         let bounds = BOUNDS_MICROS.map(|micros| micros as f64 / 1e6);
-        Self(
-            PrometheusBuilder::new().set_buckets(&bounds).expect("there are some").build_recorder(),
-        )
+        let builder = PrometheusBuilder::new().set_buckets(&bounds).expect("there are some");
+        Self { recorder: Mutex::new(builder.build_recorder()), samples: Mutex::default() }
     }
 
-    pub(super) fn histogram(&self, name: &'static str, help: &'static str) -> metrics::Histogram {
-        with_local_recorder(&self.0, || {
-            describe_histogram!(name, help);
-            histogram!(name)
-        })
-    }
-
-    /// Sorts the histograms' samples into their buckets. They take memory until it is called.
+    /// Sorts the samples into their buckets, unless a scrape is doing that.
     pub(crate) fn tidy(&self) {
-        self.0.handle().run_upkeep();
+        if let Some(recorder) = self.recorder.try_lock() {
+            with_local_recorder(&*recorder, || self.publish_samples());
+            recorder.handle().run_upkeep();
+        }
+    }
+
+    fn publish_samples(&self) {
+        let (samples, histogram) =
+            (std::mem::take(&mut *self.samples.lock()), histogram!(DURATIONS));
+        samples.into_iter().for_each(|took| histogram.record(took));
     }
 
     /// Prometheus's text format.
     pub(crate) fn render(&self, figures: Figures) -> String {
+        let recorder = self.recorder.lock();
         for (key, help, value) in figures.metrics {
-            self.0.describe_gauge(key.name().to_owned().into(), None, help.into());
-            self.0.register_gauge(&key, &Metadata::new("", Level::INFO, None)).set(value);
+            recorder.describe_gauge(key.name().to_owned().into(), None, help.into());
+            recorder.register_gauge(&key, &Metadata::new("", Level::INFO, None)).set(value);
         }
-        with_local_recorder(&self.0, || {
+        with_local_recorder(&*recorder, || {
+            let help =
+                "Time from reading requests to writing their replies, for a sample of reads.";
+            describe_histogram!(DURATIONS, help);
+            self.publish_samples();
             figures.stats.into_iter().for_each(publish);
             for (name, help, seconds) in processor_times() {
                 describe_gauge!(format!("tidecache_{name}_seconds_total"), help);
@@ -50,7 +66,7 @@ impl Registry {
             }
         });
         // The registry's counters have no fractions, so it keeps these as gauges.
-        self.0.handle().render().replace("_seconds_total gauge\n", "_seconds_total counter\n")
+        recorder.handle().render().replace("_seconds_total gauge\n", "_seconds_total counter\n")
     }
 }
 

@@ -14,6 +14,7 @@ pub(crate) mod warnings;
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU8;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -36,22 +37,27 @@ pub(crate) struct Telemetry {
     pub latency: Latency,
     pub prefixes: Prefixes,
     pub verbosity: AtomicU8,
-    pub registry: Registry,
+    /// Only with an HTTP listener, since making it takes a moment to calibrate a clock.
+    pub registry: Option<Registry>,
     /// Each counter's value at the last `stats reset`. Prometheus goes on seeing the full counts.
     at_reset: Mutex<HashMap<&'static str, u64>>,
 }
 
 impl Telemetry {
     pub(crate) fn new(config: &Config) -> Self {
-        let registry = Registry::new();
         Self {
             counters: AllCounters::new(config.threads),
-            latency: Latency::new(&registry),
+            latency: Latency::default(),
             prefixes: Prefixes::new(config.detail, config.detail_delimiter),
             verbosity: config.verbosity.into(),
-            registry,
+            registry: config.http_listen.is_some().then(Registry::new),
             at_reset: Mutex::default(),
         }
+    }
+
+    pub(crate) fn record_latency(&self, took: Duration) {
+        self.latency.record(took);
+        self.registry.iter().for_each(|it| it.samples.lock().push(took));
     }
 
     pub(crate) fn reset(&self, figures: Figures) {

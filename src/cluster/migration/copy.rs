@@ -34,20 +34,21 @@ impl Migration {
         pace: &mut Pace,
     ) -> Result<(), Setback> {
         let now = self.local.now();
-        let changes = self.local.store.follow(&group.partitions, group.map.owners.len(), now);
-        let (begin, flush_mark) = self.ownership.change(|ownership| {
+        let (begin, changes, flush_mark) = self.ownership.change(|ownership| {
             ownership.shift(&group.partitions, Status::Serving, Status::Sending);
+            let changes = self.local.store.follow(&group.partitions, group.map.owners.len(), now);
+            let recent_flushes = self.notices.flushes.lock().ids(true).collect();
             let begin = Begin {
                 map: Box::new(Map::clone(&group.map)),
                 from: group.from,
                 to: group.target.id,
                 partitions: group.partitions.clone(),
-                recent_flushes: self.notices.flushes.lock().ids(true).collect(),
+                recent_flushes,
                 flush_in: self.local.store.flush_due_in(now),
                 copy: Some(number),
                 now: Some(now),
             };
-            (begin, self.local.store.flush_mark(now))
+            (begin, changes, self.local.store.flush_mark(now))
         });
         let link = self.local.dialer.open(&group.target.profile.address);
         link.ask::<()>(&Message::Begin(begin)).await?;

@@ -24,7 +24,8 @@ impl Keyspace {
         Some(RoutedBatch::new(&**cluster, links, operations))
     }
 
-    /// Runs `op` on each key in order for the server itself, and shows each outcome.
+    /// Runs `op` on each key in order for the server itself, and shows each outcome, perhaps under
+    /// a shard's lock.
     pub(crate) async fn apply(
         &self,
         keys: &[Vec<u8>],

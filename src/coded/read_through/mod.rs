@@ -136,7 +136,14 @@ impl ReadThrough for Objects {
                 }
             },
             Op::Delete(_) => {
-                cache.apply(&[manifest_key(key)], &Op::Delete(Delete::default()), reply).await
+                let (delete, mut refusal) = (Op::Delete(Delete::default()), None);
+                let note = |it: &Outcome<'_>| {
+                    if let Outcome::Refused(why) = it {
+                        refusal = Some(*why)
+                    }
+                };
+                cache.apply(&[manifest_key(key)], &delete, note).await;
+                reply(&refusal.map_or(Outcome::Deleted, Outcome::Refused));
             }
             Op::Put(_) => reply(&Outcome::Refused(Refusal::NotStored)),
             Op::Count(_) => reply(&Outcome::Refused(Refusal::NotNumeric)),

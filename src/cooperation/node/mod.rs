@@ -127,7 +127,9 @@ impl Cooperation {
             has_sticky: Notify::new(),
             has_room: Notify::new(),
         });
-        features.resolver = (!profile.prefixes.is_empty()).then(|| cooperation.clone() as _);
+        if !profile.prefixes.is_empty() {
+            features.resolver = Some(cooperation.clone());
+        }
         features.sources.push(cooperation.clone());
         features.services.push(cooperation.clone());
         cooperation

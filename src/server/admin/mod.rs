@@ -89,10 +89,8 @@ async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn St
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        node.telemetry.registry.render(figures(&node)),
-    )
+    let text = node.telemetry.registry.as_ref().map(|it| it.render(figures(&node)));
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text.unwrap_or_default())
 }
 
 fn json(value: &impl Serialize) -> Response {

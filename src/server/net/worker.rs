@@ -118,7 +118,7 @@ async fn watch_over(node: Arc<Node>) {
     let mut last_step = Step::default();
     loop {
         node.net.accepts.review(node.net.connections.len() < node.config.max_connections);
-        node.telemetry.registry.tidy();
+        node.telemetry.registry.iter().for_each(|it| it.tidy());
         let step = Step::measure();
         // Rounding alone can make one second.
         if step.0.abs_diff(last_step.0) > 1 {

@@ -68,7 +68,7 @@ impl<S: Transport> Connection<S> {
                     }
                     started
                         .into_iter()
-                        .for_each(|started| node.telemetry.latency.record(started.elapsed()));
+                        .for_each(|started| node.telemetry.record_latency(started.elapsed()));
                 }
                 kind if kind == Kind::Recalls as u8 => {
                     host.answer_for_service(kind, reader, &mut link, &mut out).await?

@@ -69,7 +69,7 @@ impl<S: Transport> Connection<S> {
                 next = Box::pin(self.route()).await?;
             }
             started.into_iter().for_each(|started| {
-                self.session.node().telemetry.latency.record(started.elapsed())
+                self.session.node().telemetry.record_latency(started.elapsed())
             });
             match next {
                 Next::Stop(Stop::NeedMore) => self.receive().await?,
