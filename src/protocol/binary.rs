@@ -1,4 +1,11 @@
-//! The binary protocol.
+//! The binary protocol. Requests and responses have one header, whose numbers are big-endian:
+//!
+//! ```text
+//!  0       1        2         4            5      6        8          12       16    24
+//! | magic | opcode | key len | extras len | type | status | body len | opaque | CAS | body |
+//! ```
+//!
+//! The body is the extras, the key and the value. A request's type and status are ignored.
 
 use nom::Parser;
 use nom::number::complete::{be_u8, be_u16, be_u32, be_u64};
@@ -7,7 +14,7 @@ use nom::sequence::terminated;
 use super::login::Login;
 use super::tokens::Tokens;
 use super::{
-    Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, Write, text,
+    Answer, Command, Context, Output, Request, ServerCommand, State, Stop, VERSION, WriteHead, text,
 };
 use crate::base::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -97,7 +104,7 @@ fn meaning(opcode: u8) -> (Verb, bool) {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Style {
+pub(crate) struct BinaryStyle {
     opcode: u8,
     verb: Verb,
     pub(super) quiet: bool,
@@ -133,7 +140,7 @@ pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, S
     let key = input.get(key_at..header_bytes).ok_or(Stop::NeedMore)?;
     let extras = &input[HEADER_BYTES..key_at];
     let (verb, quiet) = meaning(opcode);
-    let style = super::Style::Binary(Style { opcode, verb, quiet, opaque });
+    let style = super::Style::Binary(BinaryStyle { opcode, verb, quiet, opaque });
     let fatal = |context: &mut Context<'_, '_>, status| {
         *context.state = State::Closed;
         Ok(Request { command: Command::Answer(Answer::Binary(status)), style })
@@ -157,13 +164,8 @@ pub(super) fn decode<'a>(context: &mut Context<'a, '_>) -> Result<Request<'a>, S
             let invalidate = mode == Mode::Set;
             let mode = if mode == Mode::Add && compare.is_some() { Mode::Set } else { mode };
             let put = Put { mode, flags, ttl: Ttl(ttl), compare, ..Put::default() };
-            return context.finish_write(Write {
-                key: key.into(),
-                put: if invalidate { put.invalidating() } else { put },
-                style,
-                header_bytes,
-                value_bytes,
-            });
+            let (key, put) = (key.into(), if invalidate { put.invalidating() } else { put });
+            return context.finish_write(WriteHead { key, put, style, header_bytes, value_bytes });
         }
         (Verb::Delete, 0, 1.., 0) => item(Op::Delete(Delete { compare, ..Delete::default() })),
         (Verb::Count { decrement }, 20, 1.., 0) => {
@@ -206,7 +208,7 @@ pub(super) fn log_in(
     const LIST_MECHANISMS: u8 = 0x20;
     const AUTHENTICATE: u8 = 0x21;
     let (magic, opcode, key_bytes, extra_bytes, body_bytes, opaque, _cas) = header(input)?;
-    let style = Style { opcode, verb: meaning(opcode).0, quiet: false, opaque };
+    let style = BinaryStyle { opcode, verb: meaning(opcode).0, quiet: false, opaque };
     let value_at = usize::from(extra_bytes) + usize::from(key_bytes);
     let known = matches!(opcode, LIST_MECHANISMS | AUTHENTICATE) || style.verb == Verb::Version;
     if magic != REQUEST_MAGIC || !known || !(value_at..=most_bytes).contains(&(body_bytes as usize))
@@ -218,12 +220,8 @@ pub(super) fn log_in(
     let (mechanism, message) = packet[HEADER_BYTES..].split_at(value_at);
     if opcode != AUTHENTICATE {
         // Some clients ask for the version before they log in.
-        style.succeed(
-            0,
-            b"",
-            if opcode == LIST_MECHANISMS { "PLAIN" } else { VERSION }.as_bytes(),
-            out,
-        );
+        let text = if opcode == LIST_MECHANISMS { "PLAIN" } else { VERSION };
+        style.succeed(0, b"", text.as_bytes(), out);
         return Ok(Login::Other);
     }
     // Whom to act as, the user and the password.
@@ -239,7 +237,7 @@ pub(super) fn log_in(
     }
 }
 
-impl Style {
+impl BinaryStyle {
     /// Writes a response's header, extras and key. `value_bytes` more must follow.
     #[inline]
     fn begin(
@@ -251,13 +249,13 @@ impl Style {
         value_bytes: usize,
         out: &mut Output,
     ) {
+        let body_bytes = extras.len() + key.len() + value_bytes;
         let mut header = [0; HEADER_BYTES];
         header[..2].copy_from_slice(&[RESPONSE_MAGIC, self.opcode]);
         header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
         header[4] = extras.len() as u8;
         header[6..8].copy_from_slice(&status.to_be_bytes());
-        header[8..12]
-            .copy_from_slice(&((extras.len() + key.len() + value_bytes) as u32).to_be_bytes());
+        header[8..12].copy_from_slice(&(body_bytes as u32).to_be_bytes());
         header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
         header[16..].copy_from_slice(&cas.to_be_bytes());
         out.put(&header);
@@ -287,14 +285,8 @@ impl Style {
                 if self.verb == Verb::Touch {
                     return self.begin(0, found.meta.cas, &flags, b"", 0, out);
                 }
-                self.begin(
-                    0,
-                    found.meta.cas,
-                    &flags,
-                    if with_key { key } else { b"" },
-                    found.value.len,
-                    out,
-                );
+                let key = if with_key { key } else { b"" };
+                self.begin(0, found.meta.cas, &flags, key, found.value.len, out);
                 out.put_value(&found.value);
             }
             Outcome::Stored { cas, .. } => self.succeed(*cas, b"", b"", out),
@@ -310,12 +302,10 @@ impl Style {
                 let status = match (reason, self.verb) {
                     (_, Verb::Discovery) => Status::UnknownCommand,
                     (Refusal::Unavailable, _) => Status::Unavailable,
-                    (Refusal::NotFound, _) | (Refusal::NotStored, Verb::Put(Mode::Replace)) => {
-                        Status::NotFound
-                    }
-                    (Refusal::Exists, _) | (Refusal::NotStored, Verb::Put(Mode::Add)) => {
-                        Status::Exists
-                    }
+                    (Refusal::NotFound, _) => Status::NotFound,
+                    (Refusal::Exists, _) => Status::Exists,
+                    (Refusal::NotStored, Verb::Put(Mode::Replace)) => Status::NotFound,
+                    (Refusal::NotStored, Verb::Put(Mode::Add)) => Status::Exists,
                     (Refusal::NotStored, _) => Status::NotStored,
                     (Refusal::NotNumeric, _) => Status::NotNumeric,
                     (Refusal::TooLarge, _) => Status::TooLarge,

@@ -57,11 +57,8 @@ impl Dump {
             Format::Cachedump => {
                 out.put(b"ITEM ");
                 out.put(key);
-                out.put_formatted(format_args!(
-                    " [{} b; {} s]\r\n",
-                    item.value.len,
-                    expiry.unwrap_or(0)
-                ));
+                let (bytes, expiry) = (item.value.len, expiry.unwrap_or(0));
+                out.put_formatted(format_args!(" [{bytes} b; {expiry} s]\r\n"));
             }
             Format::Metadump => out.put_formatted(format_args!(
                 "key={} exp={} la={} cas={} fetch={} cls={CLASS} size={} flags={} \n",

@@ -2,7 +2,7 @@
 //! text a `set` of any key whose value is `user password`.
 
 use super::tokens::{self, Tokens};
-use super::{Decoder, NEW_LINE, Output, State, Stop, binary};
+use super::{Decoder, Output, State, Stop, binary};
 
 /// For a line, and again for the credentials.
 const MAX_BYTES: usize = 2048;
@@ -25,8 +25,7 @@ impl Decoder {
         out: &mut Output,
     ) -> Result<Login, Stop> {
         if let State::Detect = self.state {
-            let first = *input.first().ok_or(Stop::NeedMore)?;
-            self.state = if first == binary::REQUEST_MAGIC { State::Binary } else { NEW_LINE };
+            self.state = State::detect(*input.first().ok_or(Stop::NeedMore)?);
         }
         match self.state {
             State::Binary => binary::log_in(input, MAX_BYTES, admit, out),

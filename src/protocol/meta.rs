@@ -8,7 +8,7 @@ use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 use super::dump::CLASS;
 use super::text::{self, BAD_FORMAT, say};
 use super::tokens::{self, Tokens, number};
-use super::{Command, Context, Output, Request, Stop, Write};
+use super::{Context, Output, Request, Stop, Style, WriteHead};
 use crate::base::{
     Contest, Count, Delete, Expiry, Found, Get, MAX_KEY_BYTES, Marks, Mode, Op, Outcome, Put,
     Refusal, Seconds, Ttl,
@@ -19,6 +19,9 @@ const MAX_WORDS: usize = 20;
 /// Counting the `O`.
 const MAX_OPAQUE_BYTES: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
+const BAD_KEY: &str = "CLIENT_ERROR error decoding key";
+const BAD_INITIAL: &str = "CLIENT_ERROR invalid numeric initial value";
+const BAD_DELTA: &str = "CLIENT_ERROR invalid numeric delta value";
 const OPAQUE_TOO_LONG: &str = "CLIENT_ERROR opaque token too long";
 
 pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -87,10 +90,7 @@ impl<'a> Flags<'a> {
     /// False for an unknown letter.
     fn take(&mut self, letter: u8, argument: &[u8]) -> Result<bool, &'static str> {
         match letter {
-            b'b' => {
-                self.key =
-                    BASE64.decode(&self.key).map_err(|_| "CLIENT_ERROR error decoding key")?.into()
-            }
+            b'b' => self.key = BASE64.decode(&self.key).map_err(|_| BAD_KEY)?.into(),
             b'N' | b'T' => {
                 self.last_ttl = tokens::ttl(argument).ok_or(BAD_TOKEN)?;
                 *if letter == b'N' { &mut self.vivify } else { &mut self.ttl } =
@@ -103,14 +103,8 @@ impl<'a> Flags<'a> {
             b'F' => self.client_flags = number(argument).ok_or(BAD_FORMAT)?,
             b'C' => self.compare = Some(number(argument).ok_or(BAD_TOKEN)?),
             b'E' => self.new_cas = number(argument).ok_or(BAD_TOKEN)?,
-            b'J' => {
-                self.initial =
-                    number(argument).ok_or("CLIENT_ERROR invalid numeric initial value")?
-            }
-            b'D' => {
-                self.delta =
-                    Some(number(argument).ok_or("CLIENT_ERROR invalid numeric delta value")?)
-            }
+            b'J' => self.initial = number(argument).ok_or(BAD_INITIAL)?,
+            b'D' => self.delta = Some(number(argument).ok_or(BAD_DELTA)?),
             b'M' => self.mode = Some(argument.first().copied().unwrap_or(b' ')),
             b'O' if argument.len() >= MAX_OPAQUE_BYTES => return Err(OPAQUE_TOO_LONG),
             b'O' | b'P' | b'L' | b'I' | b'k' | b's' | b't' | b'c' | b'f' | b'v' | b'h' | b'l'
@@ -118,10 +112,6 @@ impl<'a> Flags<'a> {
             _ => return Ok(false),
         }
         Ok(true)
-    }
-
-    fn style(&self, words: Tokens<'a>) -> super::Style<'a> {
-        super::Style::Meta(Style { words, letters: self.letters })
     }
 }
 
@@ -136,7 +126,7 @@ pub(super) fn decode<'a>(verb: &[u8], mut words: Tokens<'a>) -> Result<Request<'
         let base64 = Tokens(words.next().filter(|word| word == b"b").unwrap_or_default());
         let key = Flags::parse(key, base64, 2).map_err(|_| BAD_FORMAT)?.key;
         let op = Op::Get(Get { peek: true, ..Get::default() });
-        return Ok(Request { command: Command::Item { key, op }, style: super::Style::MetaDebug });
+        return Ok(Request::item(key, op, Style::MetaDebug));
     }
     let flags = Flags::parse(key, words, 2).map_err(|line| match verb {
         b"ma" if line != OPAQUE_TOO_LONG => "CLIENT_ERROR invalid or duplicate flag",
@@ -170,7 +160,7 @@ pub(super) fn decode<'a>(verb: &[u8], mut words: Tokens<'a>) -> Result<Request<'
             new_cas,
         }),
     };
-    Ok(Request { style: flags.style(words), command: Command::Item { key: flags.key, op } })
+    Ok(Request::item(flags.key, op, Style::Meta(MetaStyle { words, letters })))
 }
 
 pub(super) fn decode_set<'a>(
@@ -212,19 +202,14 @@ pub(super) fn decode_set<'a>(
         base64_key: flags.letters.has(b'b'),
         ..Put::default()
     };
-    let style = flags.style(words);
-    context.finish_write(Write {
-        key: flags.key,
-        put: put.invalidating(),
-        style,
-        header_bytes: line_bytes,
-        value_bytes,
-    })
+    let style = Style::Meta(MetaStyle { words, letters: flags.letters });
+    let (key, put) = (flags.key, put.invalidating());
+    context.finish_write(WriteHead { key, put, style, header_bytes: line_bytes, value_bytes })
 }
 
 /// The request's flags, which the reply answers in order.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Style<'a> {
+pub(crate) struct MetaStyle<'a> {
     words: Tokens<'a>,
     letters: Letters,
 }
@@ -240,7 +225,7 @@ struct Facts<'a> {
     found: Option<&'a Found<'a>>,
 }
 
-impl Style<'_> {
+impl MetaStyle<'_> {
     pub(super) fn write(
         &self,
         key: &[u8],
@@ -250,21 +235,19 @@ impl Style<'_> {
         out: &mut Output,
     ) {
         let quiet = self.letters.has(b'q');
-        let (code, facts) = match outcome {
+        let mut facts = Facts::default();
+        let code = match outcome {
             Outcome::Found(found) => return self.write_found(key, found, now, out),
             Outcome::Stored { .. } | Outcome::Deleted | Outcome::Counted(_) if quiet => return,
             Outcome::Stored { cas, value_bytes } => {
-                (b"HD", Facts { cas: Some(*cas), size: Some(*value_bytes), ..Facts::default() })
+                (facts.cas, facts.size) = (Some(*cas), Some(*value_bytes));
+                b"HD"
             }
-            Outcome::Deleted => (b"HD", Facts::default()),
+            Outcome::Deleted => b"HD",
             Outcome::Counted(counted) => {
-                let expiry = Some(counted.previous_expiry);
-                let facts = Facts {
-                    cas: Some(counted.cas),
-                    expiry,
-                    created: counted.created,
-                    ..Facts::default()
-                };
+                facts.cas = Some(counted.cas);
+                facts.expiry = Some(counted.previous_expiry);
+                facts.created = counted.created;
                 if self.letters.has(b'v') {
                     let mut digits = itoa::Buffer::new();
                     let digits = digits.format(counted.value);
@@ -273,23 +256,19 @@ impl Style<'_> {
                     out.put(b"\r\n");
                     return out.put_line(digits);
                 }
-                (b"HD", facts)
+                b"HD"
             }
             Outcome::Refused(reason) => {
-                let code = match (reason, op) {
+                if let Op::Put(put) = op {
+                    (facts.cas, facts.size) = (Some(0), Some(put.value.len()));
+                }
+                match (reason, op) {
                     (Refusal::NotFound, Op::Get(_)) if quiet => return,
                     (Refusal::NotFound, Op::Get(_)) => b"EN",
                     (Refusal::NotFound, _) => b"NF",
                     (Refusal::NotStored, _) => b"NS",
                     (Refusal::Exists, _) => b"EX",
                     _ => return out.put_line(text::refusal(op, *reason)),
-                };
-                match op {
-                    Op::Put(put) => (
-                        code,
-                        Facts { cas: Some(0), size: Some(put.value.len()), ..Facts::default() },
-                    ),
-                    _ => (code, Facts::default()),
                 }
             }
         };
@@ -316,11 +295,8 @@ impl Style<'_> {
         };
         self.write_flags(key, &facts, now, out);
         let marks = found.meta.marks;
-        for (flag, on) in [
-            (b" Z", marks.has(Marks::CLAIMED)),
-            (b" X", marks.has(Marks::STALE)),
-            (b" W", found.won),
-        ] {
+        let (claimed, stale) = (marks.has(Marks::CLAIMED), marks.has(Marks::STALE));
+        for (flag, on) in [(b" Z", claimed), (b" X", stale), (b" W", found.won)] {
             if on {
                 out.put(flag);
             }

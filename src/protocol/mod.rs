@@ -17,6 +17,7 @@ mod tokens;
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use self::binary::BinaryStyle;
 pub(crate) use self::output::Output;
 pub(crate) use self::retrieval::Read;
 use crate::base::{ItemLimit, Op, Outcome, Payload, Put, Refusal, Seconds, Ttl};
@@ -38,6 +39,13 @@ const PAGED_AFTER_BYTES: usize = 2 * PAGE_BYTES;
 pub(crate) struct Request<'a> {
     pub command: Command<'a>,
     pub style: Style<'a>,
+}
+
+impl<'a> Request<'a> {
+    #[inline(always)]
+    fn item(key: impl Into<Cow<'a, [u8]>>, op: Op<'a>, style: Style<'a>) -> Self {
+        Self { command: Command::Item { key: key.into(), op }, style }
+    }
 }
 
 #[derive(Debug)]
@@ -128,20 +136,17 @@ pub(crate) enum Style<'a> {
     },
     /// One key of a retrieval command.
     TextValue(retrieval::ValueStyle),
-    Meta(meta::Style<'a>),
+    Meta(meta::MetaStyle<'a>),
     MetaDebug,
     /// `config get cluster`.
     Discovery,
-    Binary(binary::Style),
+    Binary(BinaryStyle),
 }
 
 impl Style<'_> {
     /// Whether a text or binary client wants no reply unless the request fails.
     pub(crate) fn is_quiet(&self) -> bool {
-        matches!(
-            self,
-            Self::Text { noreply: true } | Self::Binary(binary::Style { quiet: true, .. })
-        )
+        matches!(self, Self::Text { noreply: true } | Self::Binary(BinaryStyle { quiet: true, .. }))
     }
 
     /// Whether this is a key of a `get` line that goes on.
@@ -239,6 +244,14 @@ enum State {
     Closed,
 }
 
+impl State {
+    /// The state for the protocol that a connection's first byte belongs to.
+    #[inline]
+    fn detect(first: u8) -> Self {
+        if first == binary::REQUEST_MAGIC { Self::Binary } else { NEW_LINE }
+    }
+}
+
 /// Why the rest of a `get` line cannot be waited for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum LineRefusal {
@@ -305,10 +318,7 @@ impl Decoder {
                 _ if context.input.is_empty() => return Err(Stop::NeedMore),
                 State::Line { searched } => return text::decode(&mut context, searched as usize),
                 State::Binary => return binary::decode(&mut context),
-                State::Detect if context.input[0] == binary::REQUEST_MAGIC => {
-                    *context.state = State::Binary
-                }
-                State::Detect => *context.state = NEW_LINE,
+                State::Detect => *context.state = State::detect(context.input[0]),
                 State::Refuse(refusal) => {
                     *context.state = State::SkipLine;
                     return Ok(text::say(match refusal {
@@ -336,7 +346,7 @@ impl Decoder {
 }
 
 /// A storage request whose header has been read.
-struct Write<'a> {
+struct WriteHead<'a> {
     key: Cow<'a, [u8]>,
     put: Put<'a>,
     style: Style<'a>,
@@ -360,8 +370,8 @@ impl<'a> Context<'a, '_> {
 
     /// Takes a storage request's header and value, once all of it is here.
     #[inline]
-    fn finish_write(&mut self, write: Write<'a>) -> Result<Request<'a>, Stop> {
-        let Write { key, mut put, style, header_bytes, value_bytes } = write;
+    fn finish_write(&mut self, write: WriteHead<'a>) -> Result<Request<'a>, Stop> {
+        let WriteHead { key, mut put, style, header_bytes, value_bytes } = write;
         let binary = matches!(style, Style::Binary(_));
         let ending: &[u8] = if binary { b"" } else { b"\r\n" };
         let (blob, elsewhere) = match self.received {
@@ -372,20 +382,14 @@ impl<'a> Context<'a, '_> {
         let tail_bytes = value_bytes - elsewhere;
         let reason = match self.received {
             Received::Lost(_) => Some(Refusal::NoMemory),
-            _ => {
-                (!self.limit.allows(key.len(), put.flags, value_bytes)).then_some(Refusal::TooLarge)
-            }
+            _ if self.limit.allows(key.len(), put.flags, value_bytes) => None,
+            _ => Some(Refusal::TooLarge),
         };
         if let Some(reason) = reason {
             self.advance(header_bytes);
             self.swallow(tail_bytes + ending.len(), binary);
-            return Ok(Request {
-                command: Command::Item {
-                    key,
-                    op: Op::Reject { reason, invalidate: put.invalidates() },
-                },
-                style,
-            });
+            let op = Op::Reject { reason, invalidate: put.invalidates() };
+            return Ok(Request::item(key, op, style));
         }
         let arrived = &self.input[header_bytes..];
         let Some(body) = arrived.get(..tail_bytes + ending.len()) else {
@@ -397,12 +401,9 @@ impl<'a> Context<'a, '_> {
         };
         self.advance(header_bytes + body.len());
         let Some(tail) = body.strip_suffix(ending) else {
-            return Ok(Request {
-                command: Command::Answer(Answer::Line("CLIENT_ERROR bad data chunk")),
-                style,
-            });
+            return Ok(Request { style, ..text::say("CLIENT_ERROR bad data chunk") });
         };
         put.value = Payload { blob, tail };
-        Ok(Request { command: Command::Item { key, op: Op::Put(put) }, style })
+        Ok(Request::item(key, Op::Put(put), style))
     }
 }

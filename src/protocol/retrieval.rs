@@ -2,7 +2,7 @@
 //! pause for its replies to be sent. Most requests are these, so they have a short path of their own.
 
 use super::tokens::Tokens;
-use super::{Command, NEW_LINE, Output, Request, State, Style};
+use super::{NEW_LINE, Output, Request, State, Style};
 use crate::base::{Get, MAX_KEY_BYTES, Op, Outcome, Ttl};
 
 /// One key of a retrieval command.
@@ -47,12 +47,8 @@ impl Keys {
         if keys.is_empty() || (has_long_run && Tokens(keys).any(|key| key.len() > MAX_KEY_BYTES)) {
             return None;
         }
-        Some(Self {
-            key_bytes: keys.len() as u32,
-            ending_bytes: (rest.len() - keys.len()) as u32,
-            cas,
-            touch,
-        })
+        let (key_bytes, ending_bytes) = (keys.len() as u32, (rest.len() - keys.len()) as u32);
+        Some(Self { key_bytes, ending_bytes, cas, touch })
     }
 
     /// Takes the next key off `input`.
@@ -63,22 +59,19 @@ impl Keys {
         let last = keys.0.is_empty();
         let ending_bytes = if last { self.ending_bytes as usize } else { 0 };
         *input = &input[self.key_bytes as usize - keys.0.len() + ending_bytes..];
-        *state = if last {
-            NEW_LINE
-        } else {
-            State::Keys(Self { key_bytes: keys.0.len() as u32, ..self })
-        };
+        let rest = Self { key_bytes: keys.0.len() as u32, ..self };
+        *state = if last { NEW_LINE } else { State::Keys(rest) };
         Read { key, style: ValueStyle { cas: self.cas, last } }
     }
 
     pub(super) fn next_request<'a>(self, state: &mut State, input: &mut &'a [u8]) -> Request<'a> {
         let Read { key, style } = self.next(state, input);
         let op = Op::Get(Get { touch: self.touch, ..Get::default() });
-        Request { command: Command::Item { key: key.into(), op }, style: Style::TextValue(style) }
+        Request::item(key, op, Style::TextValue(style))
     }
 }
 
-/// The next key, if the input is at or within a whole and sound `get` or `gets` line.
+/// The next key, if the input is at or within a complete and valid `get` or `gets` line.
 #[inline(always)]
 pub(super) fn plain_read<'a>(state: &mut State, input: &mut &'a [u8]) -> Option<Read<'a>> {
     let keys = match (*state, *input) {

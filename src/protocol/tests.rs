@@ -16,11 +16,9 @@ fn decode_all(stream: &[u8], step: usize, short_path: bool) -> Vec<String> {
         buffer.extend_from_slice(piece);
         let mut input = &buffer[..];
         loop {
-            if let Some(Read { key, style }) =
-                short_path.then(|| decoder.plain_read(&mut input)).flatten()
-            {
-                let command = Command::Item { key: key.into(), op: Op::Get(Default::default()) };
-                requests.push(format!("{:?}", Request { command, style: Style::TextValue(style) }));
+            if short_path && let Some(Read { key, style }) = decoder.plain_read(&mut input) {
+                let op = Op::Get(Default::default());
+                requests.push(format!("{:?}", Request::item(key, op, Style::TextValue(style))));
                 continue;
             }
             match decoder.decode(&mut input, &Received::Nothing, LIMIT) {
@@ -35,41 +33,13 @@ fn decode_all(stream: &[u8], step: usize, short_path: bool) -> Vec<String> {
 }
 
 fn text_streams() -> impl Strategy<Value = Vec<u8>> {
-    let words = [
-        "get ",
-        "gets ",
-        "gats ",
-        "set k 0 0 ",
-        "cas ",
-        "ms k ",
-        "mg ",
-        "ma ",
-        "md ",
-        "me ",
-        "incr ",
-        "touch ",
-        "stats ",
-        "lru_crawler ",
-        "k ",
-        "1",
-        "0 ",
-        "-1 ",
-        "2000",
-        "noreply",
-        " ",
-        "\r\n",
-        "\r\n",
-        "\n",
-        "\r",
-        "T",
-        "N5 ",
-        "b ",
-        "v ",
-        "M",
-        "O",
-        "\u{e9}",
-    ];
-    prop::collection::vec(prop::sample::select(words.to_vec()), 0..60)
+    let verbs = ["get ", "gets ", "gats ", "set k 0 0 ", "cas ", "ms k ", "mg ", "ma ", "md "];
+    let rare_verbs = ["me ", "incr ", "touch ", "stats ", "lru_crawler "];
+    let arguments = ["k ", "1", "0 ", "-1 ", "2000", "noreply"];
+    let separators = [" ", "\r\n", "\r\n", "\n", "\r"];
+    let flags = ["T", "N5 ", "b ", "v ", "M", "O", "\u{e9}"];
+    let words = [&verbs[..], &rare_verbs, &arguments, &separators, &flags].concat();
+    prop::collection::vec(prop::sample::select(words), 0..60)
         .prop_map(|words| words.concat().into_bytes())
 }
 
@@ -110,13 +80,8 @@ fn output_keeps_its_order_however_much_each_write_takes() {
             random.fill(&mut bytes);
             let mut blob = Blob::new(&budget);
             let tail = blob.absorb(&bytes);
-            let blob = (blob.len() > 0).then(|| Arc::new(blob));
-            out.put_value(&Value {
-                len: bytes.len(),
-                blob: blob.as_ref(),
-                tail,
-                ..Value::default()
-            });
+            let (len, blob) = (bytes.len(), (blob.len() > 0).then(|| Arc::new(blob)));
+            out.put_value(&Value { len, blob: blob.as_ref(), tail, ..Value::default() });
             expected.extend_from_slice(&bytes);
         }
         let mut sent = Vec::new();

@@ -5,7 +5,7 @@ use super::retrieval::Keys;
 use super::tokens::{self, Tokens, number};
 use super::{
     Answer, Command, Context, Detail, LINK_COMMAND, NEW_LINE, Output, Request, ServerCommand,
-    State, Stop, Style, VERSION, Write, c_number, meta, origin,
+    State, Stop, Style, VERSION, WriteHead, c_number, meta, origin,
 };
 use crate::base::{
     Count, DISCOVERY_KEY, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal, Ttl,
@@ -60,10 +60,8 @@ pub(super) fn decode<'a>(
         let at = line.len() - keys.0.len();
         let keys = Keys::new(&input[at..line_bytes], verb.ends_with(b"s"), touch);
         context.advance(if keys.is_some() { at } else { line_bytes });
-        Ok(keys.map_or_else(
-            || say(BAD_FORMAT),
-            |keys| keys.next_request(context.state, context.input),
-        ))
+        let Some(keys) = keys else { return Ok(say(BAD_FORMAT)) };
+        Ok(keys.next_request(context.state, context.input))
     };
     let request = match verb {
         b"get" | b"gets" => return retrieve(words, None),
@@ -107,13 +105,8 @@ fn storage<'a>(
         context.swallow(value_bytes + 2, false);
         return Ok(Request { style, ..say(BAD_FORMAT) });
     };
-    context.finish_write(Write {
-        key: key.into(),
-        put: Put { mode, flags, ttl, compare, ..Put::default() },
-        style,
-        header_bytes: line_bytes,
-        value_bytes,
-    })
+    let (key, put) = (key.into(), Put { mode, flags, ttl, compare, ..Put::default() });
+    context.finish_write(WriteHead { key, put, style, header_bytes: line_bytes, value_bytes })
 }
 
 /// memcached keeps the low 32 bits of whatever it is given.
@@ -131,9 +124,7 @@ fn storage_ttl(token: &[u8]) -> Option<Ttl> {
 }
 
 fn keyed<'a>(verb: &[u8], mut words: Tokens<'a>) -> Request<'a> {
-    let Some(key) = words.next() else {
-        return say(BAD_FORMAT);
-    };
+    let Some(key) = words.next() else { return say(BAD_FORMAT) };
     let style = Style::Text { noreply: words.end_in_noreply() };
     let op = match (verb, words.next()) {
         (b"incr" | b"decr" | b"touch", None) => Err(BAD_FORMAT),
@@ -149,7 +140,7 @@ fn keyed<'a>(verb: &[u8], mut words: Tokens<'a>) -> Request<'a> {
         _ => Ok(Op::Delete(Delete::default())),
     };
     match op {
-        Ok(op) => Request { command: Command::Item { key: key.into(), op }, style },
+        Ok(op) => Request::item(key, op, style),
         Err(line) => Request { style, ..say(line) },
     }
 }
@@ -169,8 +160,7 @@ fn unkeyed(line: &[u8]) -> Result<Request<'_>, Stop> {
                 .map_or_else(say, |it| Request { command: Command::Server(it), style: LOUD }));
         }
         [b"config", b"get", b"cluster"] => {
-            let command = Command::Item { key: DISCOVERY_KEY.into(), op: Op::Get(Get::default()) };
-            return Ok(Request { command, style: Style::Discovery });
+            return Ok(Request::item(DISCOVERY_KEY, Op::Get(Get::default()), Style::Discovery));
         }
         [verb, version] if verb == LINK_COMMAND.as_bytes() => number::<u32>(version)
             .filter(|&it| it >= 1)
@@ -246,9 +236,7 @@ pub(super) fn write_outcome(op: &Op<'_>, outcome: &Outcome<'_>, out: &mut Output
 }
 
 pub(super) fn write_discovery(outcome: &Outcome<'_>, out: &mut Output) {
-    let Outcome::Found(found) = outcome else {
-        return out.put_line(ERROR);
-    };
+    let Outcome::Found(found) = outcome else { return out.put_line(ERROR) };
     out.put_number(b"CONFIG cluster 0 ", found.value.len as u64);
     out.put(b"\r\n");
     out.put_value(&found.value);
