@@ -82,20 +82,9 @@ mod tests {
 
     #[test]
     fn keys_that_only_look_like_chunks_are_not() {
-        for key in [
-            "v",
-            "#0/1",
-            "v#1/1",
-            "v#0/0",
-            "v#0/33",
-            "v#01/6",
-            "v#+1/6",
-            "v#1/6@",
-            "v#1/6@a@b",
-            "v#1/6x",
-            "v#1/",
-            "v#1/6@a\"b",
-        ] {
+        let bad_numbers = ["v#1/1", "v#0/0", "v#0/33", "v#01/6", "v#+1/6", "v#1/6x", "v#1/"];
+        let bad_origins = ["v#1/6@", "v#1/6@a@b", "v#1/6@a\"b"];
+        for key in ["v", "#0/1"].into_iter().chain(bad_numbers).chain(bad_origins) {
             assert_eq!(ChunkKey::parse(key.as_bytes()), None, "{key}");
         }
     }

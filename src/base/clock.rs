@@ -8,11 +8,7 @@
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-use tokio::time::Instant;
-
 use super::boot_clock::since_boot;
-
-// The same as the standard one, except that a simulation can move it.
 
 /// Seconds since the Unix epoch, as the system's clock had it when the process started.
 pub(crate) type Seconds = u32;
@@ -43,7 +39,7 @@ pub(crate) struct Clock {
 enum Start {
     SinceBoot(Duration),
     #[cfg_attr(not(test), allow(dead_code, reason = "only the simulation has such a clock"))]
-    Simulated(Instant),
+    Simulated(tokio::time::Instant),
 }
 
 impl Clock {
@@ -56,7 +52,7 @@ impl Clock {
     /// A clock that follows Tokio's.
     #[cfg(test)]
     pub(crate) fn starting_at(started_unix: Duration) -> Self {
-        Self { started: Start::Simulated(Instant::now()), started_unix }
+        Self { started: Start::Simulated(tokio::time::Instant::now()), started_unix }
     }
 
     #[inline]

@@ -131,12 +131,8 @@ impl HttpClient {
         let request = head.body(Full::new(request.body));
         let request = request.map_err(|error| HttpError::NotSent(error.to_string()))?;
         let response = self.client.request(request).await.map_err(|error| {
-            let cause = cause(&error);
-            if error.is_connect() {
-                HttpError::NotSent(cause)
-            } else {
-                HttpError::Unanswered(cause)
-            }
+            let kind = if error.is_connect() { HttpError::NotSent } else { HttpError::Unanswered };
+            kind(cause(&error))
         })?;
         let (status, most) = (response.status(), self.max_response_bytes);
         let body = Limited::new(response.into_body(), most).collect().await.map_err(|error| {
@@ -216,17 +212,11 @@ mod tests {
         let client = HttpClient::new(origin, Tls::default(), 4).unwrap();
         let get = || {
             let (body, time_limit) = (Bytes::new(), Duration::from_secs(60));
-            client.send(Request {
-                method: Method::GET,
-                path: "/",
-                authorization: None,
-                body,
-                time_limit,
-            })
+            let (method, authorization) = (Method::GET, None);
+            client.send(Request { method, path: "/", authorization, body, time_limit })
         };
         assert_eq!(get().await.unwrap().body, "1234");
-        assert!(
-            matches!(get().await, Err(HttpError::Unanswered(why)) if why.contains("than 4 bytes"))
-        );
+        let error = get().await.err().unwrap();
+        assert!(matches!(error, HttpError::Unanswered(why) if why.contains("than 4 bytes")));
     }
 }

@@ -7,9 +7,12 @@
 
 use std::alloc::{Layout, handle_alloc_error};
 use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 use std::ops::{Deref, DerefMut};
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
+use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous};
+use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::Mutex;
 
 /// The size of every page.
@@ -77,23 +80,13 @@ impl Arena {
     }
 
     fn map_region(&mut self) {
+        const BYTES: NonZeroUsize = NonZeroUsize::new(REGION_BYTES + HUGE_PAGE_BYTES).unwrap();
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
-        let mapping = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                REGION_BYTES + HUGE_PAGE_BYTES,
-                libc::PROT_READ | libc::PROT_WRITE,
-                libc::MAP_PRIVATE | libc::MAP_ANON,
-                -1,
-                0,
-            )
-        };
-        if mapping == libc::MAP_FAILED {
-            handle_alloc_error(Layout::new::<[u8; REGION_BYTES]>());
-        }
-        let start = mapping
-            .map_addr(|address| address.next_multiple_of(HUGE_PAGE_BYTES))
-            .cast::<PageBytes>();
+        let mapping = unsafe { mmap_anonymous(None, BYTES, access, MapFlags::MAP_PRIVATE) };
+        let Ok(mapping) = mapping else { handle_alloc_error(Layout::new::<[u8; REGION_BYTES]>()) };
+        let start = mapping.cast::<PageBytes>().as_ptr();
+        let start = start.map_addr(|address| address.next_multiple_of(HUGE_PAGE_BYTES));
         advise_huge_pages(start.addr(), true);
         self.regions.push(start.addr());
         let pages = (0..REGION_BYTES / PAGE_BYTES).rev();
@@ -107,7 +100,7 @@ impl Arena {
 fn advise_huge_pages(region: usize, wanted: bool) {
     let advice = if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
     // SAFETY: the range is one of our regions, and this advice changes none of its contents.
-    unsafe { libc::madvise(ptr::without_provenance_mut(region), REGION_BYTES, advice) };
+    unsafe { libc::madvise(std::ptr::without_provenance_mut(region), REGION_BYTES, advice) };
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -115,9 +108,8 @@ fn advise_huge_pages(_region: usize, _wanted: bool) {}
 
 /// Returns up to `most` idle pages to the operating system, leaving `keep`. True if more remain.
 pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
-    // SAFETY: `sysconf` only reads a setting.
-    let system_page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
-    usize::try_from(system_page).is_ok_and(|bytes| release(&ARENA, bytes, keep, most))
+    let Ok(Some(system_page_bytes)) = sysconf(SysconfVar::PAGE_SIZE) else { return false };
+    release(&ARENA, system_page_bytes as usize, keep, most)
 }
 
 fn release(pool: &Mutex<Arena>, system_page_bytes: usize, keep: usize, most: usize) -> bool {
