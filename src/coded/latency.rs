@@ -81,10 +81,8 @@ impl Latencies {
     }
 
     fn blend(&self, id: OriginId, measured_ms: f32) {
-        self.estimates[usize::from(id)].store(
-            smoothed(self.of(id), measured_ms.clamp(0.0, MAX_LATENCY_MS)).to_bits(),
-            Relaxed,
-        );
+        let estimate = smoothed(self.of(id), measured_ms.clamp(0.0, MAX_LATENCY_MS));
+        self.estimates[usize::from(id)].store(estimate.to_bits(), Relaxed);
     }
 
     /// A fetch was timed, by this node or by a client that reports it.
@@ -103,11 +101,8 @@ impl Latencies {
     /// Each origin that has an estimate.
     pub(crate) fn all(&self) -> Vec<(Box<str>, f32)> {
         let names = self.names.read();
-        let all = names
-            .by_id
-            .iter()
-            .enumerate()
-            .map(|(id, name)| (name.clone(), self.of(id as OriginId)));
+        let all = names.by_id.iter().zip(0..=OriginId::MAX);
+        let all = all.map(|(name, id)| (name.clone(), self.of(id)));
         all.filter(|(_, estimate)| !estimate.is_nan()).collect()
     }
 }

@@ -1,14 +1,14 @@
-//! The online scheme: when a requested item lacks chunks, weigh it against the few items that are
-//! cheapest to shrink, and let a solver share their room out afresh.
+//! When a requested item lacks chunks, it is weighed against the few items that lose least by
+//! giving chunks up, its *rivals*. A solver then divides the rivals' room among them all.
 //!
-//! Solvers count in equal chunks, so room is counted in chunks of the requested item's size. An item
-//! with larger chunks offers only as much as could be used, and items smaller than one chunk are
-//! offered in bundles.
+//! Solvers count in equal chunks, so room is counted in *units* of the requested item's chunk size.
+//! An item with larger chunks offers only as much as could be used, and items smaller than one unit
+//! are offered in bundles.
 
 use arrayvec::ArrayVec;
 
-use super::Ledger;
 use super::item::Ladder;
+use super::{Ledger, rank_of};
 use crate::base::MAX_CHUNKS;
 use crate::coded::solver::Valuations;
 
@@ -40,11 +40,10 @@ impl Rival {
         match units {
             0 => self.count,
             _ if bundled => 0,
-            _ => self.count.saturating_sub(
-                (units as f64 * self.per_unit * (1.0 - TOLERANCE / 32.0) - TOLERANCE)
-                    .ceil()
-                    .max(1.0) as usize,
-            ),
+            _ => {
+                let lost = units as f64 * self.per_unit * (1.0 - TOLERANCE / 32.0);
+                self.count.saturating_sub(whole_chunks(lost))
+            }
         }
     }
 
@@ -53,12 +52,17 @@ impl Rival {
     }
 }
 
+/// Rounds up to at least one, ignoring an excess within the tolerance.
+fn whole_chunks(chunks: f64) -> usize {
+    (chunks - TOLERANCE).ceil().max(1.0) as usize
+}
+
 impl Ledger {
     /// Settles how many chunks of an item to keep, with `free_bytes` not promised to any.
     pub(super) fn decide(&mut self, id: usize, free_bytes: i64) {
         let item = &self.items[id];
-        let (ladder, unit) = (item.ladder(&self.latencies), f64::from(item.chunk_bytes.max(1)));
-        let (chunks, has) = (item.chunks.len(), item.wanted.count_ones() as usize);
+        let (ladder, unit) = (item.ladder(&self.latencies), item.unit_bytes());
+        let (chunks, has) = (item.chunks.len(), item.wanted_count());
         let free = (free_bytes.max(0) as f64 / unit) as usize;
         if has + free >= chunks {
             return self.want(id, ladder.first(chunks));
@@ -78,10 +82,8 @@ impl Ledger {
         for offer in &offers {
             let members = &rivals[offer.rivals.clone()];
             let worth = |kept: usize| {
-                members
-                    .iter()
-                    .map(|it| it.worth(it.keeps(offer.units - kept, members.len() > 1)))
-                    .sum::<f64>()
+                let keeps = |it: &Rival| it.keeps(offer.units - kept, members.len() > 1);
+                members.iter().map(|it| it.worth(keeps(it))).sum::<f64>()
             };
             let least = worth(0);
             valuations.push((0..=offer.units).map(|kept| worth(kept) - least));
@@ -114,38 +116,26 @@ impl Ledger {
     ) -> (Vec<Rival>, ArrayVec<Offer, MAX_CHUNKS>) {
         let (mut rivals, mut offers) = (Vec::new(), ArrayVec::<Offer, MAX_CHUNKS>::new());
         let (mut cheap_units, mut bundle_start, mut bundled_units) = (0.0, 0, 0.0);
-        let affordable = self
-            .by_cheapness
-            .iter()
-            .take_while(|(rank, _)| *rank < self.rank(bid.log2() + self.half_lives));
+        let bid = rank_of(bid.log2() + self.half_lives);
+        let affordable = self.by_cheapness.iter().take_while(|(rank, _)| *rank < bid);
         for &(_, id) in affordable.filter(|(_, id)| *id != requested).take(MAX_RIVALS) {
             let item = &self.items[id];
-            let (ladder, count) = (item.ladder(&self.latencies), item.wanted.count_ones() as usize);
-            let per_unit = unit / f64::from(item.chunk_bytes.max(1));
+            let (ladder, count) = (item.ladder(&self.latencies), item.wanted_count());
+            let per_unit = unit / item.unit_bytes();
             let step = ladder.cheapest_step_down(count).map_or(0, |(to, _)| count - to);
             let units = count as f64 / per_unit;
             bundled_units += units;
-            cheap_units += if rivals.len() == bundle_start && units >= 1.0 - TOLERANCE {
-                step as f64 / per_unit
-            } else {
-                units
-            };
-            rivals.push(Rival {
-                id,
-                ladder,
-                count,
-                popularity: item.popularity(self.half_lives),
-                per_unit,
-            });
+            let is_alone = rivals.len() == bundle_start && units >= 1.0 - TOLERANCE;
+            cheap_units += if is_alone { step as f64 / per_unit } else { units };
+            let popularity = item.popularity(self.half_lives);
+            rivals.push(Rival { id, ladder, count, popularity, per_unit });
             if bundled_units >= 1.0 - TOLERANCE {
                 let units = ((bundled_units * (1.0 + TOLERANCE / 32.0) + TOLERANCE) as usize)
                     .clamp(1, MAX_CHUNKS);
                 // One item offers only its cheapest step, and no more than can be used. As in the
                 // papers, a solver then shares out fewer than 2K chunks.
                 let units = match rivals.len() - bundle_start {
-                    1 => units
-                        .min(needed)
-                        .min((step as f64 / per_unit - TOLERANCE).ceil().max(1.0) as usize),
+                    1 => units.min(needed).min(whole_chunks(step as f64 / per_unit)),
                     _ => units,
                 };
                 offers.push(Offer { rivals: bundle_start..rivals.len(), units });

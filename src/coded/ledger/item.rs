@@ -21,7 +21,7 @@ pub(super) fn members(mut mask: Mask) -> impl Iterator<Item = usize> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Chunk {
+pub(super) struct ChunkInfo {
     pub origin: Option<OriginId>,
     /// Learned for a chunk without an origin, and NaN until then.
     pub own_latency_ms: f32,
@@ -33,7 +33,7 @@ pub(super) struct Chunk {
 
 pub(super) struct Item {
     pub name: Box<[u8]>,
-    pub chunks: Box<[Chunk]>,
+    pub chunks: Box<[ChunkInfo]>,
     /// The logarithm of its decayed count of requests, plus the half-lives on the ledger's clock.
     /// That sum stays the same as time passes, so items keep their order without being visited.
     pub heat: f64,
@@ -79,7 +79,8 @@ impl Ladder {
 
 impl Item {
     pub(super) fn new(name: &[u8], count: u8) -> Self {
-        let chunk = Chunk { origin: None, own_latency_ms: f32::NAN, missed_at: f64::NAN, bytes: 0 };
+        let chunk =
+            ChunkInfo { origin: None, own_latency_ms: f32::NAN, missed_at: f64::NAN, bytes: 0 };
         Self {
             name: name.into(),
             chunks: vec![chunk; count.into()].into(),
@@ -93,6 +94,19 @@ impl Item {
             rank: None,
             queued: false,
         }
+    }
+
+    pub(super) fn holds(&self, index: usize) -> bool {
+        self.held >> index & 1 == 1
+    }
+
+    pub(super) fn wanted_count(&self) -> usize {
+        self.wanted.count_ones() as usize
+    }
+
+    /// The size of a chunk, never zero.
+    pub(super) fn unit_bytes(&self) -> f64 {
+        self.chunk_bytes.max(1).into()
     }
 
     /// The memory that it takes in the ledger.

@@ -1,9 +1,13 @@
 //! The `samplex` policy's record of items: how popular each is, where its chunks live, and how many
 //! of them deserve to be cached. It sees keys and sizes, and holds no values.
 //!
-//! Every chunk that is written is stored. Those that the ledger has no room for are *surplus*, and are
-//! the first to go when memory is needed. Room is promised to an item when the first chunk of a refill
-//! arrives, so its fast chunks are not judged before the slow ones that give them their worth.
+//! Each item has two sets of chunks: those that the store *holds*, and those that are *wanted*, for
+//! which the ledger has reserved room. Every write is stored, so a chunk can be held and not
+//! wanted. Such *surplus* chunks are evicted first. After them, the item that loses least for each
+//! byte gives up some of its room.
+//!
+//! Room is reserved when the first chunk of a refill arrives ([`decide`]). Fast chunks arrive first
+//! but save nothing without the slow ones, so judging each chunk alone would turn them all away.
 
 mod decide;
 mod item;
@@ -161,7 +165,7 @@ impl Ledger {
         let origin = key.origin.map(|name| self.latencies.id(name));
         self.find(key).filter(|&id| {
             let item = &self.items[id];
-            item.held >> key.index & 1 == 1
+            item.holds(key.index.into())
                 && item.chunks[usize::from(key.index)].origin.map(Some) == origin
         })
     }
@@ -186,10 +190,9 @@ impl Ledger {
             self.by_name[usize::from(key.count) - 1].insert(key.item.into(), id);
             id
         });
-        let item = &mut self.items[id];
-        let chunk = &mut item.chunks[usize::from(key.index)];
-        if item.held >> key.index & 1 == 0 && chunk.origin != origin {
-            (chunk.origin, item.decided) = (origin, false);
+        let (item, index) = (&mut self.items[id], usize::from(key.index));
+        if !item.holds(index) && item.chunks[index].origin != origin {
+            (item.chunks[index].origin, item.decided) = (origin, false);
         }
         Some(id)
     }
@@ -241,8 +244,7 @@ impl Ledger {
         }
         if is_new_request && item.wanted != 0 {
             // Latencies drift, so its slowest chunks may no longer be the ones that have room.
-            let count = item.wanted.count_ones() as usize;
-            let slowest = item.ladder(&self.latencies).first(count);
+            let slowest = item.ladder(&self.latencies).first(item.wanted_count());
             self.want(id, slowest);
         }
     }
@@ -251,15 +253,14 @@ impl Ledger {
     pub(crate) fn stored(&mut self, key: &ChunkKey<'_>, bytes: u32, capacity_bytes: u64, now: f64) {
         let Some(id) = self.enter(key) else { return };
         let index = usize::from(key.index);
-        if self.items[id].held >> index & 1 == 1 {
+        if self.items[id].holds(index) {
             return;
         }
         self.change(id, |item| {
             item.held |= 1 << index;
             item.chunks[index].bytes = bytes;
-            item.chunk_bytes =
-                item.bytes_of(item.held).div_ceil(item.held.count_ones().into()).max(bytes.into())
-                    as u32;
+            let mean = item.bytes_of(item.held).div_ceil(item.held.count_ones().into());
+            item.chunk_bytes = bytes.max(mean as u32);
         });
         let item = &mut self.items[id];
         let chunk = &mut item.chunks[index];
@@ -268,8 +269,8 @@ impl Ledger {
             match chunk.origin {
                 Some(origin) => self.latencies.inferred(origin, waited_ms),
                 None => {
-                    (chunk.own_latency_ms, item.decided) =
-                        (smoothed(chunk.own_latency_ms, waited_ms), false)
+                    chunk.own_latency_ms = smoothed(chunk.own_latency_ms, waited_ms);
+                    item.decided = false;
                 }
             }
         }
@@ -298,7 +299,7 @@ impl Ledger {
         None
     }
 
-    /// The key of the held chunk that is least missed, taking room from the cheapest items if need be.
+    /// The key of the next chunk to evict. If there is no surplus, the cheapest items lose room.
     pub(crate) fn victim(&mut self) -> Option<Vec<u8>> {
         loop {
             if let Some(key) = self.surplus() {
@@ -306,7 +307,7 @@ impl Ledger {
             }
             let &(_, id) = self.by_cheapness.first()?;
             let ladder = self.items[id].ladder(&self.latencies);
-            let step = ladder.cheapest_step_down(self.items[id].wanted.count_ones() as usize);
+            let step = ladder.cheapest_step_down(self.items[id].wanted_count());
             self.want(id, ladder.first(step.map_or(0, |(to, _)| to)));
         }
     }
@@ -314,13 +315,8 @@ impl Ledger {
     fn key_of(&self, id: usize, index: usize) -> Vec<u8> {
         let item = &self.items[id];
         let origin = item.chunks[index].origin.map(|origin| self.latencies.name(origin));
-        ChunkKey {
-            item: &item.name,
-            index: index as u8,
-            count: item.chunks.len() as u8,
-            origin: origin.as_deref(),
-        }
-        .to_bytes()
+        let (index, count) = (index as u8, item.chunks.len() as u8);
+        ChunkKey { item: &item.name, index, count, origin: origin.as_deref() }.to_bytes()
     }
 
     /// The state of each chunk of each item whose name `moving` accepts.
@@ -354,11 +350,6 @@ impl Ledger {
         }
     }
 
-    /// A key that sorts as the logarithm of a loss per byte, with the clock added, does.
-    fn rank(&self, log_loss: f64) -> u64 {
-        ((log_loss + 4096.0).max(0.0) * f64::from(1 << 24)) as u64
-    }
-
     /// Gives an item room for exactly these chunks, and files it under what they are worth now.
     fn want(&mut self, id: usize, wanted: Mask) {
         self.change(id, |item| item.wanted = wanted);
@@ -366,10 +357,11 @@ impl Ledger {
             self.by_cheapness.remove(&(rank, id));
         }
         let item = &self.items[id];
-        let step = (wanted != 0)
-            .then(|| item.ladder(&self.latencies).cheapest_step_down(wanted.count_ones() as usize));
-        if let Some((_, loss)) = step.flatten() {
-            let rank = self.rank(item.heat + (loss / f64::from(item.chunk_bytes.max(1))).log2());
+        if wanted != 0
+            && let Some((_, loss)) =
+                item.ladder(&self.latencies).cheapest_step_down(item.wanted_count())
+        {
+            let rank = rank_of(item.heat + (loss / item.unit_bytes()).log2());
             self.items[id].rank = Some(rank);
             self.by_cheapness.insert((rank, id));
         }
@@ -389,4 +381,9 @@ impl Ledger {
             self.surplus.push_back(id);
         }
     }
+}
+
+/// An integer that sorts as `log_loss` does: the logarithm of a loss per byte, plus the clock.
+fn rank_of(log_loss: f64) -> u64 {
+    ((log_loss + 4096.0).max(0.0) * f64::from(1 << 24)) as u64
 }

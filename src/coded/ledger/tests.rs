@@ -18,24 +18,15 @@ impl Cache {
     fn new(solver: Solver, capacity: u64, configured: bool) -> Self {
         let latencies =
             Latencies::new(ORIGINS.iter().map(|&(name, ms)| (name, configured.then_some(ms))));
-        let ledger = Ledger::new(
-            &LedgerOptions { solver, half_life: 1 << 15, latencies: Arc::new(latencies) },
-            1,
-        );
-        Self { ledger, held: HashMap::new(), capacity, now: 0.0 }
+        let options = LedgerOptions { solver, half_life: 1 << 15, latencies: Arc::new(latencies) };
+        Self { ledger: Ledger::new(&options, 1), held: HashMap::new(), capacity, now: 0.0 }
     }
 
     /// Returns the wait. Each chunk is written as it arrives.
     fn request(&mut self, name: &str, origins: &[usize], bytes: u32, named: bool) -> f64 {
-        let key = |index: usize| {
-            let origin = named.then_some(ORIGINS[origins[index]].0);
-            ChunkKey {
-                item: name.as_bytes(),
-                index: index as u8,
-                count: origins.len() as u8,
-                origin,
-            }
-        };
+        let (item, count) = (name.as_bytes(), origins.len() as u8);
+        let origin = |index: usize| named.then_some(ORIGINS[origins[index]].0);
+        let key = |index| ChunkKey { item, index: index as u8, count, origin: origin(index) };
         let mut missing = Vec::new();
         for index in 0..origins.len() {
             let hit = self.held.contains_key(&key(index).to_bytes());
@@ -58,18 +49,11 @@ impl Cache {
 
     fn validate(&self) {
         let ledger = &self.ledger;
-        assert_eq!(
-            ledger.held_bytes,
-            self.held.values().map(|&bytes| u64::from(bytes)).sum::<u64>()
-        );
-        assert_eq!(
-            ledger.promised_bytes,
-            ledger.items.iter().map(|(_, it)| it.promised_bytes()).sum::<u64>()
-        );
-        assert_eq!(
-            ledger.by_cheapness.len(),
-            ledger.items.iter().filter(|(_, it)| it.wanted != 0).count()
-        );
+        let held_bytes: u64 = self.held.values().map(|&bytes| u64::from(bytes)).sum();
+        let items = || ledger.items.iter().map(|(_, item)| item);
+        assert_eq!(ledger.held_bytes, held_bytes);
+        assert_eq!(ledger.promised_bytes, items().map(Item::promised_bytes).sum::<u64>());
+        assert_eq!(ledger.by_cheapness.len(), items().filter(|it| it.wanted != 0).count());
         assert!(self.held.keys().all(|key| ledger.holds(&ChunkKey::parse(key).unwrap())));
     }
 }
@@ -99,10 +83,8 @@ fn mean_wait_and_optimum(mut cache: Cache, named: bool) -> (f64, f64) {
     cache.validate();
     let (mut valuations, mut uncached) = (Valuations::new(6), 0.0);
     for (item, origins) in origins.iter().enumerate() {
-        valuations.push_item(
-            counts[item],
-            &origins.iter().map(|&it| ORIGINS[it].1.into()).collect::<Vec<_>>(),
-        );
+        let latencies: Vec<_> = origins.iter().map(|&it| ORIGINS[it].1.into()).collect();
+        valuations.push_item(counts[item], &latencies);
         uncached += valuations.of(item)[6];
     }
     let best = valuations.total(&Solver::Exact.solve(&valuations, 360, &mut random));
@@ -135,10 +117,8 @@ fn one_multi_get_is_one_request_and_its_saving_is_the_wait_removed() {
     assert_eq!(cache.request("x", &[3, 4, 2], 1, true), f64::from(128.3f32));
     let totals = cache.ledger.totals();
     assert_eq!(totals.requests, 2);
-    assert!(
-        (totals.saved_ms - (803.9 - 128.3)).abs() < 0.01
-            && (totals.waited_ms - (803.9 + 128.3)).abs() < 0.01
-    );
+    assert!((totals.saved_ms - (803.9 - 128.3)).abs() < 0.01);
+    assert!((totals.waited_ms - (803.9 + 128.3)).abs() < 0.01);
 }
 
 #[test]

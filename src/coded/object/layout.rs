@@ -1,4 +1,9 @@
 //! Layout 1: how an object is named, cut up and described. `docs/coded.md` specifies it.
+//!
+//! ```text
+//! NAME/@manifest       | JSON of `Manifest` | \n | its XXH3-128 in hex | \n |
+//! NAME/@VERSION.INDEX  | one data or parity chunk, a multiple of 64 bytes long |
+//! ```
 
 use std::fmt;
 
@@ -70,11 +75,11 @@ pub(crate) struct Manifest {
     pub bytes: u64,
     data_chunks: usize,
     /// Data, then parity.
-    chunks: Vec<Chunk>,
+    chunks: Vec<ChunkEntry>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Chunk {
+struct ChunkEntry {
     origin: String,
     checksum: String,
 }
@@ -97,7 +102,7 @@ impl Manifest {
         };
         for (index, (origin, bytes)) in chunks.enumerate() {
             let checksum = manifest.checksum(index, bytes);
-            manifest.chunks.push(Chunk { origin: origin.to_owned(), checksum });
+            manifest.chunks.push(ChunkEntry { origin: origin.to_owned(), checksum });
         }
         manifest
     }

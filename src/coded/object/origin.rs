@@ -20,7 +20,7 @@ pub(crate) const MAX_REQUESTS: usize = 32;
 const MAX_REASON_CHARS: usize = 300;
 const NO_BUCKET: &str = "its bucket does not exist";
 
-/// Why a request came to nothing.
+/// Why a request to an origin failed.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
     #[error("not found")]
@@ -50,7 +50,7 @@ impl From<object_store::Error> for Fault {
 
 /// Every origin that has a URL, in the order of the settings.
 pub(crate) struct Origins {
-    pub(super) all: Vec<Origin>,
+    pub(super) all: Vec<OriginStore>,
     pub(super) latencies: Arc<Latencies>,
     pub(super) max_object_bytes: u64,
 }
@@ -59,7 +59,7 @@ impl Origins {
     /// Sends no request.
     pub(crate) fn open(config: &CodedConfig, latencies: Arc<Latencies>) -> Result<Self, String> {
         let all = config.origins.iter().filter_map(|origin| {
-            let opened = Origin::open(origin, origin.url.as_deref()?);
+            let opened = OriginStore::open(origin, origin.url.as_deref()?);
             Some(opened.map_err(|why| format!("origin {}: {why}", origin.name)))
         });
         let all = all.collect::<Result<_, _>>()?;
@@ -70,13 +70,13 @@ impl Origins {
         self.all.iter().map(|origin| origin.name.as_str())
     }
 
-    pub(super) fn named(&self, name: &str) -> Result<&Origin, Fault> {
+    pub(super) fn named(&self, name: &str) -> Result<&OriginStore, Fault> {
         let origin = self.all.iter().find(|origin| origin.name == name);
         origin.ok_or_else(|| Fault::Failed("the settings give this origin no `url`".to_owned()))
     }
 }
 
-pub(super) struct Origin {
+pub(super) struct OriginStore {
     pub name: String,
     store: Arc<dyn ObjectStore>,
     root: Path,
@@ -85,25 +85,22 @@ pub(super) struct Origin {
     turns: Arc<Semaphore>,
 }
 
-impl Origin {
+impl OriginStore {
     fn open(config: &config::Origin, url: &str) -> Result<Self, String> {
-        let place = Place::parse(url)?;
-        let (store, root): (Arc<dyn ObjectStore>, _) = match place {
+        let (store, root, folder): (Arc<dyn ObjectStore>, _, _) = match Place::parse(url)? {
             Place::Bucket { name, prefix } => {
-                (Arc::new(s3::open(config, name)?), Path::parse(prefix))
+                (Arc::new(s3::open(config, name)?), Path::parse(prefix), None)
             }
             Place::Folder(path) => {
-                (Arc::new(LocalFileSystem::new().with_fsync(true)), Path::from_absolute_path(path))
+                let store = Arc::new(LocalFileSystem::new().with_fsync(true));
+                (store, Path::from_absolute_path(path), Some(std::path::Path::new(path).into()))
             }
         };
         Ok(Self {
             name: config.name.clone(),
             store,
             root: root.map_err(|error| error.to_string())?,
-            folder: match place {
-                Place::Folder(path) => Some(std::path::Path::new(path).into()),
-                Place::Bucket { .. } => None,
-            },
+            folder,
             time_limit: config.timeout,
             turns: Arc::new(Semaphore::new(MAX_REQUESTS)),
         })

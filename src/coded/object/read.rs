@@ -1,4 +1,10 @@
 //! Reading an object: finding its manifest, and gathering its data chunks despite losses.
+//!
+//! The nearest origin is asked for the manifest first, and all others if it is slow or has none.
+//! Only missing data chunks are fetched. Each fetch that fails is replaced by one of a parity
+//! chunk, so a healthy read decodes nothing. If too few chunks arrive, a `put` may have replaced
+//! the version, and the read starts again from a newer manifest. Every chunk is checked against the
+//! manifest, so the result never mixes versions.
 
 use std::time::Duration;
 
@@ -9,7 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::erasure;
 use super::layout::{MAX_MANIFEST_BYTES, Manifest, Name};
-use super::origin::{Fault, Origin, Origins};
+use super::origin::{Fault, OriginStore, Origins};
 
 /// Beyond twice its latency, how long the nearest origin has to give a manifest before all are asked.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -48,13 +54,13 @@ pub(crate) enum Event<'a> {
 
 /// Whoever wants an object, and may have part of it already.
 pub(crate) trait Reader: Send {
-    /// Starts on a version. Returns a place for each data chunk, with any that are known to be sound.
+    /// Starts on a version. Returns a place for each data chunk, with any that it has verified.
     fn begin(
         &mut self,
         manifest: &Manifest,
     ) -> impl Future<Output = Result<Vec<Option<Bytes>>, ReadError>> + Send;
 
-    /// A sound data chunk has been fetched or recovered.
+    /// A verified data chunk has been fetched or recovered.
     fn keep(
         &mut self,
         manifest: &Manifest,
@@ -130,7 +136,10 @@ impl Origins {
         Err(if absent { ReadError::Absent } else { ReadError::NoManifest })
     }
 
-    pub(super) async fn manifest_at(origin: &Origin, name: Name<'_>) -> Result<Manifest, Fault> {
+    pub(super) async fn manifest_at(
+        origin: &OriginStore,
+        name: Name<'_>,
+    ) -> Result<Manifest, Fault> {
         let (bytes, _) = origin.get(&name.manifest_path(), MAX_MANIFEST_BYTES).await?;
         Manifest::parse(name, &bytes).map_err(Fault::Damaged)
     }

@@ -77,10 +77,8 @@ impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let response = self.0.request(request).await;
         let response = response.map_err(|error| {
-            HttpError::new(
-                HttpErrorKind::Request,
-                std::io::Error::other(http_client::cause(&error)),
-            )
+            let cause = std::io::Error::other(http_client::cause(&error));
+            HttpError::new(HttpErrorKind::Request, cause)
         })?;
         // The caller checks the length of what it asked for, but would read all of an error.
         let most = if response.status().is_success() { usize::MAX } else { MAX_ERROR_BYTES };

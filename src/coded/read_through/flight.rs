@@ -76,10 +76,10 @@ impl<'a> Flight<'a> {
     async fn get(&self, keys: &[Vec<u8>]) -> Vec<Option<Output>> {
         let mut values = Vec::with_capacity(keys.len());
         let note = |outcome: &Outcome<'_>| {
-            values.push(None);
-            if let (Outcome::Found(found), Some(value)) = (outcome, values.last_mut()) {
-                value.insert(Output::default()).put_value(&found.value);
-            }
+            let Outcome::Found(found) = outcome else { return values.push(None) };
+            let mut value = Output::default();
+            value.put_value(&found.value);
+            values.push(Some(value));
         };
         self.cache.apply(keys, &Op::Get(Get::default()), note).await;
         values.resize_with(keys.len(), || None);
@@ -106,10 +106,6 @@ impl<'a> Flight<'a> {
             yield_now().await;
         }
     }
-
-    fn count(&self, counter: OriginCount) {
-        self.objects.counts.add(counter, 1);
-    }
 }
 
 impl Reader for Flight<'_> {
@@ -118,7 +114,7 @@ impl Reader for Flight<'_> {
             let lifetime = self.objects.manifest_lifetime;
             self.set(manifest_key(self.key), &manifest.to_bytes(), lifetime).await;
         }
-        // Flights that waited for more while holding some could wait for each other.
+        // Give back the memory of an earlier version first, or two flights could deadlock.
         self.memory = None;
         let units = manifest.bytes.div_ceil(UNIT_BYTES) as u32;
         let memory = Arc::clone(&self.objects.memory).acquire_many_owned(units);
@@ -142,7 +138,7 @@ impl Reader for Flight<'_> {
     }
 
     fn note(&self, event: Event<'_>) {
-        self.count(match event {
+        let counter = match event {
             Event::ManifestFetch => OriginCount::ManifestFetches,
             Event::ChunkFetch => OriginCount::ChunkFetches,
             Event::Decode => OriginCount::Decodes,
@@ -153,6 +149,7 @@ impl Reader for Flight<'_> {
                 }
                 OriginCount::FetchFailures
             }
-        });
+        };
+        self.objects.counts.add(counter, 1);
     }
 }

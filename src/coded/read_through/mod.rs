@@ -3,7 +3,7 @@
 //! Each object has at most one *flight* on a node: a task that reads it, and whose result goes to
 //! every client that asked meanwhile.
 
-pub(crate) mod flight;
+mod flight;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -90,23 +90,22 @@ impl Objects {
         }
     }
 
-    pub(crate) async fn read(self: &Arc<Self>, key: &[u8], cache: Arc<Keyspace>) -> ReadResult {
-        let mut landing = {
-            let mut flights = self.flights.lock();
-            flights.entry(key.into()).or_insert_with(|| self.launch(key.into(), cache)).clone()
-        };
-        let landed = landing.wait_for(Option::is_some).await;
-        landed.ok().and_then(|landing| landing.clone()).unwrap_or(Err(ReadError::Busy))
+    /// Joins the object's flight, starting one if there is none.
+    async fn read(self: &Arc<Self>, key: &[u8], cache: Arc<Keyspace>) -> ReadResult {
+        let launch = || self.launch(key.into(), cache);
+        let mut flight = self.flights.lock().entry(key.into()).or_insert_with(launch).clone();
+        let ended = flight.wait_for(Option::is_some).await;
+        ended.ok().and_then(|result| result.clone()).unwrap_or(Err(ReadError::Busy))
     }
 
     fn launch(self: &Arc<Self>, key: Box<[u8]>, cache: Arc<Keyspace>) -> InFlight {
-        let (objects, (land, landing)) = (Arc::clone(self), watch::channel(None));
+        let (objects, (result, in_flight)) = (Arc::clone(self), watch::channel(None));
         tokio::spawn(async move {
             let object = Flight::new(&objects, &cache, &key).run().await;
             objects.flights.lock().remove(&key);
-            land.send_replace(Some(object.map(Arc::new)));
+            result.send_replace(Some(object.map(Arc::new)));
         });
-        landing
+        in_flight
     }
 }
 

@@ -7,7 +7,7 @@
 //! Buyers of the same number of chunks are alike, so they are handled as one class.
 
 use super::Valuations;
-use super::partitions::Partition;
+use super::partitions::CachePartition;
 use crate::base::MAX_CHUNKS;
 
 pub(super) struct Market<'a> {
@@ -47,10 +47,8 @@ impl<'a> Market<'a> {
                 ceilings.push(sums);
             }
         }
-        let sellers = (0..items)
-            .filter(|&item| wanted[item])
-            .map(|item| Seller { item, ..Seller::default() })
-            .collect();
+        let seller = |item| Seller { item, ..Seller::default() };
+        let sellers = (0..items).filter(|&item| wanted[item]).map(seller).collect();
         Self { valuations, sellers, ceilings, best: (-1.0, vec![0; items]) }
     }
 
@@ -60,7 +58,7 @@ impl<'a> Market<'a> {
     }
 
     /// Clears the market for a partition, unless even without competition it could not be the best.
-    pub(super) fn offer(&mut self, partition: &Partition) {
+    pub(super) fn offer(&mut self, partition: &CachePartition) {
         let ceiling: f64 =
             self.ceilings.iter().zip(partition).map(|(sums, &buyers)| sums[buyers as usize]).sum();
         if !self.ceilings.is_empty() && ceiling <= self.best.0 {

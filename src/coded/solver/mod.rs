@@ -1,19 +1,19 @@
-//! How many chunks of each item to cache, given what each number would save. All of it is pure.
+//! How many chunks of each item to cache, given the time that each number would save.
 //!
-//! The methods are those of "Optimal Caching for Low Latency in Distributed Coded Storage Systems"
-//! and of "Sampling-Based Caching for Low Latency in Distributed Coded Storage Systems".
-//! The problem is a multiple-choice knapsack, so a dynamic programme
-//! solves it exactly, and checks the other two.
+//! This is a multiple-choice knapsack problem, so a dynamic programme solves it exactly. The other
+//! two solvers first divide the cache into shares without naming items ([`partitions`]), and then
+//! auction the items to the shares ([`market`]). `Market` tries every division and `SampleX` a few.
+//! They are from "Optimal Caching for Low Latency in Distributed Coded Storage Systems" and
+//! "Sampling-Based Caching for Low Latency in Distributed Coded Storage Systems".
 
 mod market;
-pub(crate) mod partitions;
+mod partitions;
 #[cfg(test)]
 mod tests;
 mod work;
 
-use std::ops::ControlFlow;
-
 use self::market::Market;
+use self::partitions::Partitions;
 
 /// For each item, the time saved by caching its 0, 1, ... `chunks` slowest chunks.
 #[derive(Clone, Debug, Default)]
@@ -86,22 +86,18 @@ impl Solver {
     ) -> Vec<u8> {
         let (items, chunks) = (valuations.items(), valuations.chunks);
         let capacity = capacity.min(items * chunks);
+        let partitions = Partitions { chunks, capacity, items };
         let mut counts = match self {
             _ if capacity == 0 => vec![0; items],
             Self::Exact => dynamic_programme(valuations, capacity),
             Self::Market => {
                 let mut market = Market::new(valuations, capacity);
-                let _ = partitions::each(chunks, capacity, items, &mut |partition| {
-                    market.offer(partition);
-                    ControlFlow::Continue(())
-                });
+                partitions.visit(usize::MAX, |partition| market.offer(partition));
                 market.best()
             }
             Self::SampleX { samples } => {
                 let mut market = Market::new(valuations, capacity);
-                partitions::sample(chunks, capacity, items, samples, random)
-                    .iter()
-                    .for_each(|it| market.offer(it));
+                partitions.sample(samples, random).iter().for_each(|it| market.offer(it));
                 market.best()
             }
         };

@@ -2,19 +2,14 @@ use super::*;
 
 fn all_partitions(chunks: usize, capacity: usize, items: usize) -> Vec<Vec<u32>> {
     let mut all = Vec::new();
-    let _ = partitions::each(chunks, capacity, items, &mut |partition| {
-        all.push(partition[1..=chunks].to_vec());
-        ControlFlow::Continue(())
-    });
+    Partitions { chunks, capacity, items }
+        .visit(usize::MAX, |it| all.push(it[1..=chunks].to_vec()));
     all
 }
 
 fn count(chunks: usize, capacity: usize, items: usize) -> usize {
     let mut count = 0;
-    let _ = partitions::each(chunks, capacity, items, &mut |_| {
-        count += 1;
-        ControlFlow::Continue(())
-    });
+    Partitions { chunks, capacity, items }.visit(usize::MAX, |_| count += 1);
     count
 }
 
@@ -32,14 +27,10 @@ fn saved(solver: Solver, valuations: &Valuations, capacity: usize, seed: u64) ->
 
 #[test]
 fn the_numbers_of_partitions_are_the_published_ones() {
-    assert_eq!(
-        [40, 60, 80, 100, 120].map(|capacity| count(6, capacity, 1000)),
-        [3_692, 19_858, 69_624, 189_509, 436_140]
-    );
-    assert_eq!(
-        [2, 4, 8, 10].map(|chunks| count(chunks, 100, 1000)),
-        [51, 8_037, 1_527_675, 6_292_069]
-    );
+    let by_capacity = [40, 60, 80, 100, 120].map(|capacity| count(6, capacity, 1000));
+    assert_eq!(by_capacity, [3_692, 19_858, 69_624, 189_509, 436_140]);
+    let by_chunks = [2, 4, 8, 10].map(|chunks| count(chunks, 100, 1000));
+    assert_eq!(by_chunks, [51, 8_037, 1_527_675, 6_292_069]);
     let online = [2, 4, 6, 8, 10, 15, 18].map(|chunks| count(chunks, 2 * chunks - 1, chunks + 1));
     assert_eq!(online, [2, 9, 37, 127, 378, 3_920, 13_284]);
 }
@@ -69,11 +60,10 @@ fn every_earlier_partition_can_be_arbitrarily_bad() {
         [0.0, 0.0, 0.0, 1.0],
     ]);
     let mut totals = Vec::new();
-    let _ = partitions::each(3, 4, 4, &mut |partition| {
+    Partitions { chunks: 3, capacity: 4, items: 4 }.visit(usize::MAX, |partition| {
         let mut market = Market::new(&valuations, 4);
         market.offer(partition);
         totals.push(valuations.total(&market.best()));
-        ControlFlow::Continue(())
     });
     assert_eq!(totals, [0.0, 1.0, 1.9, 1.0 + sigma]);
 }
@@ -105,10 +95,8 @@ fn the_market_equals_the_dynamic_programme_and_samplex_keeps_its_bound() {
         }
         let capacity = random.usize(..25);
         let most = saved(Solver::Exact, &valuations, capacity, seed);
-        assert!(
-            (saved(Solver::Market, &valuations, capacity, seed) - most).abs() <= most * 1e-9,
-            "seed {seed}"
-        );
+        let market = saved(Solver::Market, &valuations, capacity, seed);
+        assert!((market - most).abs() <= most * 1e-9, "seed {seed}");
         for samples in [1, 5] {
             let sampled = saved(Solver::SampleX { samples }, &valuations, capacity, seed);
             assert!(sampled <= most * (1.0 + 1e-9), "seed {seed}");
@@ -123,19 +111,13 @@ fn samples_are_distinct_partitions_of_the_items_that_exist() {
     for _ in 0..2000 {
         let (chunks, items) = (random.usize(1..=32), random.usize(1..6));
         let capacity = random.usize(1..=chunks * items);
-        let samples = partitions::sample(chunks, capacity, items, 5, &mut random);
+        let samples = Partitions { chunks, capacity, items }.sample(5, &mut random);
         assert!((1..=5).contains(&samples.len()));
         for (at, partition) in samples.iter().enumerate() {
             assert!(!samples[..at].contains(partition));
             assert!(partition.iter().sum::<u32>() as usize <= items);
-            assert_eq!(
-                partition
-                    .iter()
-                    .enumerate()
-                    .map(|(size, &count)| size * count as usize)
-                    .sum::<usize>(),
-                capacity
-            );
+            let filled: u32 = (0..).zip(partition).map(|(size, count)| size * count).sum();
+            assert_eq!(filled as usize, capacity);
         }
     }
 }

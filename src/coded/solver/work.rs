@@ -1,8 +1,6 @@
 //! Limits on the size of a problem, so that no solver runs for hours or exhausts the memory.
 
-use std::ops::ControlFlow;
-
-use super::{Solver, partitions};
+use super::{Partitions, Solver};
 
 /// Items times capacity. The dynamic programme takes a byte for each.
 const MAX_CELLS: usize = 250_000_000;
@@ -21,30 +19,17 @@ impl Solver {
         let capacity = capacity.min(items * chunks);
         let bids = (capacity.min(items) as u64 * items as u64).max(1);
         let most = (MAX_BIDS / bids).min(MAX_PARTITIONS as u64) as usize;
-        let too_many_partitions = || {
-            let mut count = 0;
-            let mut visit = |_: &_| {
-                count += 1;
-                if count > most { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            };
-            partitions::each(chunks, capacity, items, &mut visit).is_break()
-        };
+        let partitions = Partitions { chunks, capacity, items };
         let excess = match self {
-            Self::Exact if items.saturating_mul(capacity) > MAX_CELLS => {
-                format!(
-                    "the exact solver, which takes items times chunks up to {MAX_CELLS}; try samplex"
-                )
-            }
-            Self::Market if too_many_partitions() => {
-                format!(
-                    "the market solver, as it has over {most} cache partitions; exact gives the same wait"
-                )
-            }
-            Self::SampleX { samples } if samples > most => {
-                format!(
-                    "SampleX, which can take {most} samples of it; leave out the least popular items"
-                )
-            }
+            Self::Exact if items.saturating_mul(capacity) > MAX_CELLS => format!(
+                "the exact solver, which takes items times chunks up to {MAX_CELLS}; try samplex"
+            ),
+            Self::Market if !partitions.visit(most, |_| {}) => format!(
+                "the market solver, as it has over {most} cache partitions; exact gives the same wait"
+            ),
+            Self::SampleX { samples } if samples > most => format!(
+                "SampleX, which can take {most} samples of it; leave out the least popular items"
+            ),
             _ => return Ok(()),
         };
         Err(format!("placing {capacity} chunks among {items} items is too much for {excess}"))
