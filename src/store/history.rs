@@ -1,8 +1,12 @@
-//! What the policy remembers about keys that have left.
+//! What the policy remembers about keys that have left: a few bits for each, called its memo.
 //!
-//! An entry is 16 bits: a 10-bit fingerprint and a 6-bit memo. Each set of eight is a queue, newest
-//! first. The table grows by linear hashing, one set at a time: since entries cannot be rehashed,
-//! the new set starts as a copy of the one it splits from, and the strangers in each age out.
+//! ```text
+//! set:    | newest entry | ... | oldest entry |    8 entries of 16 bits
+//! entry:  | fingerprint: 10 bits | memo: 6 bits |  0 if empty
+//! ```
+//!
+//! The table grows by linear hashing, one set at a time. Entries cannot be rehashed, so a new set
+//! starts as a copy of the one that it splits from, and entries in the wrong half age out.
 
 use super::hash::KeyHash;
 use crate::memory::{PAGE_BYTES, Page, prefetch};

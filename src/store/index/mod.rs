@@ -1,9 +1,13 @@
-//! The map from key hashes to items: extendible hashing over small tables.
+//! The map from key hashes to items: extendible hashing over small cuckoo tables.
 //!
-//! A directory sends the leading bits of a hash to a [`Table`] of 1 to 16 pages. Each table grows,
-//! splits, shrinks and merges on its own, so no step rehashes more than about 13,000 keys, and the
-//! load stays between about 70% and 90% where doubling would let it fall to 45%. An entry costs 10 to 14
-//! bytes. Tables hold no keys: rebuilding one asks the owner of the items for their hashes.
+//! A directory sends the leading bits of a hash to a [`Table`] of 1 to 16 pages. A table that is
+//! 90% full is rebuilt a page or two larger, and splits in two at 16 pages. One that falls below
+//! 45% is rebuilt smaller or merged with its sibling. So no step rehashes more than about 13,000
+//! keys, and a growing index stays between about 70% and 90% full, where doubling would let it fall
+//! to 45%.
+//!
+//! An entry costs 10 to 14 bytes, because tables hold no keys. The price is that rebuilding a table
+//! reads each of its items, to hash the key again through [`Keys`].
 
 pub(crate) mod table;
 
@@ -42,14 +46,21 @@ pub(crate) struct Position {
     slot: u16,
 }
 
+impl Position {
+    #[inline(always)]
+    fn new(table: usize, bucket: usize, slot: usize) -> Self {
+        Self { table: table as u32, bucket: bucket as u16, slot: slot as u16 }
+    }
+}
+
 /// The hashes that start with the first `depth` bits of `start`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Range {
+struct HashRange {
     start: u64,
     depth: u32,
 }
 
-impl Range {
+impl HashRange {
     fn last(self) -> u64 {
         self.start | u64::MAX >> self.depth
     }
@@ -69,7 +80,7 @@ pub(super) struct Index {
     directory: Vec<u32>,
     depth: u32,
     tables: Vec<Table>,
-    ranges: Vec<Range>,
+    ranges: Vec<HashRange>,
     len: usize,
     pages: usize,
     /// The table and bucket at which the next sample starts.
@@ -86,7 +97,7 @@ impl Index {
             directory: vec![0],
             depth: 0,
             tables: vec![Table::with_pages(1)],
-            ranges: vec![Range { start: 0, depth: 0 }],
+            ranges: vec![HashRange { start: 0, depth: 0 }],
             len: 0,
             pages: 1,
             hand: (0, 0),
@@ -126,7 +137,7 @@ impl Index {
     ) -> Option<(Position, Entry)> {
         let table = self.table_of(hash);
         let (bucket, slot, entry) = self.tables[table].find(hash, is_it)?;
-        Some((Position { table: table as u32, bucket: bucket as u16, slot: slot as u16 }, entry))
+        Some((Position::new(table, bucket, slot), entry))
     }
 
     #[inline]
@@ -239,7 +250,7 @@ impl Index {
     }
 
     /// Makes `table` serve `range`, as table `number`, which may be one past the last.
-    fn install(&mut self, number: usize, range: Range, table: Table) {
+    fn install(&mut self, number: usize, range: HashRange, table: Table) {
         self.pages += table.pages();
         if number == self.tables.len() {
             self.tables.push(table);
@@ -260,9 +271,12 @@ impl Index {
     }
 
     fn point_at(&mut self, number: usize) {
-        let range = self.ranges[number];
-        let slots = self.directory_slot(range.start)..=self.directory_slot(range.last());
+        let slots = self.directory_slots(self.ranges[number]);
         self.directory[slots].fill(number as u32);
+    }
+
+    fn directory_slots(&self, range: HashRange) -> std::ops::RangeInclusive<usize> {
+        self.directory_slot(range.start)..=self.directory_slot(range.last())
     }
 
     /// The entries of the next few buckets. Successive samples sweep the whole index, so they read
@@ -284,11 +298,7 @@ impl Index {
             };
             let bucket = current.bucket(number);
             for slot in bucket.occupied() {
-                positions.push(Position {
-                    table: table as u32,
-                    bucket: number as u16,
-                    slot: slot as u16,
-                });
+                positions.push(Position::new(table, number, slot));
                 states.push(bucket.states[slot]);
             }
             number += 1;
@@ -319,11 +329,7 @@ impl Index {
     #[cfg(test)]
     pub(super) fn validate(&self, keys: &impl Keys) -> Vec<Entry> {
         for (slot, &table) in self.directory.iter().enumerate() {
-            let range = self.ranges[table as usize];
-            assert!(
-                (self.directory_slot(range.start)..=self.directory_slot(range.last()))
-                    .contains(&slot)
-            );
+            assert!(self.directory_slots(self.ranges[table as usize]).contains(&slot));
         }
         for table in &self.tables {
             assert_eq!(table.entries().count(), table.len());

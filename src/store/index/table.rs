@@ -1,6 +1,13 @@
 //! One piece of the index: a cuckoo hash table of a few pages.
 //!
-//! A bucket is one cache line of seven slots, each a tag, an item's location and its policy state.
+//! A bucket is one cache line of seven slots. Each has a tag (8 bits of the hash, or 0 if the slot
+//! is empty), the item's location and its policy state:
+//!
+//! ```text
+//!  0        7       8                 36             64
+//! | 7 tags | spare | 7 × u32 location | 7 × u32 state |
+//! ```
+//!
 //! A key may live in either of two buckets of one page. The second follows from the first and the
 //! tag, so an entry can be pushed aside without reading its key.
 
@@ -29,7 +36,6 @@ pub(crate) struct Entry {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct Bucket {
-    /// One for each slot, 0 where it is empty, and a spare byte.
     tags: [u8; 8],
     pub locations: [Location; BUCKET_SLOTS],
     pub states: [State; BUCKET_SLOTS],
@@ -39,11 +45,11 @@ const _: () = assert!(size_of::<Bucket>() == 64 && PAGE_BUCKETS == 128);
 
 /// A set of a bucket's slots, as the top bit of each tag's byte.
 #[derive(Clone, Copy)]
-pub(crate) struct Slots(u64);
+pub(crate) struct SlotSet(u64);
 
 const ALL_SLOTS: u64 = 0x0080_8080_8080_8080;
 
-impl Iterator for Slots {
+impl Iterator for SlotSet {
     type Item = usize;
 
     #[inline]
@@ -56,15 +62,15 @@ impl Iterator for Slots {
 
 impl Bucket {
     #[inline]
-    fn tagged(&self, tag: u8) -> Slots {
+    fn tagged(&self, tag: u8) -> SlotSet {
         const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
         let difference = u64::from_le_bytes(self.tags) ^ u64::from_ne_bytes([tag; 8]);
-        Slots(!(((difference & LOW_BITS) + LOW_BITS) | difference) & ALL_SLOTS)
+        SlotSet(!(((difference & LOW_BITS) + LOW_BITS) | difference) & ALL_SLOTS)
     }
 
     #[inline]
-    pub(crate) fn occupied(&self) -> Slots {
-        Slots(self.tagged(0).0 ^ ALL_SLOTS)
+    pub(crate) fn occupied(&self) -> SlotSet {
+        SlotSet(self.tagged(0).0 ^ ALL_SLOTS)
     }
 
     #[inline]
@@ -137,10 +143,8 @@ impl Table {
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         let numbers = [hash.bucket(), other_bucket(hash.bucket(), hash.tag())];
-        prefetch(
-            &self.pages[hash.page(self.pages.len())][..],
-            numbers.map(|it| it * size_of::<Bucket>()),
-        );
+        let page = &self.pages[hash.page(self.pages.len())];
+        prefetch(&page[..], numbers.map(|it| it * size_of::<Bucket>()));
     }
 
     /// The bucket, slot and entry of the first location with this hash's tag that `is_it` accepts.
@@ -174,13 +178,11 @@ impl Table {
         let page = buckets_mut(&mut self.pages[hash.page(self.pages.len())]);
         let (mut number, mut tag) = (hash.bucket(), hash.tag());
         if !page[number].try_add(tag, entry) {
-            let mut kicks = 0;
-            loop {
+            for kicks in 1.. {
                 number = other_bucket(number, tag);
                 if page[number].try_add(tag, entry) {
                     break;
                 }
-                kicks += 1;
                 if kicks == MAX_KICKS {
                     return Err(entry);
                 }

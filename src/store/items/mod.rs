@@ -44,7 +44,7 @@ impl Items {
         &self.hasher
     }
 
-    /// Memory in slots. Blobs answer to the budget themselves.
+    /// Memory in slots. Each blob charges the budget for its own pages.
     pub(super) fn slot_bytes(&self) -> usize {
         self.slots.bytes()
     }
@@ -167,7 +167,7 @@ impl Items {
         self.slots.free(location);
     }
 
-    /// Frees a page by packing, if one can be. `moved` hears of each record that has a new location.
+    /// Frees a page by packing, if one can be. `moved` is told of each record that moves.
     pub(super) fn pack(&mut self, mut moved: impl FnMut(KeyHash, Location, Location)) -> bool {
         self.slots.evacuate(|slots, class, from, to| {
             if class == Class::CELL {
@@ -229,10 +229,8 @@ impl Items {
             let (layout, meta) = self.header(location);
             assert_eq!(layout.class(), class);
             assert!(earliest <= meta.expiry);
-            assert_eq!(
-                self.value(location, layout).chunks().map(<[u8]>::len).sum::<usize>(),
-                layout.value_len()
-            );
+            let value_len: usize = self.value(location, layout).chunks().map(<[u8]>::len).sum();
+            assert_eq!(value_len, layout.value_len());
             for cell in cells_of(&self.slots, location, layout) {
                 assert_eq!(word(self.slots.get(cell), 1), location);
                 linked_cells += 1;
@@ -240,10 +238,8 @@ impl Items {
             blobs += usize::from(layout.pages() > 0);
             blob_bytes += Blob::cost(layout.pages());
         }
-        assert_eq!(
-            (linked_cells, blobs, blob_bytes),
-            (cells.len(), self.blobs.len(), self.blob_bytes)
-        );
+        assert_eq!(linked_cells, cells.len());
+        assert_eq!((blobs, blob_bytes), (self.blobs.len(), self.blob_bytes));
         records.iter().map(|(location, ..)| *location).collect()
     }
 }

@@ -12,7 +12,12 @@
 //!
 //! A value is split by its length alone. Whole pages go to a blob, then whole cells of about 1 KiB,
 //! and what remains stays in the record. So a record never exceeds 1.4 KiB, and no size of value
-//! wastes more than its record's rounding.
+//! wastes more than its record's rounding. A cell points back, so that it can be moved:
+//!
+//! ```text
+//!  0   1                       5      1024
+//! | 1 | its record's location | data |
+//! ```
 
 use super::slots::{CELL_BYTES, Class, MAX_SLOT_BYTES};
 use crate::base::{Expiry, MAX_KEY_BYTES, MAX_PIECES, Marks, Meta, Seconds};
@@ -22,7 +27,6 @@ use crate::store::index::table::Location;
 const HEADER_BYTES: usize = 12;
 const WORD: usize = 4;
 
-/// A cell starts with a non-zero byte and the location of its record.
 pub(crate) const CELL_HEADER_BYTES: usize = 1 + WORD;
 pub(crate) const CELL_DATA_BYTES: usize = CELL_BYTES - CELL_HEADER_BYTES;
 
@@ -85,12 +89,8 @@ impl Layout {
         let fields =
             optional_fields(meta) | if value_len > u16::MAX.into() { HAS_WIDE_LEN } else { 0 };
         let links_at = HEADER_BYTES + key_len + fields.count_ones() as usize * WORD;
-        Self {
-            key_len: key_len as u8,
-            fields,
-            links_at: links_at as u16,
-            value_len: value_len as u32,
-        }
+        let (key_len, value_len) = (key_len as u8, value_len as u32);
+        Self { key_len, fields, links_at: links_at as u16, value_len }
     }
 
     #[inline(always)]
@@ -111,13 +111,8 @@ impl Layout {
             marks: Marks(header[1] & MARK_BITS),
         };
         let value_len = extra(HAS_WIDE_LEN).unwrap_or(0) << 16 | word(header, 0) >> 16;
-        let layout = Self {
-            key_len: header[0],
-            fields: header[1] & !MARK_BITS,
-            links_at: at as u16,
-            value_len,
-        };
-        (layout, meta)
+        let (key_len, fields) = (header[0], header[1] & !MARK_BITS);
+        (Self { key_len, fields, links_at: at as u16, value_len }, meta)
     }
 
     /// Whether `meta` needs no field that this record lacks.

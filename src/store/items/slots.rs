@@ -1,10 +1,16 @@
-//! Small pieces of memory, in size classes that each own whole pages.
+//! The allocator for small pieces of memory, called slots.
 //!
-//! Classes are about 4% apart. No class keeps what it does not use: once its free slots add up to a
-//! page, [`Slots::evacuate`] packs it and the page goes back to the pool.
+//! Each page is cut into slots of one size class, and classes are about 4% apart. No class keeps
+//! what it does not use: once its free slots add up to a page, [`Slots::evacuate`] moves the slots
+//! of one page into the gaps of the others, and that page goes back to the pool. So slots move, and
+//! their user must update whatever points at them.
 //!
-//! A free slot starts with a zero byte, then the offset of its page's next free slot. Users must
-//! keep the first byte of theirs from being zero.
+//! ```text
+//! location:   | page number: 21 bits | offset in the page / 4: 11 bits |
+//! free slot:  | 0: u8 | offset of the page's next free slot: u16 | unused |
+//! ```
+//!
+//! Only its first byte tells that a slot is in use, so the user must never let that byte be zero.
 
 use std::sync::LazyLock;
 
@@ -153,8 +159,7 @@ impl Slots {
             None => self.add_page(class),
         };
         let location = join(page, self.uses[page].first_free.into());
-        let slot = self.get(location);
-        let next = u16::from_le_bytes([slot[1], slot[2]]);
+        let next = next_free(self.get(location));
         self.uses[page].first_free = next;
         self.uses[page].live += 1;
         if next == NO_SLOT {
@@ -247,16 +252,13 @@ impl Slots {
 
     /// The slots in use on a page.
     pub(crate) fn live_on(&self, page: usize) -> impl Iterator<Item = Location> {
-        let bytes = self.uses[page].class.bytes();
-        let slots = self.pages[page].iter().flat_map(move |memory| memory.chunks_exact(bytes));
-        slots
-            .enumerate()
-            .filter(|(_, slot)| slot[0] != 0)
-            .map(move |(at, _)| join(page, at * bytes))
+        let class = self.uses[page].class;
+        let slots = self.pages[page].iter().flat_map(move |memory| live_slots(memory, class));
+        slots.map(move |(offset, _)| join(page, offset))
     }
 
     /// Frees a page by moving its slots into the gaps of its class, if some class has that many.
-    /// `moved` hears of each slot, with its class and its old and new location.
+    /// `moved` is told of each slot, with its class and its old and new location.
     pub(crate) fn evacuate(
         &mut self,
         mut moved: impl FnMut(&mut Self, Class, Location, Location),
@@ -270,12 +272,10 @@ impl Slots {
         let page = *emptiest.expect("a class with free slots has an open page") as usize;
         self.withdraw(page);
         let memory = self.pages[page].take().expect("an open page is held");
-        for (at, slot) in
-            memory.chunks_exact(class.bytes()).enumerate().filter(|(_, slot)| slot[0] != 0)
-        {
+        for (offset, slot) in live_slots(&memory, class) {
             let to = self.allocate(class);
             self.get_mut(to)[..slot.len()].copy_from_slice(slot);
-            moved(self, class, join(page, at * slot.len()), to);
+            moved(self, class, join(page, offset), to);
         }
         self.drop_page(page);
         true
@@ -314,14 +314,12 @@ impl Slots {
         for page in (0..self.pages.len()).filter(|&page| self.pages[page].is_some()) {
             let used = self.uses[page];
             let class = &self.classes[usize::from(used.class.0)];
-            let next = |&offset: &u16| {
+            let (mut free, mut offset) = (0, used.first_free);
+            while offset != NO_SLOT {
                 let slot = self.get(join(page, offset.into()));
                 assert_eq!(slot[0], 0);
-                Some(u16::from_le_bytes([slot[1], slot[2]])).filter(|&it| it != NO_SLOT)
-            };
-            let free =
-                std::iter::successors(Some(used.first_free).filter(|&it| it != NO_SLOT), next)
-                    .count();
+                (free, offset) = (free + 1, next_free(slot));
+            }
             assert!(used.live > 0);
             assert_eq!(self.live_on(page).count(), usize::from(used.live));
             assert_eq!(free + usize::from(used.live), class.slots_per_page);
@@ -339,6 +337,17 @@ impl Slots {
     }
 }
 
+/// The slots in use on a page, each with its offset.
+fn live_slots(memory: &Page, class: Class) -> impl Iterator<Item = (usize, &[u8])> {
+    let slots = memory.chunks_exact(class.bytes()).enumerate();
+    slots.filter(|(_, slot)| slot[0] != 0).map(|(at, slot)| (at * slot.len(), slot))
+}
+
+#[inline]
+fn next_free(slot: &[u8]) -> u16 {
+    u16::from_le_bytes([slot[1], slot[2]])
+}
+
 fn mark_free(slot: &mut [u8], next: u16) {
     let [low, high] = next.to_le_bytes();
     slot[..3].copy_from_slice(&[0, low, high]);
@@ -354,10 +363,8 @@ mod tests {
             let class = Class::fitting(bytes);
             assert_ne!(class, Class::CELL);
             assert!(class.bytes() >= bytes);
-            assert!(
-                class.bytes() <= bytes + ALIGN + bytes / if bytes < 400 { 14 } else { 6 },
-                "{bytes}"
-            );
+            let most_waste = ALIGN + bytes / if bytes < 400 { 14 } else { 6 };
+            assert!(class.bytes() <= bytes + most_waste, "{bytes}");
         }
     }
 }
