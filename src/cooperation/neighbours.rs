@@ -1,4 +1,4 @@
-//! What one node believes about the others.
+//! What one node has heard from the others: which blocks they hold, and how much room they have.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -89,7 +89,8 @@ impl Neighbours {
         self.digest_bytes() + (sent.sum::<usize>() + self.fresh.capacity()) * 10
     }
 
-    /// The clock, and an original's lifetime on it.
+    /// The bytes written to the cluster, which serve as its clock, and an original's lifetime on
+    /// that clock, which is the size of the cluster's memory.
     pub(crate) fn time(&self, own_memory_bytes: u64) -> (u64, u64) {
         let memory = self.peers.values().map(|it| it.news.memory_bytes);
         (self.clock, memory.fold(own_memory_bytes, u64::saturating_add))
@@ -159,10 +160,8 @@ impl Neighbours {
             }
         }
         found.sort_unstable();
-        Search {
-            peers: found.into_iter().map(|(.., peer)| peer).take(MAX_TRIES).collect(),
-            asked: 0,
-        }
+        let peers = found.into_iter().map(|(.., peer)| peer).take(MAX_TRIES).collect();
+        Search { peers, asked: 0 }
     }
 
     /// The peer that lately took the block's original from us. Digests cannot show that yet, so a node
@@ -186,12 +185,14 @@ impl Neighbours {
         let room = |it: &Neighbour| if it.news.room < bytes { 0 } else { u128::from(it.news.room) };
         let total: u128 = self.peers.values().map(room).sum();
         let mut draw = (total > 0).then(|| self.rng.u128(..total))?;
-        let (&peer, host) = self
-            .peers
-            .iter_mut()
-            .find(|(_, it)| draw.checked_sub(room(it)).map(|rest| draw = rest).is_none())?;
-        host.news.room -= bytes;
-        Some(peer)
+        for (&peer, host) in &mut self.peers {
+            if draw < room(host) {
+                host.news.room -= bytes;
+                return Some(peer);
+            }
+            draw -= room(host);
+        }
+        None
     }
 
     /// A peer has mentioned its room.

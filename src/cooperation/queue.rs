@@ -1,4 +1,8 @@
-//! The blocks that one node holds, in the order in which they should go.
+//! The blocks that one node holds, in the order in which they should be evicted.
+//!
+//! Of the cluster's copies of a block, one is marked as the *original* and the rest are
+//! *duplicates*, which go sooner. Each [`Role`] has a list of its blocks, from the least recently
+//! used.
 
 use foldhash::HashMap;
 use slab::Slab;
@@ -13,7 +17,7 @@ const GRACE_SHARE: u64 = 32;
 const NONE: u32 = u32::MAX;
 
 /// In order of eviction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Role {
     /// Unread for its lifetime. It is still served, but no digest lists it.
     Dead,
@@ -22,9 +26,11 @@ pub(crate) enum Role {
     Duplicate,
     /// A duplicate that this node's clients have used more than once.
     Reused,
+    #[default]
     Original,
 }
 
+#[derive(Default)]
 struct Block {
     id: BlockId,
     handle: u64,
@@ -35,7 +41,7 @@ struct Block {
     older: u32,
     newer: u32,
     role: Role,
-    /// The role that it has without the mark, which says how this node's clients have used it.
+    /// Its role when it is not the original, which says how this node's clients have used it.
     unmarked: Role,
 }
 
@@ -47,6 +53,13 @@ struct RoleList {
     bytes: u64,
 }
 
+impl Default for RoleList {
+    fn default() -> Self {
+        Self { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }
+    }
+}
+
+#[derive(Default)]
 pub(crate) struct BlockQueue {
     blocks: Slab<Block>,
     places: HashMap<BlockId, u32>,
@@ -57,20 +70,6 @@ pub(crate) struct BlockQueue {
     turns: u32,
     /// Rises whenever a digest would change.
     pub version: u64,
-}
-
-impl Default for BlockQueue {
-    fn default() -> Self {
-        let lists = [RoleList { oldest: NONE, newest: NONE, blocks: 0, bytes: 0 }; 5];
-        Self {
-            blocks: Slab::new(),
-            places: HashMap::default(),
-            lists,
-            clock: 0,
-            turns: 0,
-            version: 0,
-        }
-    }
 }
 
 impl BlockQueue {
@@ -121,7 +120,7 @@ impl BlockQueue {
     }
 
     /// Makes a block the newest in the role that `change` gives it, if any. Returns its old role.
-    fn recast(
+    fn change_role(
         &mut self,
         id: BlockId,
         change: impl FnOnce(&mut Block) -> Option<Role>,
@@ -139,21 +138,10 @@ impl BlockQueue {
     /// Adds an original. `handle` is the caller's way to its bytes.
     pub(crate) fn insert(&mut self, id: BlockId, handle: u64, bytes: u32) {
         self.remove(id);
-        let role = Role::Original;
-        let block = Block {
-            id,
-            handle,
-            bytes,
-            used: 0,
-            turn: 0,
-            older: NONE,
-            newer: NONE,
-            role,
-            unmarked: Role::Duplicate,
-        };
+        let block = Block { id, handle, bytes, unmarked: Role::Duplicate, ..Block::default() };
         let at = self.blocks.insert(block) as u32;
         self.places.insert(id, at);
-        self.link(at, role);
+        self.link(at, Role::Original);
         self.version += 1;
     }
 
@@ -169,7 +157,7 @@ impl BlockQueue {
 
     /// Marks a block as one that came from another node unasked.
     pub(crate) fn make_guest(&mut self, id: BlockId) {
-        self.recast(id, |block| {
+        self.change_role(id, |block| {
             block.unmarked = Role::Spare;
             None
         });
@@ -177,21 +165,19 @@ impl BlockQueue {
 
     /// A client of this node has read the block. True if it was dead, and so is a new original.
     pub(crate) fn used(&mut self, id: BlockId) -> bool {
-        let old = self.recast(id, |block| {
+        let old = self.change_role(id, |block| {
             block.unmarked =
                 if block.unmarked == Role::Spare { Role::Duplicate } else { Role::Reused };
-            Some(if matches!(block.role, Role::Dead | Role::Original) {
-                Role::Original
-            } else {
-                block.unmarked
-            })
+            let is_original = matches!(block.role, Role::Dead | Role::Original);
+            Some(if is_original { Role::Original } else { block.unmarked })
         });
         old == Some(Role::Dead)
     }
 
-    /// Takes the original's mark off a block. False if it had none.
+    /// Turns an original into a duplicate. False if the block was not an original.
     pub(crate) fn unmark(&mut self, id: BlockId) -> bool {
-        let old = self.recast(id, |block| (block.role == Role::Original).then_some(block.unmarked));
+        let old =
+            self.change_role(id, |block| (block.role == Role::Original).then_some(block.unmarked));
         old == Some(Role::Original)
     }
 
@@ -203,7 +189,7 @@ impl BlockQueue {
 
     /// Makes a block the original. False if it is not here.
     pub(crate) fn mark(&mut self, id: BlockId) -> bool {
-        self.recast(id, |_| Some(Role::Original)).is_some()
+        self.change_role(id, |_| Some(Role::Original)).is_some()
     }
 
     /// Answers a node that holds a block as the original too. The one that precedes keeps the mark.
@@ -241,13 +227,13 @@ impl BlockQueue {
                 && clock.saturating_sub(oldest.used) > lifetime
                 && most > 0
             {
-                self.recast(oldest.id, |_| Some(Role::Dead));
+                self.change_role(oldest.id, |_| Some(Role::Dead));
                 most -= 1;
             }
         }
     }
 
-    /// Adds the living among `count` places from `first` to a digest. True if more places follow.
+    /// Adds to a digest the live blocks in `count` slab entries from `first`. True if more follow.
     pub(crate) fn list(&self, first: usize, count: usize, digest: &mut Digest) -> bool {
         let end = first.saturating_add(count).min(self.blocks.capacity());
         let blocks = (first..end).filter_map(|at| self.blocks.get(at));
@@ -283,10 +269,8 @@ mod tests {
         queue.age(101, 100, usize::MAX);
         assert_eq!(queue.room(), 20);
         use Role::*;
-        assert_eq!(
-            order(queue),
-            [(1, Dead), (5, Spare), (4, Duplicate), (3, Original), (2, Original)]
-        );
+        let expected = [(1, Dead), (5, Spare), (4, Duplicate), (3, Original), (2, Original)];
+        assert_eq!(order(queue), expected);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! One copy holder's counts and copies.
+//! One copy holder's table: how often each key is read and updated, and the copies worth keeping.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,9 +20,9 @@ const COPY_BYTES: usize = 160;
 /// When a copy is worth its upkeep.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules {
-    /// The holder's id, under call-back.
+    /// The holder's id, if it asks for leases that owners recall. Otherwise it polls.
     pub lease_to: Option<u64>,
-    /// Of [`Recent`] reads.
+    /// The fewest [`Recent`] reads for which a key gets a copy.
     pub min_reads: f32,
     pub min_reads_per_update: f32,
 }
@@ -52,7 +52,7 @@ impl HeldCopy {
     }
 }
 
-struct Held {
+struct Entry {
     slot: u32,
     copy: Arc<HeldCopy>,
     leased_until: Option<BootInstant>,
@@ -100,7 +100,7 @@ pub(crate) struct Table {
     pub rules: Rules,
     seed: u64,
     slots: Box<[Slot]>,
-    held: Vec<Held>,
+    held: Vec<Entry>,
     hand: usize,
     last_epoch: u64,
     held_bytes: usize,
@@ -174,14 +174,8 @@ impl Table {
                 let lease_to =
                     self.rules.lease_to.filter(|_| !slot.was_refused && self.pays(slot, now));
                 let borrow = Borrow { lease_to, stamp: copy.as_ref().map(|it| it.stamp) };
-                Read::Ask(Ticket {
-                    borrow,
-                    copy,
-                    slot: at,
-                    hash,
-                    epoch: slot.epoch,
-                    asked: instant,
-                })
+                let (epoch, asked) = (slot.epoch, instant);
+                Read::Ask(Ticket { borrow, copy, slot: at, hash, epoch, asked })
             }
         }
     }
@@ -225,7 +219,7 @@ impl Table {
         let leased_until = ticket.borrow.lease_to.map(|_| ticket.asked + lease);
         self.held_bytes += copy.bytes();
         self.slots[at].held = Some(self.held.len() as u32);
-        self.held.push(Held { slot: at as u32, copy, leased_until });
+        self.held.push(Entry { slot: at as u32, copy, leased_until });
     }
 
     /// Evicts copies that are worth less than one of `bytes` for `slot`. False if it does not fit.
@@ -238,7 +232,7 @@ impl Table {
             self.hand = (self.hand + SAMPLE) % count;
             let sample = (0..SAMPLE.min(count)).map(|step| &self.held[(self.hand + step) % count]);
             let scored =
-                |it: &Held| (self.slots[it.slot as usize].score(it.copy.bytes(), now), it.slot);
+                |it: &Entry| (self.slots[it.slot as usize].score(it.copy.bytes(), now), it.slot);
             match sample.map(scored).min_by(|a, b| a.0.total_cmp(&b.0)) {
                 Some((score, victim)) if score < slot.score(bytes, now) => {
                     self.release(victim as usize)
@@ -362,15 +356,11 @@ mod tests {
                     _ => drop(read(&mut table, &key, rng.usize(..4), rng.f32() * 9.0)),
                 }
                 assert!(table.bytes() <= 8 << 10);
-                assert_eq!(
-                    table.held_bytes,
-                    table.held.iter().map(|it| it.copy.bytes()).sum::<usize>()
-                );
-                assert!(
-                    (0..)
-                        .zip(&table.held)
-                        .all(|(at, it)| table.slots[it.slot as usize].held == Some(at))
-                );
+                let held_bytes: usize = table.held.iter().map(|it| it.copy.bytes()).sum();
+                assert_eq!(table.held_bytes, held_bytes);
+                for (at, entry) in (0..).zip(&table.held) {
+                    assert_eq!(table.slots[entry.slot as usize].held, Some(at));
+                }
             }
         }
     }
