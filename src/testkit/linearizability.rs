@@ -12,9 +12,6 @@ use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
-#[cfg(test)]
-mod tests;
-
 /// The search gives up if it has to weigh more states than this at one point of a history.
 const MAX_STATES: usize = 200_000;
 /// A counter-example shows this many operations before those that cannot be placed.

@@ -1,6 +1,8 @@
+//! The linearizability checker, on histories whose verdicts are known.
+
 use std::time::Duration;
 
-use super::{Call, Mode, Operation, Reply, check};
+use tidecache::testkit::linearizability::{Call, Mode, Operation, Reply, check};
 
 fn during(invoked: u64, returned: u64, (call, reply): (Call, Reply)) -> Operation {
     let (connection, time) = (invoked as usize, Duration::from_millis);
