@@ -28,19 +28,15 @@ impl Dial {
             let config =
                 pem::Tls { ca: tls.ca.as_deref(), identity, reloadable: None }.config(true)?;
             let name = tls.server_name.clone().map(ServerName::try_from).transpose();
-            Ok((
-                Arc::new(config).into(),
-                name.map_err(|error| format!("the server name: {error}"))?,
-            ))
+            let name = name.map_err(|error| format!("the server name: {error}"))?;
+            Ok((Arc::new(config).into(), name))
         };
         let login = options.login.as_ref().map(|(user, password)| {
             let both = format!("{user} {}", password.expose());
             format!("set login 0 0 {}\r\n{both}\r\n", both.len())
         });
-        Ok(Self {
-            tls: options.tls.as_ref().map(connector).transpose().map_err(Error::Options)?,
-            login,
-        })
+        let tls = options.tls.as_ref().map(connector).transpose().map_err(Error::Options)?;
+        Ok(Self { tls, login })
     }
 }
 

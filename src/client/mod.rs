@@ -203,12 +203,9 @@ impl Client {
         let given_up_at = Instant::now().checked_add(self.shared.options.timeout);
         let work = async {
             for keys in keys.chunks(BATCH_KEYS) {
-                let mut batch = RoutedBatch::new(
-                    &*self.shared,
-                    &self.shared.links,
-                    std::iter::zip(keys.iter().copied(), std::iter::repeat(&op)),
-                )
-                .given_up_at(given_up_at);
+                let operations = keys.iter().map(|&key| (key, &op));
+                let mut batch = RoutedBatch::new(&*self.shared, &self.shared.links, operations)
+                    .given_up_at(given_up_at);
                 for _ in keys {
                     batch.advance().await;
                     all.push(batch.take());

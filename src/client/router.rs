@@ -54,10 +54,9 @@ impl Shared {
         for address in &options.servers {
             match ask_way(&links, address).await {
                 Ok(known) => {
-                    let (scheme, bytes, clock) =
-                        (options.copies, options.copies_bytes, Clock::system());
+                    let (scheme, clock) = (options.copies, Clock::system());
                     return Ok(Self {
-                        copies: CopyHolder::new(scheme, bytes, random_seed(), clock),
+                        copies: CopyHolder::new(scheme, options.copies_bytes, random_seed(), clock),
                         options,
                         clock,
                         links,

@@ -78,9 +78,8 @@ impl Credentials {
         if let Some(expiry) = self.tls.as_ref().and_then(|tls| tls.expiry()) {
             visit(OWN, &expiry);
         }
-        if let Some(expiry) =
-            self.for_etcd().map(|it| it.get()).as_ref().and_then(|it| it.expiry.as_ref())
-        {
+        let for_etcd = self.for_etcd().map(|it| it.get());
+        if let Some(expiry) = for_etcd.as_ref().and_then(|it| it.expiry.as_ref()) {
             visit(FOR_ETCD, expiry);
         }
     }
@@ -111,17 +110,10 @@ impl Source for Credentials {
             figures.metric(name, help, &[], it.seconds_left() as f64)
         });
         if let Some(tls) = &self.tls {
-            let (age, sessions) = (tls.seconds_since_refresh(), tls.new_sessions());
-            figures.gauge(
-                "time_since_server_cert_refresh",
-                "Seconds since the certificate was read.",
-                age,
-            );
-            figures.counter(
-                "ssl_new_sessions",
-                "TLS sessions that were not resumed ones.",
-                sessions,
-            );
+            let help = "Seconds since the certificate was read.";
+            figures.gauge("time_since_server_cert_refresh", help, tls.seconds_since_refresh());
+            let help = "TLS sessions that were not resumed ones.";
+            figures.counter("ssl_new_sessions", help, tls.new_sessions());
         }
     }
 }

@@ -44,17 +44,13 @@ pub(super) fn group(node: &Node, group: &[u8]) -> Option<Rows> {
 /// Any number that is added here, and not to [`figures`], is missing from `/metrics`.
 fn general(node: &Node) -> Rows {
     let mut rows = rows!["version" => VERSION, "tidecache_version" => env!("CARGO_PKG_VERSION"),];
-    rows.extend(
-        processor_times().map(|(name, _, seconds)| (name.to_owned(), format!("{seconds:.6}"))),
-    );
+    let times = processor_times().map(|(name, _, seconds)| (name.into(), format!("{seconds:.6}")));
+    rows.extend(times);
     if let Some(cluster) = &node.cluster {
-        rows.extend(
-            rows!["cluster_role" => cluster.membership.role().map_or("joining", Role::name),],
-        );
+        let role = cluster.membership.role().map_or("joining", Role::name);
+        rows.extend(rows!["cluster_role" => role,]);
     }
-    rows.extend(
-        since_reset(node).into_iter().map(|(name, value)| (name.to_owned(), value.to_string())),
-    );
+    rows.extend(since_reset(node).into_iter().map(|(name, it)| (name.into(), it.to_string())));
     // Some clients take the first line for the sign of a good reply.
     rows.sort_by_key(|(name, _)| name != "pid");
     rows
@@ -139,10 +135,8 @@ fn slabs(figures: &HashMap<&str, u64>) -> Rows {
     const PAGE: u64 = 1 << 20;
     let (items, active) = (figures["curr_items"], figures["curr_items"] + figures["cmd_set"] > 0);
     let chunk_size = figures["bytes"].checked_div(items).unwrap_or(0);
-    let (pages, room) = (
-        figures["bytes"].div_ceil(PAGE),
-        figures["limit_maxbytes"].saturating_sub(figures["used_bytes"]),
-    );
+    let pages = figures["bytes"].div_ceil(PAGE);
+    let room = figures["limit_maxbytes"].saturating_sub(figures["used_bytes"]);
     // Tools call a class full if it has no free chunk. A cache that evicts keeps a little room.
     let free = match (pages * PAGE).checked_div(chunk_size) {
         Some(chunks) if room >= chunk_size + PAGE.min(figures["limit_maxbytes"] / 16) => {
@@ -172,21 +166,16 @@ fn slabs(figures: &HashMap<&str, u64>) -> Rows {
     let class =
         shape.into_iter().chain(counts.map(|name| (name, figures[name]))).filter(|_| active);
     let class = class.map(|(name, value)| (format!("{CLASS}:{name}"), value.to_string()));
-    class
-        .chain(
-            rows!["active_slabs" => u8::from(active), "total_malloced" => figures["used_bytes"],],
-        )
-        .collect()
+    let totals =
+        rows!["active_slabs" => u8::from(active), "total_malloced" => figures["used_bytes"],];
+    class.chain(totals).collect()
 }
 
 fn connections(node: &Node) -> Rows {
     let (config, now) = (&node.config, node.clock.now());
     let unix = config.unix_socket.iter().map(|path| format!("unix:{}", path.display()));
     let streams = config.listen.iter().map(|listen| tcp_name(listen.address)).chain(unix);
-    let udp = config
-        .udp
-        .iter()
-        .map(|&address| (tcp_name(address).replacen("tcp", "udp", 1), "conn_read"));
+    let udp = config.udp.iter().map(|&it| (tcp_name(it).replacen("tcp", "udp", 1), "conn_read"));
     let listeners: Vec<_> = streams.map(|name| (name, "conn_listening")).chain(udp).collect();
     let mut rows = Rows::new();
     for (id, (address, state)) in listeners.iter().enumerate() {

@@ -156,6 +156,7 @@ impl<'a> Search<'a> {
             sorted.into_iter().partition(|it| it.reply == Reply::Unknown);
         let (mut values_read, mut numbers_seen) = (BTreeSet::new(), BTreeSet::new());
         let mut reach = Some(0u64);
+        let ends_number = |it: char| it > ' ' && !it.is_numeric();
         for operation in history {
             match &operation.reply {
                 Reply::Value(value, _) => {
@@ -168,11 +169,7 @@ impl<'a> Search<'a> {
             }
             match &operation.call {
                 Call::Incr(delta) => reach = reach.and_then(|sum| sum.checked_add(*delta)),
-                Call::Append(text)
-                    if !text.starts_with(|it: char| it > ' ' && !it.is_numeric()) =>
-                {
-                    reach = None
-                }
+                Call::Append(text) if !text.starts_with(ends_number) => reach = None,
                 _ => {}
             }
         }
@@ -223,20 +220,18 @@ impl<'a> Search<'a> {
     /// would show a value that nobody saw.
     fn apply(&self, call: &Call, item: Option<&Item>) -> (Reply, Option<Option<Item>>) {
         let written = |value: Option<&str>| {
-            Some(Some(Item {
-                value: value.filter(|it| self.matters(it)).map(Rc::from),
-                token: None,
-            }))
+            let value = value.filter(|it| self.matters(it)).map(Rc::from);
+            Some(Some(Item { value, token: None }))
         };
         match (call, item) {
             (Call::Set(value), _) | (Call::Add(value), None) => (Reply::Done, written(Some(value))),
             (Call::Flush, _) | (Call::Delete, Some(_)) => (Reply::Done, Some(None)),
             (Call::Add(_), Some(_)) | (Call::Append(_), None) => (Reply::NotStored, None),
             (_, None) => (Reply::NotFound, None),
-            (Call::Get, Some(Item { value, token })) => (
-                value.as_deref().map_or(Reply::Unknown, |it| Reply::Value(it.into(), *token)),
-                None,
-            ),
+            (Call::Get, Some(Item { value: None, .. })) => (Reply::Unknown, None),
+            (Call::Get, Some(Item { value: Some(value), token })) => {
+                (Reply::Value(value.to_string(), *token), None)
+            }
             (Call::Append(text), Some(Item { value, .. })) => {
                 (Reply::Done, written(value.as_ref().map(|it| format!("{it}{text}")).as_deref()))
             }

@@ -228,11 +228,8 @@ impl Planner {
         for at in std::mem::take(&mut self.homeless) {
             let Piece { share, bytes } = self.pieces[at];
             let cost = |bin: &Bin| {
-                let part = |it: usize| {
-                    self.weights[it]
-                        * share[it]
-                        * (2.0 * bin.factors[it] + share[it] * bin.scale[it])
-                };
+                let rise = |it: usize| 2.0 * bin.factors[it] + share[it] * bin.scale[it];
+                let part = |it: usize| self.weights[it] * share[it] * rise(it);
                 ((bytes - bin.free_bytes.max(0.0)).max(0.0), part(MEMORY) + part(TRAFFIC))
             };
             let costs = self.bins.iter().map(cost).enumerate();

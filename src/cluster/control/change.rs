@@ -195,10 +195,8 @@ impl Survey {
         let cost = |(member, overflow): (&&Member, Eviction)| {
             let lost: Eviction = [overflow, self.oversized(moves, member.id)].into_iter().sum();
             if lost.bytes > 0 && self.room(member.id).is_some_and(|it| !it.evicts) {
-                return Err(Refusal::NoRoom {
-                    name: member.profile.name.clone(),
-                    bytes: lost.bytes,
-                });
+                let name = member.profile.name.clone();
+                return Err(Refusal::NoRoom { name, bytes: lost.bytes });
             }
             Ok(lost)
         };

@@ -136,16 +136,14 @@ impl Control {
 
 impl Survey {
     fn node_status(&self, member: &Member, partitions: usize) -> NodeStatus {
-        let report = self.report(member.id);
+        let (report, profile) = (self.report(member.id), &member.profile);
         let usage = report.map(Report::usage).unwrap_or_default();
-        let differs = self
-            .map
-            .member(self.map.owners[0])
-            .is_some_and(|it| it.profile.prefixes != member.profile.prefixes);
+        let first_owner = self.map.member(self.map.owners[0]);
+        let differs = first_owner.is_some_and(|it| it.profile.prefixes != profile.prefixes);
         NodeStatus {
             id: member.id,
-            name: member.profile.name.clone(),
-            address: member.profile.address.clone(),
+            name: profile.name.clone(),
+            address: profile.address.clone(),
             role: member.role,
             automatic: member.automatic,
             reachable: report.is_ok(),
@@ -159,9 +157,8 @@ impl Survey {
             items: usage.items,
             bytes: usage.bytes,
             bytes_per_second: usage.bytes_per_second as u64,
-            memory_limit_bytes: report
-                .map_or(member.profile.memory_bytes, |it| it.memory_limit_bytes),
-            network_limit_bytes_per_second: member.profile.network_bytes_per_second,
+            memory_limit_bytes: report.map_or(profile.memory_bytes, |it| it.memory_limit_bytes),
+            network_limit_bytes_per_second: profile.network_bytes_per_second,
         }
     }
 
@@ -190,10 +187,9 @@ impl Survey {
         };
         let mut all: Vec<_> =
             self.partitions().into_iter().zip(&self.map.owners).map(status).collect();
-        self.map
-            .moves()
-            .iter()
-            .for_each(|it| all[usize::from(it.partition)].moving_to = Some(it.to));
+        for it in self.map.moves() {
+            all[usize::from(it.partition)].moving_to = Some(it.to);
+        }
         all
     }
 }

@@ -101,13 +101,11 @@ impl Survey {
                 name: member.profile.name.clone(),
                 why: why.to_owned(),
             })?;
+            let overdraft_bytes = report.room.as_ref().map_or(0, |it| it.max_overdraft_bytes);
             Ok(Node {
                 memory_bytes: report.memory_limit_bytes.max(1) as f64,
                 reserved_bytes: report.reserved_bytes(slack_per_shard, item_bytes),
-                overdraft_bytes: report
-                    .room
-                    .as_ref()
-                    .map_or(0.0, |it| it.max_overdraft_bytes as f64),
+                overdraft_bytes: overdraft_bytes as f64,
                 network_bytes_per_second: member.profile.network_bytes_per_second as f64,
                 draining: leaving.contains(&member.id),
             })

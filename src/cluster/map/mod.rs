@@ -115,7 +115,7 @@ impl Role {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Plan {
     /// The epoch of the map that started it.
     pub id: u64,
@@ -263,10 +263,7 @@ impl Map {
             total_moves: moves.len(),
             total_bytes: moves.iter().map(|it| it.bytes).sum(),
             moves,
-            moves_made: 0,
-            bytes_moved: 0,
-            cancelled: false,
-            failure: None,
+            ..Plan::default()
         });
     }
 
@@ -334,15 +331,13 @@ impl Map {
         let weight = |id| self.member(id).map_or(1.0, |it| it.profile.weight());
         let held = |id| self.owners.iter().filter(|&&owner| owner == id).count() as f64;
         let mut shares: Vec<_> = new_owners.iter().map(|&id| (id, held(id), weight(id))).collect();
-        for (owner, term) in
-            self.owners.iter_mut().zip(&mut self.terms).filter(|(owner, _)| **owner == lost)
-        {
+        let partitions = self.owners.iter_mut().zip(&mut self.terms);
+        for (owner, term) in partitions.filter(|(owner, _)| **owner == lost) {
             let fullness = |(_, held, weight): &(NodeId, f64, f64)| (held + 1.0) / weight;
-            if let Some(share) =
-                shares.iter_mut().min_by(|a, b| fullness(a).total_cmp(&fullness(b)))
-            {
-                share.1 += 1.0;
-                (*owner, *term) = (share.0, *term + LOSS_TERMS);
+            let emptiest = shares.iter_mut().min_by(|a, b| fullness(a).total_cmp(&fullness(b)));
+            if let Some((id, held, _)) = emptiest {
+                *held += 1.0;
+                (*owner, *term) = (*id, *term + LOSS_TERMS);
             }
         }
         if self.leader == Some(lost) {
@@ -360,7 +355,6 @@ pub(super) mod tests {
             process: number,
             name: format!("node-{number}"),
             address: format!("node-{number}:7000"),
-            client_address: None,
             memory_bytes: 64 << 20,
             network_bytes_per_second: 1_000_000,
             ..Profile::default()
@@ -380,13 +374,8 @@ pub(super) mod tests {
         edited(&Map::found(9, profile(1), 8, true), |map| {
             (2..=3).for_each(|number| map.join(profile(number)).unwrap());
             map.members.iter_mut().for_each(|it| it.role = Role::Active);
-            let moves = [0, 1].map(|partition| Move {
-                partition,
-                from: 1,
-                to: 2 + u32::from(partition),
-                bytes: 5,
-            });
-            map.start_plan("add".to_owned(), moves.to_vec());
+            let give = |partition, to| Move { partition, from: 1, to, bytes: 5 };
+            map.start_plan("add".to_owned(), vec![give(0, 2), give(1, 3)]);
         })
     }
 

@@ -38,7 +38,7 @@ impl Target {
     }
 
     fn start_plan(&self) {
-        let mut map = Map::clone(&self.0.ownership.map().unwrap());
+        let mut map = self.map();
         map.epoch += 1;
         map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
         self.0.membership.learn(map);
@@ -46,11 +46,19 @@ impl Target {
 
     /// Stores items that have no claim to the overdraft, as clients' writes have none.
     fn write(&self, prefix: &str, count: usize) {
-        let (store, accessed) = (&self.0.local.store, self.now());
+        let (store, accessed) = (self.store(), self.now());
         let meta = Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed, marks: Marks::NONE };
         for key in (0..count).map(|n| format!("{prefix}{n}").into_bytes()) {
             store.batch(accessed).import(store.hash(&key), &key, meta, &[0; 4000], None).unwrap();
         }
+    }
+
+    fn store(&self) -> &Store {
+        &self.0.local.store
+    }
+
+    fn map(&self) -> Map {
+        Map::clone(&self.0.ownership.map().unwrap())
     }
 
     fn now(&self) -> Seconds {
@@ -60,7 +68,7 @@ impl Target {
     /// The message that opens the source's copy with this count.
     fn offer(&self, count: u64) -> Begin {
         Begin {
-            map: Box::new(Map::clone(&self.0.ownership.map().unwrap())),
+            map: Box::new(self.map()),
             from: 1,
             to: 2,
             partitions: vec![0],
@@ -76,13 +84,12 @@ impl Target {
     }
 
     fn settle(&self, count: u64) -> bool {
-        let (cluster, copy) =
-            (self.0.ownership.map().unwrap().cluster, Some(first_copy(1) + count));
+        let (cluster, copy) = (self.map().cluster, Some(first_copy(1) + count));
         self.0.migration.settle(&Settle { cluster, to: 2, partition: 0, term: 1, copy }).unwrap()
     }
 
     fn items_and_evictions(&self) -> (u64, u64) {
-        let stats = self.0.local.store.stats(self.now());
+        let stats = self.store().stats(self.now());
         (stats.census.items, stats.events.evicted)
     }
 }
@@ -126,21 +133,18 @@ fn a_beginning_from_an_earlier_plan_is_refused() {
     let target = Target::new(true);
     let mut offer = target.offer(1);
     offer.map.plan.as_mut().unwrap().id -= 1;
-    assert_eq!(
-        Intake::begin(&target.0.migration, offer).err(),
-        Some("those moves are not in its plan")
-    );
+    let refusal = Intake::begin(&target.0.migration, offer).err();
+    assert_eq!(refusal, Some("those moves are not in its plan"));
 }
 
 #[test]
 fn the_delayed_flush_of_a_source_comes_only_with_the_hand_over() {
     let target = Target::new(true);
-    let intake =
-        Intake::begin(&target.0.migration, Begin { flush_in: Some(9000), ..target.offer(1) })
-            .unwrap();
-    assert_eq!(target.0.local.store.flush_due_in(target.now()), None);
+    let offer = Begin { flush_in: Some(9000), ..target.offer(1) };
+    let intake = Intake::begin(&target.0.migration, offer).unwrap();
+    assert_eq!(target.store().flush_due_in(target.now()), None);
     intake.take_over(&HAND_OVER).unwrap();
-    assert!((8000..=9000).contains(&target.0.local.store.flush_due_in(target.now()).unwrap()));
+    assert!((8000..=9000).contains(&target.store().flush_due_in(target.now()).unwrap()));
 }
 
 #[test]
@@ -162,9 +166,7 @@ fn an_item_that_a_target_drops_counts_as_evicted() {
     }
     let (items, evictions) = target.items_and_evictions();
     assert_eq!(items + evictions, 2001);
-    assert!(
-        target.0.local.store.used_bytes() <= 4 * MIB + target.0.local.store.max_overdraft_bytes()
-    );
+    assert!(target.store().used_bytes() <= 4 * MIB + target.store().max_overdraft_bytes());
 }
 
 #[test]
@@ -196,9 +198,9 @@ async fn only_evictions_since_the_plan_began_have_its_overdraft_repaid_by_evicti
     intake.take_over(&HAND_OVER).unwrap();
     repay().await.unwrap_err();
     assert_eq!(target.items_and_evictions(), (items + 20, evictions));
-    assert!(target.0.local.store.overdraft_bytes() > 0);
+    assert!(target.store().overdraft_bytes() > 0);
 
     target.write("after", 40);
     repay().await.unwrap_err();
-    assert_eq!(target.0.local.store.overdraft_bytes(), 0);
+    assert_eq!(target.store().overdraft_bytes(), 0);
 }

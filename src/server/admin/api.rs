@@ -91,10 +91,7 @@ async fn cancel(State(node): State<Arc<Node>>, body: Body) -> Reply {
 
 fn cluster(node: &Node) -> Result<&Control, Problem> {
     let why = "this server is not in a cluster; start it with --cluster-listen";
-    node.cluster
-        .as_ref()
-        .map(|it| &it.control)
-        .ok_or_else(|| Problem::new(StatusCode::CONFLICT, why))
+    node.cluster.as_ref().map(|it| &it.control).ok_or_else(|| Problem::conflict(why))
 }
 
 /// An empty body is an empty object.
@@ -121,16 +118,13 @@ pub(super) fn bad(why: impl ToString) -> Problem {
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         use Refusal::*;
-        let status = match refusal {
-            NoNodes | Ambiguous { .. } => StatusCode::BAD_REQUEST,
-            Unknown(_) => StatusCode::NOT_FOUND,
+        match refusal {
+            NoNodes | Ambiguous { .. } => bad(refusal),
+            Unknown(_) => Self::new(StatusCode::NOT_FOUND, refusal),
             LastNode | TooManyNodes(_) | Busy(_) | WouldEvict { .. } | NoRoom { .. } => {
-                StatusCode::CONFLICT
+                Self::conflict(refusal)
             }
-            NoMap | Unreachable { .. } | Overtaken | Unavailable(_) => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
-        };
-        Self::new(status, refusal)
+            NoMap | Unreachable { .. } | Overtaken | Unavailable(_) => Self::unavailable(refusal),
+        }
     }
 }

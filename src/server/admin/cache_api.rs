@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
-use axum::http::StatusCode;
 use axum::routing::{get, post};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -105,10 +104,13 @@ pub(super) fn routes() -> Router<Arc<Node>> {
 
 /// `None` for a lone server.
 fn map_of(node: &Node) -> Result<Option<Arc<Map>>, Problem> {
-    let none = || {
-        Problem::new(StatusCode::SERVICE_UNAVAILABLE, "this node has not reached its cluster yet")
-    };
+    let none = || Problem::unavailable("this node has not reached its cluster yet");
     node.cluster.as_ref().map(|cluster| cluster.ownership.map().ok_or_else(none)).transpose()
+}
+
+/// A lone server is the one member `None`.
+fn members(map: Option<&Map>) -> Vec<Option<&Member>> {
+    map.map_or(vec![None], |map| map.members.iter().map(Some).collect())
 }
 
 fn name_of(member: Option<&Member>) -> String {
@@ -117,12 +119,8 @@ fn name_of(member: Option<&Member>) -> String {
 
 async fn ask_all<T: DeserializeOwned>(node: &Node, query: &Query) -> Result<Gathered<T>, Problem> {
     let map = map_of(node)?;
-    let members: Vec<_> =
-        map.as_ref().map_or(vec![None], |map| map.members.iter().map(Some).collect());
-    let asked: Vec<_> = members
-        .into_iter()
-        .map(|member| (name_of(member), inspect::query(&node, member, query)))
-        .collect();
+    let ask = |member| (name_of(member), inspect::query(node, member, query));
+    let asked: Vec<_> = members(map.as_deref()).into_iter().map(ask).collect();
     let mut gathered = Gathered { results: Vec::new(), failures: Vec::new() };
     for (node, reply) in asked {
         match reply.await {
@@ -173,11 +171,10 @@ fn merge(
         (!cluster?.local.features.is_unowned(&key))
             .then_some(map.member(owner)?.profile.name.clone())
     };
-    let name = |(key, row): (String, FromNode<HotKey>)| FromNode {
-        node: owner_of(&key).unwrap_or(row.node),
-        answer: row.answer,
-    };
-    by_key.into_iter().map(name).collect()
+    by_key
+        .into_iter()
+        .map(|(key, row)| FromNode { node: owner_of(&key).unwrap_or(row.node), ..row })
+        .collect()
 }
 
 async fn set_policy(State(node): State<Arc<Node>>, body: Body) -> Reply {
@@ -192,8 +189,7 @@ async fn set_policy(State(node): State<Arc<Node>>, body: Body) -> Reply {
 /// A pass is complete only if no partition changes hands during it.
 fn settled_terms(map: Option<&Map>) -> Result<u64, Problem> {
     if map.is_some_and(|map| !map.moves().is_empty()) {
-        return Err(Problem::new(
-            StatusCode::CONFLICT,
+        return Err(Problem::conflict(
             "partitions are moving; start again when the plan has ended",
         ));
     }
@@ -208,15 +204,12 @@ async fn keep_blocks_still(
 ) -> Result<(), Problem> {
     let Some(cluster) = cluster else { return Ok(()) };
     if cluster.notices.tell_all(Event::Sweep).await.is_none() {
-        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "a node does not answer"));
+        return Err(Problem::unavailable("a node does not answer"));
     }
-    match last_time.is_none_or(|time| cluster.local.now().saturating_sub(time) <= MAX_PAUSE_SECONDS)
-    {
-        true => Ok(()),
-        false => {
-            Err(Problem::new(StatusCode::CONFLICT, "blocks may have moved meanwhile; start again"))
-        }
+    if last_time.is_some_and(|time| cluster.local.now().saturating_sub(time) > MAX_PAUSE_SECONDS) {
+        return Err(Problem::conflict("blocks may have moved meanwhile; start again"));
     }
+    Ok(())
 }
 
 /// A dry run is asked of this route, so that a server which knows of none deletes nothing.
@@ -239,10 +232,8 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
     let mut progress = match &body.cursor {
         None => Progress { terms: settled_terms(map.as_deref())?, ..Progress::default() },
         Some(cursor) => {
-            let decoded = URL_SAFE_NO_PAD
-                .decode(cursor)
-                .ok()
-                .and_then(|bytes| serde_json::from_slice(&bytes).ok());
+            let bytes = URL_SAFE_NO_PAD.decode(cursor).ok();
+            let decoded = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
             decoded.ok_or_else(|| bad("the cursor is not one that this API gave"))?
         }
     };
@@ -252,16 +243,10 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
     let began_at = sweeping.map(|cluster| cluster.local.now());
     keep_blocks_still(sweeping, progress.paused_at).await?;
     let (mut page, started) = (KeysPage::default(), Instant::now());
-    let mut owners = match &map {
-        None => vec![None],
-        Some(map) => map
-            .members
-            .iter()
-            .filter(|it| it.id >= progress.node && (has_blocks.is_some() || map.relies_on(it.id)))
-            .map(Some)
-            .rev()
-            .collect(),
-    };
+    let has_keys = |id| has_blocks.is_some() || map.as_ref().is_some_and(|map| map.relies_on(id));
+    let mut owners = members(map.as_deref());
+    owners.retain(|member| member.is_none_or(|it| it.id >= progress.node && has_keys(it.id)));
+    owners.reverse();
     while let Some(&member) = owners.last() {
         progress.node = member.map_or(0, |it| it.id);
         if page.keys.len() >= PAGE_KEYS || started.elapsed() > PAGE_TIME {
@@ -271,9 +256,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
         }
         let query =
             Query::Keys { prefix: prefix.clone(), cursor: progress.cursor, delete, dry_run };
-        let failed = |error| {
-            Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("{}: {error}", name_of(member)))
-        };
+        let failed = |error| Problem::unavailable(format!("{}: {error}", name_of(member)));
         let scanned: Scanned = inspect::query(&node, member, &query).await.map_err(failed)?;
         page.keys.extend(scanned.keys);
         page.deleted += scanned.deleted;
@@ -284,10 +267,7 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
     }
     keep_blocks_still(sweeping, began_at).await?;
     if settled_terms(map_of(&node)?.as_deref())? != progress.terms {
-        return Err(Problem::new(
-            StatusCode::CONFLICT,
-            "the cluster changed meanwhile; start again",
-        ));
+        return Err(Problem::conflict("the cluster changed meanwhile; start again"));
     }
     Ok(json(&page))
 }

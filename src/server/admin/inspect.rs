@@ -79,13 +79,9 @@ pub(crate) fn answer(node: &Node, query: &Query) -> Result<Value, String> {
         }
         Query::HotKeys { most } => {
             let keys = node.store.hot_keys(MAX_HOT_KEYS.min(*most), now).into_iter();
-            json!(
-                keys.map(|(key, requests_per_second)| HotKey {
-                    key: printable(&key),
-                    requests_per_second
-                })
-                .collect::<Vec<_>>()
-            )
+            let rows =
+                keys.map(|(key, rate)| HotKey { key: printable(&key), requests_per_second: rate });
+            json!(rows.collect::<Vec<_>>())
         }
         Query::Keys { prefix, cursor, dry_run: true, .. } => {
             let (keys, next) = node.store.keys_with(prefix, *cursor, now);
@@ -93,11 +89,8 @@ pub(crate) fn answer(node: &Node, query: &Query) -> Result<Value, String> {
         }
         Query::Keys { prefix, cursor, delete: false, .. } => {
             let (keys, next) = node.store.keys_with(prefix, *cursor, now);
-            json!(Scanned {
-                keys: keys.iter().map(|(_, key)| printable(key)).collect(),
-                deleted: 0,
-                next
-            })
+            let keys = keys.iter().map(|(_, key)| printable(key)).collect();
+            json!(Scanned { keys, deleted: 0, next })
         }
         Query::Keys { prefix, cursor, delete: true, .. } => {
             let delete = || {
@@ -129,11 +122,8 @@ pub(crate) fn query<T: DeserializeOwned>(
     member: Option<&Member>,
     query: &Query,
 ) -> impl Future<Output = Result<T, String>> + use<T> {
-    let remote = node
-        .cluster
-        .as_ref()
-        .zip(member)
-        .map(|(cluster, member)| cluster.local.inspect(member, json!(query)));
+    let remote = node.cluster.as_ref().zip(member);
+    let remote = remote.map(|(cluster, member)| cluster.local.inspect(member, json!(query)));
     let local = remote.is_none().then(|| answer(node, query));
     async move {
         let reply = match remote {

@@ -27,15 +27,9 @@ pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 pub(crate) struct Listener {
     socket: Socket,
     name: Arc<str>,
-    options: ListenerOptions,
+    protocol: Protocol,
+    kind: SocketKind,
     file: Option<SocketFile>,
-}
-
-/// How a listener's clients are spoken to.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ListenerOptions {
-    pub protocol: Protocol,
-    pub kind: SocketKind,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,35 +55,23 @@ pub(crate) fn open_all(config: &mut Config) -> Result<Vec<Listener>, StartError>
     let mut listeners = Vec::new();
     for listen in &mut config.listen {
         let socket = open_tcp("tcp", &mut listen.address, config.backlog)?.into();
-        let usual = config
-            .tls
-            .as_ref()
-            .filter(|tls| tls.clients)
-            .map(|tls| ListenTls::On(tls.client_certificates));
+        let tls = config.tls.as_ref().filter(|tls| tls.clients);
+        let usual = tls.map(|tls| ListenTls::On(tls.client_certificates));
         let kind = match listen.tls.or(usual) {
             Some(ListenTls::On(rule)) => SocketKind::Tls(rule),
             _ => SocketKind::Tcp,
         };
-        let options =
-            ListenerOptions { protocol: listen.protocol.unwrap_or(config.protocol), kind };
-        listeners.push(Listener {
-            socket,
-            name: tcp_name(listen.address).into(),
-            options,
-            file: None,
-        });
+        let protocol = listen.protocol.unwrap_or(config.protocol);
+        let name = tcp_name(listen.address).into();
+        listeners.push(Listener { socket, name, protocol, kind, file: None });
     }
     if let Some(path) = &config.unix_socket {
         let name = format!("unix:{}", path.display());
         let (socket, file) = open_unix(path, config)
             .map_err(|cause| StartError::Listen { address: name.clone(), cause })?;
         tracing::info!("listening on {name}");
-        listeners.push(Listener {
-            socket,
-            name: name.into(),
-            options: ListenerOptions { protocol: config.protocol, kind: SocketKind::Unix },
-            file: Some(file),
-        });
+        let (protocol, kind) = (config.protocol, SocketKind::Unix);
+        listeners.push(Listener { socket, name: name.into(), protocol, kind, file: Some(file) });
     }
     Ok(listeners)
 }
@@ -105,11 +87,8 @@ pub(crate) fn open_tcp(
     backlog: u32,
 ) -> Result<std::net::TcpListener, StartError> {
     let open = || {
-        let socket = Socket::new(Domain::for_address(*address), Type::STREAM, None)?;
+        let socket = ip_socket(*address, Type::STREAM)?;
         socket.set_reuse_address(true)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
         // Accepted sockets inherit these.
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
@@ -128,10 +107,7 @@ pub(crate) fn open_tcp(
 /// Fills in the port if that was 0.
 pub(crate) fn open_udp(address: &mut SocketAddr) -> Result<std::net::UdpSocket, StartError> {
     let open = || {
-        let socket = Socket::new(Domain::for_address(*address), Type::DGRAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
+        let socket = ip_socket(*address, Type::DGRAM)?;
         socket.bind(&(*address).into())?;
         socket.set_nonblocking(true)?;
         let socket = std::net::UdpSocket::from(socket);
@@ -141,6 +117,14 @@ pub(crate) fn open_udp(address: &mut SocketAddr) -> Result<std::net::UdpSocket, 
         open().map_err(|cause| StartError::Listen { address: format!("udp:{address}"), cause })?;
     *address = bound;
     tracing::info!("listening on udp:{bound}");
+    Ok(socket)
+}
+
+fn ip_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
     Ok(socket)
 }
 
@@ -184,7 +168,7 @@ impl Acceptor {
 
 impl Listener {
     pub(crate) async fn serve(self, node: Arc<Node>, workers: Arc<Workers>) -> io::Result<()> {
-        let Self { socket, name, options, file } = self;
+        let Self { socket, name, protocol, kind, file } = self;
         let acceptor = match file {
             Some(_) => Acceptor::Unix(UnixListener::from_std(socket.into())?),
             None => Acceptor::Tcp(TcpListener::from_std(socket.into())?),
@@ -209,7 +193,7 @@ impl Listener {
             match Admission::new(&node, peer.map_or_else(|| name.to_string(), tcp_name), &name) {
                 Some(admission) => {
                     node.telemetry.counters.add_shared(Counter::Connections);
-                    workers.assign(socket, options, admission);
+                    workers.assign(socket, kind, protocol, admission);
                 }
                 None => {
                     node.net.accepts.reached(node.config.max_connections);

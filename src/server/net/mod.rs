@@ -33,19 +33,15 @@ pub(crate) struct Net {
 
 impl Net {
     pub(super) fn new(tls: Option<Arc<Tls>>, store: &Arc<Store>) -> Self {
-        let (uploads, long_lines) =
-            (upload::allowance(store.clone()), buffers::long_lines(store.clone()));
-        let (connections, accepts, refused_peers, slow_readers, failed_handshakes) =
-            Default::default();
         Self {
             tls,
-            connections,
-            accepts,
-            uploads,
-            long_lines,
-            refused_peers,
-            slow_readers,
-            failed_handshakes,
+            connections: Connections::default(),
+            accepts: AcceptHealth::default(),
+            uploads: upload::allowance(store.clone()),
+            long_lines: buffers::long_lines(store.clone()),
+            refused_peers: Warnings::default(),
+            slow_readers: Warnings::default(),
+            failed_handshakes: Warnings::default(),
         }
     }
 }

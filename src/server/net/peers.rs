@@ -1,6 +1,6 @@
 //! Accepting links from the other nodes of a cluster.
 
-use std::io;
+use std::io::{self, ErrorKind::InvalidData, ErrorKind::PermissionDenied};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -24,7 +24,7 @@ pub(crate) struct OverTls(pub Arc<Tls>);
 #[async_trait]
 impl Network for OverTls {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
-        Ok(Box::new(self.0.connect(Tcp.connect(address).await?, address).await?) as Box<dyn Stream>)
+        Ok(Box::new(self.0.connect(Tcp.connect(address).await?, address).await?))
     }
 }
 
@@ -35,9 +35,8 @@ async fn answer(stream: std::net::TcpStream, node: &Node, cluster: &Cluster) -> 
     };
     match node.net.tls.as_ref().filter(|tls| tls.config.peers) {
         Some(tls) => {
-            cluster
-                .serve_peer(tls.accept(stream, ClientCertificates::Required).await?, &inspect)
-                .await
+            let stream = tls.accept(stream, ClientCertificates::Required).await?;
+            cluster.serve_peer(stream, &inspect).await
         }
         None => cluster.serve_peer(stream, &inspect).await,
     }
@@ -54,22 +53,17 @@ pub(crate) async fn serve(
     let room = Arc::new(Semaphore::new(MAX_PEER_LINKS));
     loop {
         let place = Arc::clone(&room).acquire_owned().await;
-        let Ok((stream, peer)) = listener
-            .accept()
-            .await
-            .inspect_err(|error| node.net.accepts.failed(error))
-            .and_then(|(stream, peer)| Ok((stream.into_std()?, peer)))
-        else {
+        let accepted = listener.accept().await.inspect_err(|error| node.net.accepts.failed(error));
+        let accepted = accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer)));
+        let Ok((stream, peer)) = accepted else {
             tokio::time::sleep(ACCEPT_PAUSE).await;
             continue;
         };
         let (node, cluster) = (Arc::clone(&node), Arc::clone(&cluster));
         workers.next().1.spawn(async move {
             let _place = place;
-            let Err(error) = answer(stream, &node, &cluster).await else {
-                return;
-            };
-            if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied)
+            if let Err(error) = answer(stream, &node, &cluster).await
+                && matches!(error.kind(), InvalidData | PermissionDenied)
             {
                 node.net.refused_peers.warn(format_args!("closed the link from {peer}: {error}"));
             }

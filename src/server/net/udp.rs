@@ -3,14 +3,14 @@
 //! A datagram starts with four 16-bit numbers: the request's id, its place in the message, the
 //! message's number of datagrams, and zero. A request must fit in one.
 
-use std::io;
+use std::io::{self, Cursor};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncWrite, Join, join};
 use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
@@ -26,39 +26,24 @@ const MAX_REPLY_BYTES: usize = (2 << 20) + 1024;
 /// Requests being served on one socket. Further ones wait in its buffer, or are lost.
 const MAX_REQUESTS: usize = 16;
 
-/// Reads as one request, and keeps what is written.
-struct Exchange {
-    request: Bytes,
-    reply: Vec<u8>,
-}
+/// Keeps what a connection writes, to be sent when it has ended.
+struct Reply(Vec<u8>);
 
-impl Transport for Exchange {
+impl Transport for Join<Cursor<Bytes>, Reply> {
     const IS_STREAM: bool = false;
 }
 
-impl AsyncRead for Exchange {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let count = self.request.len().min(buffer.remaining());
-        buffer.put_slice(&self.request.split_to(count));
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Exchange {
+impl AsyncWrite for Reply {
     fn poll_write(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if self.reply.len() + bytes.len() > MAX_REPLY_BYTES {
-            self.reply = b"SERVER_ERROR the reply is too long for UDP\r\n".to_vec();
+        if self.0.len() + bytes.len() > MAX_REPLY_BYTES {
+            self.0 = b"SERVER_ERROR the reply is too long for UDP\r\n".to_vec();
             return Poll::Ready(Err(io::ErrorKind::StorageFull.into()));
         }
-        self.reply.extend_from_slice(bytes);
+        self.0.extend_from_slice(bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 
@@ -92,17 +77,13 @@ pub(crate) async fn serve(
             continue;
         }
         let admission = Admission::unlisted(&node, format!("udp:{peer}"), &name);
-        let mut connection = Connection::new(
-            Exchange { request, reply: Vec::new() },
-            node.config.protocol,
-            admission,
-            worker,
-        );
+        let stream = join(Cursor::new(request), Reply(Vec::new()));
+        let mut connection = Connection::new(stream, node.config.protocol, admission, worker);
         let socket = Arc::clone(&socket);
         tokio::spawn(async move {
             connection.serve().await;
             // UDP promises nothing, so a reply that cannot be sent is just lost.
-            let _ = send(&socket, peer, id, &connection.stream.reply).await;
+            let _ = send(&socket, peer, id, &connection.stream.writer().0).await;
             drop(place);
         });
     }

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::yield_now;
 
 use super::connections::Admission;
-use super::listener::{ListenerOptions, SocketKind};
+use super::listener::SocketKind;
 use super::transport::Transport;
 use crate::base::Step;
 use crate::config::{ClientCertificates, Protocol};
@@ -62,11 +62,16 @@ impl Workers {
     }
 
     /// Hands an accepted socket to the next worker in turn.
-    pub(crate) fn assign(&self, socket: Socket, options: ListenerOptions, admission: Admission) {
+    pub(crate) fn assign(
+        &self,
+        socket: Socket,
+        kind: SocketKind,
+        protocol: Protocol,
+        admission: Admission,
+    ) {
         let (worker, runtime) = self.next();
         let _context = runtime.enter();
-        let protocol = options.protocol;
-        let started = match options.kind {
+        let started = match kind {
             SocketKind::Unix => UnixStream::from_std(socket.into())
                 .map(|stream| spawn(stream, protocol, admission, worker)),
             SocketKind::Tcp => TcpStream::from_std(socket.into())
@@ -105,9 +110,8 @@ async fn shake_hands(
         Err(error) => {
             let Admission { node, client, .. } = &admission;
             node.telemetry.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);
-            node.net
-                .failed_handshakes
-                .warn(format_args!("no TLS with {}: {error}", client.address));
+            let address = &client.address;
+            node.net.failed_handshakes.warn(format_args!("no TLS with {address}: {error}"));
         }
     }
 }

@@ -54,7 +54,7 @@ fn first_checksum(file: &File) -> Option<u64> {
 
 /// Saves the cache and logs how that went. The file appears whole or not at all.
 pub(crate) fn save(store: &Store, membership: Option<&LastMembership>, path: &Path, now: Seconds) {
-    let (started, part) = (Instant::now(), unfinished(path));
+    let (started, name, part) = (Instant::now(), path.display(), unfinished(path));
     let saved = (|| {
         let _ = fs::remove_file(&part);
         let mut file =
@@ -66,12 +66,10 @@ pub(crate) fn save(store: &Store, membership: Option<&LastMembership>, path: &Pa
         sync_folder(path).map(|()| items)
     })();
     match saved {
-        Ok(items) => tracing::info!(
-            items,
-            seconds = started.elapsed().as_secs_f32(),
-            "saved the cache to {}",
-            path.display()
-        ),
+        Ok(items) => {
+            let seconds = started.elapsed().as_secs_f32();
+            tracing::info!(items, seconds, "saved the cache to {name}");
+        }
         Err(error) => {
             let _ = fs::remove_file(&part);
             // Any snapshot that has come here since the start is older than this run's writes.
@@ -79,8 +77,7 @@ pub(crate) fn save(store: &Store, membership: Option<&LastMembership>, path: &Pa
                 let _ = use_up(path);
             }
             tracing::error!(
-                "cannot save the cache to {}, so the next start will be empty: {error}",
-                path.display()
+                "cannot save the cache to {name}, so the next start will be empty: {error}"
             );
         }
     }

@@ -81,18 +81,16 @@ impl<W: Write> Writer<W> {
         if !record.is_sound() {
             return Ok(());
         }
-        self.block.extend_from_slice(
-            postcard::to_slice(record, &mut [0; 2 * MAX_KEY_BYTES]).map_err(io::Error::other)?,
-        );
+        let buffer = &mut [0; 2 * MAX_KEY_BYTES];
+        self.block.extend_from_slice(postcard::to_slice(record, buffer).map_err(io::Error::other)?);
         value.for_each(|chunk| self.block.extend_from_slice(chunk));
         if self.block.len() >= BLOCK_BYTES { self.end_block() } else { Ok(()) }
     }
 
     fn end_block(&mut self) -> io::Result<()> {
         let checksum = xxh3_64_with_seed(&self.block, self.blocks);
-        self.file.write_all(
-            &[&(self.block.len() as u32).to_le_bytes()[..], &checksum.to_le_bytes()].concat(),
-        )?;
+        let length = self.block.len() as u32;
+        self.file.write_all(&[&length.to_le_bytes()[..], &checksum.to_le_bytes()].concat())?;
         self.file.write_all(&self.block)?;
         self.block.clear();
         self.blocks += 1;
@@ -128,21 +126,11 @@ pub(crate) fn write(
     store.each_item(now, |item, popularity| {
         let Meta { flags, cas, expiry: Expiry(expiry), accessed, marks: Marks(marks) } = item.meta;
         let [expiry, accessed] = [expiry, accessed].map(|time| step.unix_time(time));
-        let value_bytes = item.value.len as u32;
+        let (key, value_bytes) = (item.key, item.value.len as u32);
+        let record =
+            Record::Item { key, flags, cas, expiry, accessed, marks, popularity, value_bytes };
         items += 1;
-        writer.put(
-            &Record::Item {
-                key: item.key,
-                flags,
-                cas,
-                expiry,
-                accessed,
-                marks,
-                popularity,
-                value_bytes,
-            },
-            item.value.chunks(),
-        )
+        writer.put(&record, item.value.chunks())
     })?;
     if !writer.block.is_empty() {
         writer.end_block()?;
@@ -188,10 +176,8 @@ pub(crate) fn read(
     }
     let (mut block, step) = (Vec::new(), Step::measure());
     for number in 0.. {
-        let (length, checksum) = (
-            u32::from_le_bytes(read_array(&mut file)?),
-            u64::from_le_bytes(read_array(&mut file)?),
-        );
+        let length = u32::from_le_bytes(read_array(&mut file)?);
+        let checksum = u64::from_le_bytes(read_array(&mut file)?);
         block.clear();
         file.by_ref().take(length.into()).read_to_end(&mut block)?;
         if block.len() != length as usize || xxh3_64_with_seed(&block, number) != checksum {
@@ -262,11 +248,8 @@ fn load_block(
                 let _ = batch.import(store.hash(key), key, meta, value, popularity);
             }
             Record::Chunk { key, popularity, own_latency_ms } => {
-                batch.import_chunk_state(
-                    store.hash(key),
-                    key,
-                    ChunkState { popularity, own_latency_ms },
-                );
+                let state = ChunkState { popularity, own_latency_ms };
+                batch.import_chunk_state(store.hash(key), key, state);
             }
         }
     }

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 
 use super::*;
-use crate::base::Op;
 
 const MEMORY_BYTES: usize = 32 * MIB;
 

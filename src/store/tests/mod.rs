@@ -29,6 +29,9 @@ pub(crate) fn store_with(
     Store::new(StoreOptions { evictions, threads, eviction: eviction.clone(), ..plain })
 }
 
+/// The value, if the operation found one.
+type Reply = Result<Vec<u8>, Refusal>;
+
 impl Store {
     pub(crate) fn validate(&self) {
         let held: usize = self.shards.iter().map(|shard| shard.lock().validate()).sum();
@@ -36,8 +39,7 @@ impl Store {
         assert_eq!(self.bytes_in_transit(), 0);
     }
 
-    /// The value, if the operation found one.
-    fn run(&self, key: &str, op: Op<'_>, now: Seconds) -> Result<Vec<u8>, Refusal> {
+    fn run(&self, key: &str, op: Op<'_>, now: Seconds) -> Reply {
         self.execute(key, op, now, |outcome| match outcome {
             Outcome::Found(found) => Ok(found.value.chunks().flatten().copied().collect()),
             Outcome::Refused(reason) => Err(reason),
@@ -60,13 +62,7 @@ impl Store {
         it
     }
 
-    pub(crate) fn set(
-        &self,
-        key: &str,
-        value: &[u8],
-        ttl: u32,
-        now: Seconds,
-    ) -> Result<Vec<u8>, Refusal> {
+    pub(crate) fn set(&self, key: &str, value: &[u8], ttl: u32, now: Seconds) -> Reply {
         self.run(key, Op::Put(Put { ttl: Ttl(ttl), value: value.into(), ..Put::default() }), now)
     }
 
@@ -74,15 +70,8 @@ impl Store {
         self.run(key, Op::Get(Get::default()), now).ok()
     }
 
-    pub(crate) fn fill(
-        &self,
-        prefix: &str,
-        count: usize,
-        value_bytes: usize,
-        ttl: u32,
-        now: Seconds,
-    ) {
-        let value = vec![b'v'; value_bytes];
+    pub(crate) fn fill(&self, prefix: &str, count: usize, bytes: usize, ttl: u32, now: Seconds) {
+        let value = vec![b'v'; bytes];
         for number in 0..count {
             self.set(&format!("{prefix}{number}"), &value, ttl, now).unwrap();
         }
@@ -248,9 +237,8 @@ fn without_evictions_a_full_cache_refuses_growth_and_keeps_its_items() {
         (0..).take_while(|number| store.set(&format!("{number:06}"), b"9", 0, NOW).is_ok()).count();
     assert!(stored > 50_000);
     assert_eq!(store.set("big", &[0; 50_000], 0, NOW), Err(Refusal::NoMemory));
-    store
-        .run("000001", Op::Count(Count { delta: 1, decrement: true, ..Count::default() }), NOW)
-        .unwrap();
+    let decrement = Count { delta: 1, decrement: true, ..Count::default() };
+    store.run("000001", Op::Count(decrement), NOW).unwrap();
     store.run("000002", Op::Get(Get { touch: Some(Ttl(60)), ..Get::default() }), NOW).unwrap();
     assert!((0..stored).all(|number| store.get(&format!("{number:06}"), NOW).is_some()));
     store.validate();

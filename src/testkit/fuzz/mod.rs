@@ -3,8 +3,7 @@
 //! Each gives its input to the code that serves real traffic, with a new store behind it, and a
 //! finding is a panic, a hang or unbounded memory.
 
-#[cfg(any(test, feature = "fuzzing"))]
-pub(crate) mod peer;
+mod peer;
 mod seeds;
 
 use std::io::Cursor;

@@ -132,11 +132,9 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let recalls = frame(Kind::Recalls, |out| codec::put(&1u64, out));
     let lent = [&recalls[..], &operations, &recalls, &recalls].concat();
     let enveloped = [0, u64::MAX].map(|deadline| {
+        let envelope = Envelope { deadline: Some(BootInstant(deadline)), value_bytes: Some(1) };
         frame(Kind::Envelope, |out| {
-            codec::put(
-                &Envelope { deadline: Some(BootInstant(deadline)), value_bytes: Some(1) },
-                out,
-            );
+            codec::put(&envelope, out);
             out.put(&operations[4..]);
         })
     });

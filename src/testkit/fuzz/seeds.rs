@@ -107,14 +107,10 @@ fn operations(cluster: u8) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
+/// Whole conversations, and then each message and operation of the release.
 pub(super) fn peer_frames() -> Vec<Vec<u8>> {
-    [crate::testkit::fuzz::peer::seeds(), released_frames()].concat()
-}
-
-/// Each message and operation of the release.
-fn released_frames() -> Vec<Vec<u8>> {
     let lines = include_str!("../../../tests/fixtures/v1/messages.txt").lines();
     let messages = lines.filter_map(|line| line.strip_prefix("Message "));
     let messages = messages.map(|json| frame(Kind::Message, json.as_bytes()));
-    messages.chain(operations(1)).collect()
+    super::peer::seeds().into_iter().chain(messages).chain(operations(1)).collect()
 }

@@ -41,14 +41,8 @@ impl Client {
             world.connections += 1;
             (world.rng.fork(), world.connections)
         };
-        Self {
-            links: cluster.local.new_links(),
-            cable,
-            cluster,
-            rng,
-            connection,
-            tokens: [None; KEYS],
-        }
+        let links = cluster.local.new_links();
+        Self { cable, cluster, links, rng, connection, tokens: [None; KEYS] }
     }
 
     pub(super) async fn run(mut self) {
@@ -71,15 +65,10 @@ impl Client {
     /// Records a call as unanswered, which is how it stays if the process dies.
     fn invoke(&self, key: usize, call: Call) -> usize {
         let mut world = self.cable.world.lock();
-        let (connection, now) = (self.connection, world.stamp());
+        let (connection, invoked) = (self.connection, world.stamp());
         let history = &mut world.histories[key];
-        history.push(Operation {
-            connection,
-            invoked: now,
-            returned: now,
-            call,
-            reply: Reply::Unknown,
-        });
+        let reply = Reply::Unknown;
+        history.push(Operation { connection, invoked, returned: invoked, call, reply });
         history.len() - 1
     }
 
@@ -106,9 +95,12 @@ impl Client {
         // These are chunks, to `samplex`.
         let (key, value) = (format!("ballast-{}#{}/4", number / 4, number % 4), vec![0; bytes]);
         let op = Op::Put(Put { value: value[..].into(), ..Put::default() });
-        let mut batch =
-            RoutedBatch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
-        next_reply(&mut batch).await == Reply::Done
+        self.send_one(&key, &op).await == Reply::Done
+    }
+
+    async fn send_one(&self, key: &str, op: &Op<'_>) -> Reply {
+        let operation = std::iter::once((key.as_bytes(), op));
+        next_reply(&mut RoutedBatch::new(&*self.cluster, &self.links, operation)).await
     }
 
     /// Even keys hold counters and odd ones text. No value is written twice.
@@ -149,10 +141,8 @@ impl Client {
             1 => (Call::Set("block".into()), Call::Set("block".into())),
             _ => (Call::Get, Call::Get),
         };
-        let (entry, key, op) = (self.invoke(number, recorded), key(number), op(&call));
-        let mut batch =
-            RoutedBatch::new(&*self.cluster, &self.links, [(key.as_bytes(), &op)].into_iter());
-        let reply = match next_reply(&mut batch).await {
+        let entry = self.invoke(number, recorded);
+        let reply = match self.send_one(&key(number), &op(&call)).await {
             Reply::Value(value, _) => Reply::Value(value, None),
             Reply::NotFound if call == Call::Delete => Reply::Done,
             Reply::Failed => Reply::Unknown,

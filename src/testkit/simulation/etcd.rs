@@ -96,15 +96,9 @@ impl Cable {
 
 /// One process's way to etcd.
 pub(super) struct EtcdClient {
-    cable: Cable,
+    pub cable: Cable,
     /// The number of the lease that it last renewed.
-    lease: Mutex<Option<u64>>,
-}
-
-impl EtcdClient {
-    pub(super) fn new(cable: Cable) -> Self {
-        Self { cable, lease: Mutex::default() }
-    }
+    pub lease: Mutex<Option<u64>>,
 }
 
 #[async_trait]

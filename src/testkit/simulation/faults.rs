@@ -74,8 +74,13 @@ impl Incident {
 impl Faults {
     /// Plans the aimed fault for now, and its aftershocks.
     pub(super) fn aim(&mut self, world: &mut World, part: Part, fault: Fault, cast: &Cast) {
-        let (victim, now) = (cast.node(part), world.now);
+        let victim = match part {
+            Part::Source => cast.source,
+            Part::Target => cast.target,
+            Part::Coordinator => cast.coordinator,
+        };
         let peer = if victim == cast.source { cast.target } else { cast.source };
+        let now = world.now;
         let aimed = Incident::new(world, fault, victim, peer, now);
         // A founder that starts again as it first did, with nobody to join through, must hear from a
         // member at once. Cut off from all of them it would found a second cluster: a known limit.

@@ -28,7 +28,6 @@ use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
 
 use self::faults::Faults;
 use self::machines::Machines;
-use self::observer::Observer;
 use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
 use self::world::{Shared, TICK, World};
 use super::linearizability::{self, Mode, Operation, Reply};
@@ -46,7 +45,6 @@ struct Run {
     elapsed: Duration,
     world: Shared,
     faults: Faults,
-    observer: Observer,
     servers: [Option<usize>; PARTITIONS],
     /// Set once the aimed fault has struck.
     reached: Option<Aim>,
@@ -57,7 +55,7 @@ impl Run {
         let world = Arc::new(Mutex::new(World::new(seed)));
         world.lock().machines[..NODES - 1].iter_mut().for_each(|it| it.up = true);
         let (machines, elapsed, faults, servers, reached) = Default::default();
-        Self { machines, elapsed, world, faults, observer: Observer::new(), servers, reached }
+        Self { machines, elapsed, world, faults, servers, reached }
     }
 
     /// Takes steps until `reached` stops giving reasons to go on.
@@ -74,7 +72,7 @@ impl Run {
             world.now = now;
             world.network.lock().advance(now);
             world.etcd.run_stragglers(now);
-            self.servers = self.observer.servers(world)?;
+            self.servers = observer::servers(world)?;
             match reached(self, world) {
                 Ok(()) => return Ok(()),
                 Err(why) if now > deadline => return Err(format!("after {PATIENCE:?}, {why}")),
@@ -160,11 +158,12 @@ impl FormatTime for SimulatedTime {
 #[test]
 fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
     let seeds = crate::base::test_seeds::seeds(0..40);
+    let count = seeds.end - seeds.start;
     let (mut reached, mut failures) = (BTreeSet::new(), Vec::new());
     let (mut operations, mut evictions, mut shared) = (0, 0, [0; SHARING.len()]);
-    for seed in seeds.clone() {
+    for seed in seeds {
         let mut run = Run::new(seed);
-        let _log = (seeds.end - seeds.start == 1).then(|| {
+        let _log = (count == 1).then(|| {
             let log = tracing_subscriber::fmt().with_timer(SimulatedTime(Arc::clone(&run.world)));
             tracing::subscriber::set_default(log.with_test_writer().finish())
         });
@@ -177,22 +176,19 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
         for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
             let _clock = process.runtime.enter();
-            evictions +=
-                process.cluster.local.store.stats(process.cluster.local.now()).events.evicted;
+            let local = &process.cluster.local;
+            evictions += local.store.stats(local.now()).events.evicted;
             let mut figures = Figures::default();
-            process.cluster.local.features.sources.iter().for_each(|it| it.report(&mut figures));
+            local.features.sources.iter().for_each(|it| it.report(&mut figures));
             let value = |name| figures.stats.iter().find(|it| it.name == name).expect(name).value;
             shared.iter_mut().zip(SHARING).for_each(|(sum, name)| *sum += value(name));
         }
     }
     println!("{SHARING:?}: {shared:?}, and {evictions} evictions");
-    assert!(
-        seeds.end - seeds.start < 8 || !shared.contains(&0) && evictions > 0,
-        "a path was never taken"
-    );
+    assert!(count < 8 || !shared.contains(&0) && evictions > 0, "a path was never taken");
     println!("{operations} operations, {} aims with their stores", reached.len());
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
-    if seeds.end - seeds.start >= ROUND {
+    if count >= ROUND {
         assert_eq!(reached.len(), 2 * schedule::aims().len());
     }
 }

@@ -127,13 +127,11 @@ impl Network {
                 ends[0].waker.take().into_iter().for_each(Waker::wake);
             }
             for side in (0..2).filter(|_| *stalled_until <= now) {
-                let (wire, end) =
-                    (self.wires[ends[1 - side].node][ends[side].node], &mut ends[side]);
+                let wire = self.wires[ends[1 - side].node][ends[side].node];
+                let end = &mut ends[side];
                 while !(wire.held || wire.cut) && end.coming.front().is_some_and(|it| it.0 <= now) {
-                    match (
-                        end.coming.pop_front().expect("it is there").1,
-                        &mut self.backlogs[end.node],
-                    ) {
+                    let (_, packet) = end.coming.pop_front().expect("it is there");
+                    match (packet, &mut self.backlogs[end.node]) {
                         (Packet::Open, Some((backlog, waker))) => {
                             end.is_open = true;
                             backlog.push_back(id);
@@ -211,10 +209,8 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         self.poll(context, |end| {
             (end.has_ended || !end.received.is_empty()).then(|| {
-                let count = io::Read::read(
-                    &mut end.received,
-                    buffer.initialize_unfilled_to(buffer.remaining().min(16 << 10)),
-                )?;
+                let room = buffer.initialize_unfilled_to(buffer.remaining().min(16 << 10));
+                let count = io::Read::read(&mut end.received, room)?;
                 buffer.advance(count);
                 Ok(())
             })

@@ -61,6 +61,7 @@ fn start(cable: &Cable) -> Arc<Cluster> {
     let plain = StoreOptions::plain(memory_bytes, 32 << 10);
     let store = Arc::new(Store::new(StoreOptions { eviction, seed: world.rng.u64(..), ..plain }));
     let is_seed = |&other: &usize| other != node && machine.joins && !world.schedule.etcd;
+    let etcd = EtcdClient { cable: cable.clone(), lease: Default::default() };
     let options = Options {
         profile: Profile {
             process: world.rng.u64(..),
@@ -75,7 +76,7 @@ fn start(cable: &Cable) -> Arc<Cluster> {
         },
         changes_by_clients: Box::new(|| 0),
         seeds: (0..NODES).filter(is_seed).map(address).collect(),
-        map_store: world.schedule.etcd.then(|| Box::new(EtcdClient::new(cable.clone())) as _),
+        map_store: world.schedule.etcd.then(|| Box::new(etcd) as _),
         partitions: PARTITIONS,
         secret: b"secret".to_vec(),
         paced: world.schedule.paced,

@@ -1,6 +1,8 @@
 //! Looking into the nodes between two steps of the simulation.
 
-use super::schedule::{NODES, PARTITIONS, Part, Step};
+use std::sync::LazyLock;
+
+use super::schedule::{NODES, PARTITIONS, Step};
 use super::world::{Process, World, host, node_at};
 use crate::base::{Get, Op};
 use crate::cluster::Status;
@@ -8,26 +10,20 @@ use crate::cluster::map::{Map, Move, NodeId};
 use crate::cluster::ownership::PartitionState;
 use crate::store::{Applied, Partition, partition_of};
 
-pub(super) struct Observer {
-    /// A key of each partition.
-    probes: [String; PARTITIONS],
-}
+/// A key of each partition.
+static PROBES: LazyLock<[String; PARTITIONS]> = LazyLock::new(|| {
+    std::array::from_fn(|partition| {
+        let is_in =
+            |key: &String| usize::from(partition_of(key.as_bytes(), PARTITIONS)) == partition;
+        (0..).map(|number| format!("probe-{number}")).find(is_in).expect("keys never run out")
+    })
+});
 
 /// The nodes that have a part in one move.
 pub(super) struct Cast {
     pub source: usize,
     pub target: usize,
-    coordinator: usize,
-}
-
-impl Cast {
-    pub(super) fn node(&self, part: Part) -> usize {
-        match part {
-            Part::Source => self.source,
-            Part::Target => self.target,
-            Part::Coordinator => self.coordinator,
-        }
-    }
+    pub coordinator: usize,
 }
 
 fn processes(world: &World) -> impl Iterator<Item = (usize, &Process)> {
@@ -40,38 +36,28 @@ impl Process {
     }
 }
 
-impl Observer {
-    pub(super) fn new() -> Self {
-        let probe = |partition| {
-            let mut keys = (0..).map(|number| format!("probe-{number}"));
-            keys.find(|key| usize::from(partition_of(key.as_bytes(), PARTITIONS)) == partition)
-        };
-        Self { probes: std::array::from_fn(|it| probe(it).expect("keys never run out")) }
-    }
-
-    /// For each partition, the node that would answer a request for it. It asks the stores' gates,
-    /// not the ownership table that should govern them.
-    pub(super) fn servers(&self, world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
-        let (mut servers, peek) =
-            ([None; PARTITIONS], Op::Get(Get { peek: true, ..Get::default() }));
-        for (node, process @ Process { cluster, .. }) in processes(world) {
-            let _clock = world.enter(node, process);
-            if !cluster.membership.may_serve() {
-                continue;
-            }
-            let mut store = cluster.local.store.batch(cluster.local.now());
-            for (partition, key) in self.probes.iter().map(String::as_bytes).enumerate() {
-                if store.execute(&(), cluster.local.store.hash(key), key, &peek, |_| ())
-                    == Applied::Done(())
-                    && let Some(other) = servers[partition].replace(node)
-                {
-                    let (one, other) = (host(node), host(other));
-                    return Err(format!("{other} and {one} both serve partition {partition}"));
-                }
+/// For each partition, the node that would answer a request for it. It asks the stores' gates,
+/// not the ownership table that should govern them.
+pub(super) fn servers(world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
+    let mut servers = [None; PARTITIONS];
+    let peek = Op::Get(Get { peek: true, ..Get::default() });
+    for (node, process @ Process { cluster, .. }) in processes(world) {
+        let _clock = world.enter(node, process);
+        if !cluster.membership.may_serve() {
+            continue;
+        }
+        let mut store = cluster.local.store.batch(cluster.local.now());
+        for (partition, key) in PROBES.iter().map(String::as_bytes).enumerate() {
+            let hash = cluster.local.store.hash(key);
+            if store.execute(&(), hash, key, &peek, |_| ()) == Applied::Done(())
+                && let Some(other) = servers[partition].replace(node)
+            {
+                let (one, other) = (host(node), host(other));
+                return Err(format!("{other} and {one} both serve partition {partition}"));
             }
         }
-        Ok(servers)
     }
+    Ok(servers)
 }
 
 /// The newest map anywhere.
@@ -139,13 +125,10 @@ pub(super) fn describe(world: &World) -> String {
     for (node, process) in processes(world) {
         let _clock = world.enter(node, process);
         let view = process.cluster.ownership.view().map(|view| (view.me, view.map.epoch));
-        let ownership = (0..).map_while(|it| process.state(it)).map(|it| (it.status, it.term));
-        let (ownership, may_serve) =
-            (ownership.collect::<Vec<_>>(), process.cluster.membership.may_serve());
-        text += &format!(
-            "\n{}: id and epoch {view:?}, may serve {may_serve}, {ownership:?}",
-            host(node)
-        );
+        let states = (0..).map_while(|it| process.state(it));
+        let states: Vec<_> = states.map(|it| (it.status, it.term)).collect();
+        let (host, may_serve) = (host(node), process.cluster.membership.may_serve());
+        text += &format!("\n{host}: id and epoch {view:?}, may serve {may_serve}, {states:?}");
     }
     text
 }

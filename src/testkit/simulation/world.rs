@@ -125,7 +125,6 @@ pub(super) struct Cable {
 #[async_trait]
 impl Network for Cable {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
-        let socket = Socket::connect(&self.network, self.node, node_at(address)).await?;
-        Ok(Box::new(socket) as Box<dyn Stream>)
+        Ok(Box::new(Socket::connect(&self.network, self.node, node_at(address)).await?))
     }
 }

@@ -47,6 +47,8 @@ pub(super) struct Reply {
     pub repeated: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 enum Failure {
     /// The request did not reach etcd.
     NotSent(String),
@@ -97,7 +99,7 @@ impl Gateway {
                 }
                 Err(failure) => {
                     let origin = endpoint.client.origin();
-                    *endpoint.trouble.lock() = Some(format!("{origin}: {}", failure.into_text()));
+                    *endpoint.trouble.lock() = Some(format!("{origin}: {failure}"));
                     let _ = self.preferred.compare_exchange(at, (at + 1) % count, Relaxed, Relaxed);
                 }
             }
@@ -162,7 +164,7 @@ impl Gateway {
             let deadline = Instant::now() + login::TIME_LIMIT;
             let reply = endpoint.post("auth/authenticate", request.into(), None, deadline).await;
             let was_sent = !matches!(reply, Err(Failure::NotSent(_)));
-            let token = match reply.map_err(Failure::into_text) {
+            let token = match reply.map_err(|failure| failure.to_string()) {
                 Ok(reply) => Ok(reply["token"].as_str().map(str::to_owned)),
                 // So that nodes can be given their logins before etcd asks for them.
                 Err(why) if why.contains("authentication is not enabled") => Ok(None),
@@ -230,19 +232,6 @@ fn interpret(Response { status, body }: &Response) -> Result<Value, Failure> {
 
 /// A server's words, made fit for one line of the log.
 fn quote(text: &str) -> String {
-    text.trim()
-        .chars()
-        .take(MAX_QUOTED_CHARS)
-        .map(|c| if c.is_control() { ' ' } else { c })
-        .collect()
-}
-
-impl Failure {
-    fn into_text(self) -> String {
-        let (Self::NotSent(text)
-        | Self::Refused(text)
-        | Self::Unauthenticated(text)
-        | Self::Unknown(text)) = self;
-        text
-    }
+    let shown = text.trim().chars().take(MAX_QUOTED_CHARS);
+    shown.map(|c| if c.is_control() { ' ' } else { c }).collect()
 }

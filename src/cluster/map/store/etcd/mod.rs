@@ -106,59 +106,42 @@ impl EtcdStore {
     /// with the value of a missing key is false, so an empty store presents none.
     fn transaction(&self, map: &Map, conditions: Conditions) -> io::Result<Value> {
         let (map_key, epoch_key) = (self.key("map"), self.key("epoch"));
-        let stamp_is = |result: &str, epoch| {
-            let value = stamp(map.cluster, epoch);
+        let stamp_is = |result: &str, cluster, epoch| {
+            let value = stamp(cluster, epoch);
             json!({"key": epoch_key, "target": "VALUE", "result": result, "value": value})
         };
         let created = |key: &str, result: &str| json!({"key": key, "target": "CREATE", "result": result, "create_revision": "0"});
         let mut obstacles = vec![
             // A map that is as new as ours, or of a cluster with a higher number.
-            vec![stamp_is("GREATER", map.epoch.saturating_sub(1))],
+            vec![stamp_is("GREATER", map.cluster, map.epoch.saturating_sub(1))],
             // A map of a cluster with a lower number.
-            vec![stamp_is("LESS", 0)],
+            vec![stamp_is("LESS", map.cluster, 0)],
             // Something that we did not write.
             vec![created(&map_key, "GREATER"), created(&epoch_key, "EQUAL")],
         ];
         if let Some((cluster, epoch)) = conditions.replaces {
-            let value = stamp(cluster, epoch);
-            let is_other =
-                json!({"key": epoch_key, "target": "VALUE", "result": "NOT_EQUAL", "value": value});
-            obstacles = vec![vec![is_other]];
+            obstacles = vec![vec![stamp_is("NOT_EQUAL", cluster, epoch)]];
         }
-        let lease =
-            conditions.unleased.map(|member| vec![created(&self.member_key(member), "GREATER")]);
-        let own_lease = conditions.by.map(|member| {
+        if let Some(member) = conditions.unleased {
+            obstacles.push(vec![created(&self.member_key(member), "GREATER")]);
+        }
+        if let Some(member) = conditions.by {
             let held = self.lease.lock().filter(|it| it.member == member && it.is_on_key);
             let (key, id) = (self.member_key(member), held.map_or(-1, |it| it.id).to_string());
-            vec![json!({"key": key, "target": "LEASE", "result": "NOT_EQUAL", "lease": id})]
-        });
+            let is_other =
+                json!({"key": key, "target": "LEASE", "result": "NOT_EQUAL", "lease": id});
+            obstacles.push(vec![is_other]);
+        }
         let store = json!({"success": [
             {"request_put": {"key": map_key, "value": encode(serde_json::to_vec(map)?)}},
             {"request_put": {"key": epoch_key, "value": stamp(map.cluster, map.epoch)}},
         ]});
-        Ok(obstacles.into_iter().chain(lease).chain(own_lease).fold(
-            store,
-            |otherwise, obstacle| {
-                let read = json!({"request_range": {"key": map_key}});
-                let mut level = json!({"compare": obstacle, "success": [read], "failure": [{}]});
-                level["failure"][0]["request_txn"] = otherwise;
-                level
-            },
-        ))
-    }
-
-    async fn try_commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
-        let request = self.transaction(map, conditions)?;
-        let reply = self.gateway.call("kv/txn", request, Instant::now() + TIME_LIMIT).await?;
-        let mut outcome = &reply.body["responses"][0];
-        while let Some(inner) = outcome.get("response_txn") {
-            outcome = &inner["responses"][0];
-        }
-        if outcome["response_put"].is_object() {
-            return Ok(Commit::Done);
-        }
-        let stored = self.parse(&outcome["response_range"]["kvs"][0])?;
-        verdict(map, stored, conditions, reply.repeated).map_err(io::Error::other)
+        Ok(obstacles.into_iter().fold(store, |otherwise, obstacle| {
+            let read = json!({"request_range": {"key": map_key}});
+            let mut level = json!({"compare": obstacle, "success": [read], "failure": [{}]});
+            level["failure"][0]["request_txn"] = otherwise;
+            level
+        }))
     }
 
     /// A lease for `member` that lasts at least [`MEMBER_LEASE`] from now.
@@ -201,15 +184,23 @@ impl MapStore for EtcdStore {
     }
 
     async fn commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
-        self.try_commit(map, conditions).await
+        let request = self.transaction(map, conditions)?;
+        let reply = self.gateway.call("kv/txn", request, Instant::now() + TIME_LIMIT).await?;
+        let mut outcome = &reply.body["responses"][0];
+        while let Some(inner) = outcome.get("response_txn") {
+            outcome = &inner["responses"][0];
+        }
+        if outcome["response_put"].is_object() {
+            return Ok(Commit::Done);
+        }
+        let stored = self.parse(&outcome["response_range"]["kvs"][0])?;
+        verdict(map, stored, conditions, reply.repeated).map_err(io::Error::other)
     }
 
     async fn renew(&self, member: NodeId) -> io::Result<bool> {
         let (key, deadline) = (self.member_key(member), Instant::now() + TIME_LIMIT);
-        let mut lease = self
-            .fresh_lease(member, deadline)
-            .await
-            .inspect_err(|_| drop(self.last_read.lock().take()))?;
+        let lease = self.fresh_lease(member, deadline).await;
+        let mut lease = lease.inspect_err(|_| drop(self.last_read.lock().take()))?;
         // Others judge by the key, and a live lease does not prove that it is there. This read
         // also needs a quorum, which a keep-alive does not.
         if integer(&self.get(&key, deadline).await?["lease"]) != Some(lease.id) {

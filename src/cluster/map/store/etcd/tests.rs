@@ -6,6 +6,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use super::*;
 use crate::base::MAX_PARTITIONS;
 use crate::cluster::map::Profile;
+use crate::cluster::map::tests::profile;
 
 /// Turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(60);
@@ -57,15 +58,7 @@ fn start() -> (Etcd, EtcdStore) {
 }
 
 fn map(cluster: u64, epoch: u64) -> Map {
-    let profile = Profile {
-        process: u64::MAX,
-        name: "größe \"1\"".into(),
-        address: "127.0.0.1:1".into(),
-        client_address: None,
-        memory_bytes: 1,
-        network_bytes_per_second: 1,
-        ..Profile::default()
-    };
+    let profile = Profile { process: u64::MAX, name: "größe \"1\"".into(), ..profile(1) };
     Map { epoch, ..Map::found(cluster, profile, MAX_PARTITIONS, false) }
 }
 
@@ -82,9 +75,8 @@ async fn only_a_later_map_of_the_same_cluster_replaces_the_stored_one() {
     }
     let stored = map(16, 100);
     for loser in [rival(&stored), map(16, 99), map(15, 101), map(17, 101), map(u64::MAX, 1)] {
-        assert!(
-            matches!(commit(&store, &loser, None).await, Commit::Overtaken(it) if *it == stored)
-        );
+        let outcome = commit(&store, &loser, None).await;
+        assert!(matches!(outcome, Commit::Overtaken(it) if *it == stored));
     }
     patiently(async || match store.read(Some((16, 100))).await? {
         Stored::Known => Ok(()),
@@ -266,10 +258,8 @@ async fn a_login_is_checked_and_outlasts_its_tokens() {
     assert!(matches!(read(&member, None).await, Stored::Other(it) if it.epoch <= 3));
 
     let wrong = refusal(&with("mistaken"), &map(1, 4)).await;
-    assert!(
-        wrong.contains("invalid user ID or password") && !wrong.contains("mistaken"),
-        "{wrong}"
-    );
+    assert!(wrong.contains("invalid user ID or password"), "{wrong}");
+    assert!(!wrong.contains("mistaken"), "{wrong}");
     let anonymous = refusal(&store(&urls, |_| ()), &map(1, 4)).await;
     assert!(anonymous.contains("--etcd-user"), "{anonymous}");
 }
