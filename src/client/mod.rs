@@ -38,7 +38,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 pub use self::options::{Options, Tls};
-use self::router::Shared;
+use self::router::ClientRouter;
 pub use self::types::{Cas, Error, Item, Stats, Write};
 use crate::base::{Count, Delete, Get, MAX_KEY_BYTES, Mode, Op, Outcome, Put, Refusal};
 use crate::peer::{Done, RoutedBatch};
@@ -54,7 +54,7 @@ const BATCH_KEYS: usize = 512;
 /// not have been made. The same holds if its future is dropped.
 #[derive(Clone)]
 pub struct Client {
-    shared: Arc<Shared>,
+    router: Arc<ClientRouter>,
     /// Dropping this ends the tasks.
     _tasks: Arc<JoinSet<()>>,
 }
@@ -73,9 +73,9 @@ impl Client {
     ///
     /// [`Error::Options`] if those are unusable, and [`Error::Connect`] if no server admits us.
     pub async fn connect(options: Options) -> Result<Self, Error> {
-        let (shared, mut tasks) = (Arc::new(Shared::connect(options).await?), JoinSet::new());
-        tasks.spawn(Arc::clone(&shared).run());
-        Ok(Self { shared, _tasks: Arc::new(tasks) })
+        let (router, mut tasks) = (Arc::new(ClientRouter::connect(options).await?), JoinSet::new());
+        tasks.spawn(Arc::clone(&router).run());
+        Ok(Self { router, _tasks: Arc::new(tasks) })
     }
 
     /// Reads an item, or `None` on a miss.
@@ -95,7 +95,7 @@ impl Client {
         key: impl AsRef<[u8]>,
         lifetime: Option<Duration>,
     ) -> Result<Option<Item>, Error> {
-        let touch = Some(types::ttl(lifetime, self.shared.clock.now()));
+        let touch = Some(types::ttl(lifetime, self.router.clock.now()));
         item(self.run(key.as_ref(), Op::Get(Get { touch, ..Get::default() })).await?)
     }
 
@@ -144,7 +144,7 @@ impl Client {
         write: impl Into<Write>,
     ) -> Result<Cas, Error> {
         let write = write.into();
-        let put = Put { compare: Some(cas), ..write.put(self.shared.clock.now()) };
+        let put = Put { compare: Some(cas), ..write.put(self.router.clock.now()) };
         Ok(match self.run(key.as_ref(), Op::Put(put)).await?.0 {
             Outcome::Refused(Refusal::Exists) => Cas::Changed,
             Outcome::Refused(Refusal::NotFound) => Cas::NotFound,
@@ -169,11 +169,11 @@ impl Client {
 
     /// What this client and its clones have done.
     pub fn stats(&self) -> Stats {
-        self.shared.stats()
+        self.router.stats()
     }
 
     async fn store(&self, key: &[u8], mode: Mode, write: Write) -> Result<bool, Error> {
-        let put = Put { mode, ..write.put(self.shared.clock.now()) };
+        let put = Put { mode, ..write.put(self.router.clock.now()) };
         succeeded(&self.run(key, Op::Put(put)).await?.0)
     }
 
@@ -185,7 +185,7 @@ impl Client {
     }
 
     async fn run(&self, key: &[u8], op: Op<'_>) -> Result<Done, Error> {
-        let op = match self.shared.item_limit().refusing(key, op) {
+        let op = match self.router.item_limit().refusing(key, op) {
             // A swap that fails leaves the old item alone.
             Op::Reject { .. } if matches!(op, Op::Put(Put { compare: Some(_), .. })) => {
                 return Err(Error::TooLarge);
@@ -200,11 +200,11 @@ impl Client {
             return Err(Error::Key);
         }
         let mut all = Vec::with_capacity(keys.len());
-        let given_up_at = Instant::now().checked_add(self.shared.options.timeout);
+        let given_up_at = Instant::now().checked_add(self.router.options.timeout);
         let work = async {
             for keys in keys.chunks(BATCH_KEYS) {
                 let operations = keys.iter().map(|&key| (key, &op));
-                let mut batch = RoutedBatch::new(&*self.shared, &self.shared.links, operations)
+                let mut batch = RoutedBatch::new(&*self.router, &self.router.links, operations)
                     .given_up_at(given_up_at);
                 for _ in keys {
                     batch.advance().await;
@@ -212,7 +212,7 @@ impl Client {
                 }
             }
         };
-        timeout(self.shared.options.timeout, work).await.map_err(|_| Error::TimedOut)?;
+        timeout(self.router.options.timeout, work).await.map_err(|_| Error::TimedOut)?;
         Ok(all)
     }
 }

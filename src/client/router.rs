@@ -24,7 +24,7 @@ const SEARCH_PATIENCE: Duration = Duration::from_millis(500);
 /// The members asked in one search, beside the servers that were named.
 const SEARCHED_MEMBERS: usize = 3;
 
-pub(super) struct Shared {
+pub(super) struct ClientRouter {
     pub options: Options,
     pub clock: Clock,
     pub links: Links,
@@ -32,10 +32,10 @@ pub(super) struct Shared {
     known: RwLock<(Arc<Directory>, ItemLimit)>,
     copies: Option<CopyHolder>,
     bounces: AtomicU64,
-    in_doubt: Notify,
+    map_is_stale: Notify,
 }
 
-async fn ask_way(links: &Links, address: &str) -> Result<(Arc<Directory>, ItemLimit), String> {
+async fn get_map(links: &Links, address: &str) -> Result<(Arc<Directory>, ItemLimit), String> {
     let mut frame = Output::default();
     frame.put(&[Kind::Welcome as u8]);
     let reply = links.to(address).call(frame).await.map_err(|error| error.to_string())?;
@@ -46,13 +46,13 @@ async fn ask_way(links: &Links, address: &str) -> Result<(Arc<Directory>, ItemLi
     Ok((Arc::new(directory), item_limit))
 }
 
-impl Shared {
+impl ClientRouter {
     pub(super) async fn connect(options: Options) -> Result<Self, Error> {
         options.validate()?;
         let dialer = Dialer { network: Arc::new(Dial::new(&options)?), secret: None };
         let (links, mut problems) = (Links::new(dialer.clone()), Vec::new());
         for address in &options.servers {
-            match ask_way(&links, address).await {
+            match get_map(&links, address).await {
                 Ok(known) => {
                     let (scheme, clock) = (options.copies, Clock::system());
                     return Ok(Self {
@@ -63,7 +63,7 @@ impl Shared {
                         dialer,
                         known: RwLock::new(known),
                         bounces: AtomicU64::new(0),
-                        in_doubt: Notify::new(),
+                        map_is_stale: Notify::new(),
                     });
                 }
                 Err(why) => problems.push(format!("{address}: {why}")),
@@ -80,7 +80,7 @@ impl Shared {
         };
         let searching = async {
             loop {
-                self.in_doubt.notified().await;
+                self.map_is_stale.notified().await;
                 self.search().await;
                 sleep(SEARCH_PAUSE).await;
             }
@@ -96,7 +96,7 @@ impl Shared {
         let all: Vec<_> = members.chain(self.options.servers.iter().map(|it| (it, true))).collect();
         let mut other = None;
         for (address, is_named) in all {
-            match timeout(SEARCH_PATIENCE, ask_way(&self.links, address)).await {
+            match timeout(SEARCH_PATIENCE, get_map(&self.links, address)).await {
                 Ok(Ok((directory, limit))) if directory.cluster == ours.cluster => {
                     let mut known = self.known.write();
                     (known.1, other) = (limit, Some(None));
@@ -129,7 +129,7 @@ impl Shared {
     }
 }
 
-impl Router for Shared {
+impl Router for ClientRouter {
     fn routes(&self) -> Option<Arc<dyn Routes>> {
         Some(self.known.read().0.clone())
     }
@@ -159,6 +159,6 @@ impl Router for Shared {
     }
 
     fn doubt(&self) {
-        self.in_doubt.notify_one();
+        self.map_is_stale.notify_one();
     }
 }

@@ -1,9 +1,12 @@
 //! Checks that what clients saw of one key could have come from one copy of it.
 //!
-//! The search takes answered operations one at a time, in every order that their times allow, and
-//! keeps each state that the key could then be in. Two things keep the states few. All values that
-//! no reply reveals count as one. And an unanswered write of such a value may be used any number of
-//! times, which can excuse a key for being present but never for a value that was read.
+//! The search places answered operations one at a time, in every order that their times allow, and
+//! keeps each state that the key could then be in. An unanswered call may take effect between any
+//! two of them once it has been invoked. The history fails if no state is left.
+//!
+//! Two things keep the states few. All values that no reply reveals count as one. And an unanswered
+//! write of such a value may take effect any number of times. That can wrongly explain why a key is
+//! present, but never a value that was read.
 //!
 //! It is sharpest and fastest when written values are distinct.
 
@@ -115,20 +118,20 @@ struct State {
 }
 
 /// Unanswered calls that are all alike, so that only the number used matters.
-struct Doubt<'a> {
+struct PendingCalls<'a> {
     call: &'a Call,
     invoked: Vec<Duration>,
     reusable: bool,
 }
 
-/// How many of each [`Doubt`] have taken effect.
+/// How many of each [`PendingCalls`] have taken effect.
 type Used = Rc<[usize]>;
 
 struct Search<'a> {
     mode: Mode,
     history: &'a [Operation],
     answered: Vec<&'a Operation>,
-    doubts: Vec<Doubt<'a>>,
+    pending: Vec<PendingCalls<'a>>,
     /// For each token, the last answered operation that needs it.
     last_need: BTreeMap<u64, usize>,
     values_read: BTreeSet<&'a str>,
@@ -175,16 +178,16 @@ impl<'a> Search<'a> {
         }
         let last_need =
             (0..).zip(&answered).filter_map(|(at, it)| Some((it.token()?, at))).collect();
-        let doubts = Vec::new();
+        let pending = Vec::new();
         let mut search =
-            Self { mode, history, answered, doubts, last_need, values_read, numbers_seen, reach };
-        search.doubts = search.group(&unanswered);
+            Self { mode, history, answered, pending, last_need, values_read, numbers_seen, reach };
+        search.pending = search.group(&unanswered);
         search
     }
 
-    fn group(&self, unanswered: &[&'a Operation]) -> Vec<Doubt<'a>> {
-        let mut doubts = BTreeMap::new();
-        for Operation { call, invoked, .. } in unanswered {
+    fn group(&self, pending: &[&'a Operation]) -> Vec<PendingCalls<'a>> {
+        let mut groups = BTreeMap::new();
+        for Operation { call, invoked, .. } in pending {
             let is_read = |text: &str| self.values_read.iter().any(|it| it.contains(text));
             let hidden = match call {
                 Call::Set(value) if !self.matters(value) => Some(Call::Set(String::new())),
@@ -200,10 +203,10 @@ impl<'a> Search<'a> {
             };
             let reusable = hidden.is_some();
             let kind = (reusable, hidden.unwrap_or_else(|| call.clone()));
-            let doubt = doubts.entry(kind).or_insert(Doubt { call, invoked: Vec::new(), reusable });
-            doubt.invoked.push(*invoked);
+            let calls = PendingCalls { call, invoked: Vec::new(), reusable };
+            groups.entry(kind).or_insert(calls).invoked.push(*invoked);
         }
-        doubts.into_values().collect()
+        groups.into_values().collect()
     }
 
     /// Whether appends and increments could turn `value` into something that a reply shows.
@@ -312,13 +315,13 @@ impl<'a> Search<'a> {
             found(with(None), Rc::clone(used));
         }
         let deadline = self.deadline(state);
-        for (at, doubt) in self.doubts.iter().enumerate() {
-            if doubt.invoked.get(used[at]).is_some_and(|&invoked| invoked <= deadline)
-                && let (_, Some(item)) = self.apply(doubt.call, state.item.as_ref())
+        for (at, calls) in self.pending.iter().enumerate() {
+            if calls.invoked.get(used[at]).is_some_and(|&invoked| invoked <= deadline)
+                && let (_, Some(item)) = self.apply(calls.call, state.item.as_ref())
                 && item != state.item
             {
                 let mut used = Rc::clone(used);
-                if !doubt.reusable {
+                if !calls.reusable {
                     Rc::make_mut(&mut used)[at] += 1;
                 }
                 found(with(item), used);
@@ -329,7 +332,7 @@ impl<'a> Search<'a> {
     fn run(&self) -> Result<(), String> {
         let mut first = State { open: Vec::new(), rest: 0, item: None };
         self.admit(&mut first);
-        let mut queue = vec![(first, Used::from(vec![0; self.doubts.len()]))];
+        let mut queue = vec![(first, Used::from(vec![0; self.pending.len()]))];
         for _ in 0..self.answered.len() {
             queue.sort_by_cached_key(|(_, used)| used.iter().sum::<usize>());
             let mut waiting = VecDeque::from(std::mem::take(&mut queue));

@@ -1,9 +1,9 @@
 //! What a plan would cost in items.
 //!
-//! A node loses items if it ends with more than it can hold, or has more on the way than its
-//! overdraft covers. A node that is short of room takes a partition only when it has no more left to
-//! give than to take (see `migration::admission`), so on the way it is at most one partition above
-//! where it ends.
+//! A node loses items if it ends with more than it can hold, or if during the moves it exceeds its
+//! *overdraft*, the amount by which it may briefly go over its limit. A node that is short of room
+//! takes a partition only when it has no more left to give than to take (see
+//! `migration::admission`), so it is never more than one partition above where it ends.
 
 use super::{Layout, Node};
 

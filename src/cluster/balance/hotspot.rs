@@ -1,9 +1,10 @@
 //! CacheScale's hotspot-sensitive rebalancing (its Algorithm 1).
 //!
-//! A node's load is its memory utilisation times its network utilisation. Again and again the most
-//! loaded node gives up a partition, its hottest while it has more than its share of heat and else
-//! its coldest, to the node that suits it best. The paper's listing multiplies the limits instead of
-//! the utilisations, and swaps donors and receivers; both are put right. These are additions:
+//! A node's load is the product of two *factors*: its memory and its network utilisation. Again and
+//! again the most loaded node, the *donor*, gives a partition to the node that suits it best. It
+//! gives its hottest (the one with most traffic) while its network factor is the larger, and else
+//! its coldest. The paper's listing multiplies the limits instead of the utilisations, and swaps
+//! donors and receivers; both are corrected here. These are additions:
 //!
 //! - Each factor is relative to the cluster's own, so neither vanishes when it is near zero.
 //! - A product cannot tell 2 x 0.5 from 1 x 1. So a node above the cluster in either factor is a
@@ -58,7 +59,7 @@ impl std::ops::Sub for Piece {
     }
 }
 
-/// A node that stays.
+/// A node that is not draining, with the pieces that the plan gives it so far.
 struct Bin {
     node: usize,
     /// What a share adds to `factors`: one over the node's fair share.
@@ -80,7 +81,7 @@ struct Planner {
     partitions: Vec<usize>,
     bins: Vec<Bin>,
     /// The pieces of draining nodes.
-    homeless: Vec<usize>,
+    unplaced: Vec<usize>,
     /// What each factor counts for in choosing a move.
     weights: [f64; 2],
     /// What traffic counts for beside memory in the end.
@@ -106,7 +107,7 @@ fn rounds(pairs: usize) -> usize {
 fn improve(layout: &Layout, idle: bool) -> Vec<usize> {
     let mut planner = Planner::new(layout, idle);
     let mut owners = layout.owners.clone();
-    let optional = planner.homeless.is_empty() && planner.bins.iter().all(|it| !it.held.is_empty());
+    let optional = planner.unplaced.is_empty() && planner.bins.iter().all(|it| !it.held.is_empty());
     let mut factors = planner.bins.iter().flat_map(|bin| bin.factors);
     if optional && factors.all(|factor| (factor - 1.0).abs() <= BALANCED) {
         return owners;
@@ -165,7 +166,7 @@ impl Planner {
             pieces: partitions.iter().map(|&it| piece(&layout.partitions[it])).collect(),
             partitions,
             bins: bins.collect(),
-            homeless: Vec::new(),
+            unplaced: Vec::new(),
             weights: [1.0, TRAFFIC_WEIGHTS.0],
             urgency: urgency.clamp(TRAFFIC_WEIGHTS.0, TRAFFIC_WEIGHTS.1),
         };
@@ -173,7 +174,7 @@ impl Planner {
             let owner = layout.owners[planner.partitions[piece]];
             match planner.bins.binary_search_by_key(&owner, |bin| bin.node) {
                 Ok(bin) => planner.set(bin, piece, true),
-                Err(_) => planner.homeless.push(piece),
+                Err(_) => planner.unplaced.push(piece),
             }
         }
         planner
@@ -225,7 +226,7 @@ impl Planner {
 
     /// Places the partitions of draining nodes, hottest first.
     fn drain(&mut self) {
-        for at in std::mem::take(&mut self.homeless) {
+        for at in std::mem::take(&mut self.unplaced) {
             let Piece { share, bytes } = self.pieces[at];
             let cost = |bin: &Bin| {
                 let rise = |it: usize| 2.0 * bin.factors[it] + share[it] * bin.scale[it];

@@ -249,7 +249,7 @@ impl Map {
             };
             member.automatic &= member.role == Role::Active;
         }
-        // A removed member is about to be stopped, so it must not keep the map.
+        // A removed member is about to be stopped, so it must not stay the leader.
         if self.leader.and_then(|id| self.member(id)).is_some_and(|it| it.role == Role::Removed) {
             self.leader = Some(self.owners[0]);
         }

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::lock::{self, Lock};
-use super::{FIRST_CHECKSUM_AT, Judge, MAGIC, read, write};
+use super::{FIRST_CHECKSUM_AT, MAGIC, MembershipCheck, read, write};
 use crate::base::Seconds;
 use crate::cluster::LastMembership;
 use crate::store::Store;
@@ -170,7 +170,7 @@ pub(crate) async fn claim(path: Option<&Path>, load: impl FnOnce()) -> io::Resul
 }
 
 /// Uses up the snapshot at `path`, if there is one, and logs how that went.
-pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
+pub(crate) fn load(store: &Store, check: MembershipCheck<'_>, path: &Path, now: Seconds) {
     let (started, name, part) = (Instant::now(), path.display(), unfinished(path));
     let _ = fs::remove_file(&part);
     let was_there = path.exists();
@@ -185,7 +185,7 @@ pub(crate) fn load(store: &Store, judge: Judge<'_>, path: &Path, now: Seconds) {
         Err(error) => return tracing::warn!("starting empty, without {name}{fate}: {error}"),
     };
     let mut saved = 0;
-    let result = read(store, judge, file, now, &mut saved);
+    let result = read(store, check, file, now, &mut saved);
     let items = store.stats(now).census.items;
     match result {
         Err(error) if items == 0 => tracing::warn!("starting empty, without {name}{fate}: {error}"),

@@ -85,7 +85,7 @@ impl Lock {
         let file = open(&path).or_else(|error| File::open(&path).map_err(|_| error));
         let file = file.map_err(TryLockError::Error)?;
         file.try_lock()?;
-        // The last holder may have removed the file after it was opened here.
+        // The last server may have removed the file after it was opened here.
         let inode = file.metadata().map_err(TryLockError::Error)?.ino();
         match fs::metadata(&path) {
             Ok(named) if named.ino() == inode => Ok(Self { file, path }),

@@ -1,5 +1,9 @@
 //! The cache's items in a file, from a clean stop to the next start.
 //!
+//! A snapshot is loaded at most once, since its values are old as soon as a server has run from it.
+//! `file.rs` sees to that, and `lock.rs` keeps two servers from sharing one. Each block has its own
+//! checksum, so a damaged file still gives the items before the damage.
+//!
 //! ```text
 //! file   = "tidesnap", version: u32, block ..., end
 //! block  = length: u32, XXH3-64 of the records seeded with the block's number: u64, records
@@ -52,7 +56,7 @@ enum Record<'a> {
 }
 
 impl Record<'_> {
-    /// A record that is not is left out, in writing and in reading, and costs no other.
+    /// A record with an impossible key is skipped, in writing and in reading. The others are kept.
     fn is_sound(&self) -> bool {
         match self {
             Self::Item { key, .. } | Self::Chunk { key, .. } => {
@@ -63,8 +67,9 @@ impl Record<'_> {
     }
 }
 
-/// Told where a snapshot was made, in a cluster or not, before any item is loaded. It may refuse.
-pub(crate) type Judge<'a> = &'a dyn Fn(Option<LastMembership>) -> Result<(), &'static str>;
+/// Sees the membership that a snapshot records, if any, before any item is loaded. It may refuse.
+pub(crate) type MembershipCheck<'a> =
+    &'a dyn Fn(Option<LastMembership>) -> Result<(), &'static str>;
 
 struct Writer<W> {
     file: W,
@@ -163,7 +168,7 @@ fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
 /// is still sound.
 pub(crate) fn read(
     store: &Store,
-    judge: Judge<'_>,
+    check: MembershipCheck<'_>,
     mut file: impl Read,
     now: Seconds,
     items: &mut u64,
@@ -185,7 +190,7 @@ pub(crate) fn read(
         }
         let mut records = &block[..];
         if number == 0 {
-            judge(take_membership(&mut records, step)?).map_err(io::Error::other)?;
+            check(take_membership(&mut records, step)?).map_err(io::Error::other)?;
         }
         if block.is_empty() || !load_block(store, records, step, now, items)? {
             break;

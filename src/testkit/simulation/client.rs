@@ -6,7 +6,7 @@ use fastrand::Rng;
 use tokio::time::sleep;
 
 use super::schedule::{PARTITIONS, millis};
-use super::world::Cable;
+use super::world::Uplink;
 use crate::base::{Count, Delete, Get, Mode, Op, Outcome, Put, Refusal, Ttl};
 use crate::cluster::Cluster;
 use crate::peer::{Links, RoutedBatch};
@@ -25,7 +25,7 @@ pub(super) fn key(number: usize) -> String {
 }
 
 pub(super) struct Client {
-    cable: Cable,
+    uplink: Uplink,
     cluster: Arc<Cluster>,
     links: Links,
     rng: Rng,
@@ -35,14 +35,14 @@ pub(super) struct Client {
 }
 
 impl Client {
-    pub(super) fn new(cable: Cable, cluster: Arc<Cluster>) -> Self {
+    pub(super) fn new(uplink: Uplink, cluster: Arc<Cluster>) -> Self {
         let (rng, connection) = {
-            let mut world = cable.world.lock();
+            let mut world = uplink.world.lock();
             world.connections += 1;
             (world.rng.fork(), world.connections)
         };
         let links = cluster.local.new_links();
-        Self { cable, cluster, links, rng, connection, tokens: [None; KEYS] }
+        Self { uplink, cluster, links, rng, connection, tokens: [None; KEYS] }
     }
 
     pub(super) async fn run(mut self) {
@@ -56,7 +56,7 @@ impl Client {
                 _ => self.use_block().await,
             };
             if !answered {
-                self.cable.world.lock().machines[self.cable.node].written.fill(false);
+                self.uplink.world.lock().machines[self.uplink.node].written.fill(false);
             }
             sleep(millis(&mut self.rng, if answered { 1..30 } else { 50..250 })).await;
         }
@@ -64,7 +64,7 @@ impl Client {
 
     /// Records a call as unanswered, which is how it stays if the process dies.
     fn invoke(&self, key: usize, call: Call) -> usize {
-        let mut world = self.cable.world.lock();
+        let mut world = self.uplink.world.lock();
         let (connection, invoked) = (self.connection, world.stamp());
         let history = &mut world.histories[key];
         let reply = Reply::Unknown;
@@ -73,7 +73,7 @@ impl Client {
     }
 
     fn answer(&self, key: usize, entry: usize, reply: Reply) {
-        let mut world = self.cable.world.lock();
+        let mut world = self.uplink.world.lock();
         let returned = world.stamp();
         let operation = &mut world.histories[key][entry];
         (operation.returned, operation.reply) = (returned, reply);
@@ -90,7 +90,7 @@ impl Client {
 
     /// Writes an item that is there only to make copies longer.
     async fn add_ballast(&mut self) -> bool {
-        let full = self.cable.world.lock().schedule.full;
+        let full = self.uplink.world.lock().schedule.full;
         let (number, bytes) = if full { (self.rng.u8(..), 9000) } else { (self.rng.u8(..64), 900) };
         // These are chunks, to `samplex`.
         let (key, value) = (format!("ballast-{}#{}/4", number / 4, number % 4), vec![0; bytes]);
@@ -167,7 +167,7 @@ impl Client {
                 Reply::Failed => answered = false,
                 Reply::Done => {
                     let partition = usize::from(partition_of(key.as_bytes(), PARTITIONS));
-                    self.cable.world.lock().machines[self.cable.node].written[partition] = true;
+                    self.uplink.world.lock().machines[self.uplink.node].written[partition] = true;
                 }
                 _ => {}
             }

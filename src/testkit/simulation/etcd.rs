@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use super::schedule::{Amnesia, millis};
-use super::world::{Cable, TICK};
+use super::schedule::{DataLoss, millis};
+use super::world::{TICK, Uplink};
 use crate::cluster::map::store::{Commit, Conditions, MEMBER_LEASE, MapStore, Stored};
 use crate::cluster::map::{Map, NodeId};
 
@@ -20,7 +20,7 @@ pub(super) struct Etcd {
     pub map: Option<Map>,
     /// The maps before it.
     backups: Vec<Map>,
-    /// Each one's number, and when it runs out.
+    /// The number of each member's lease, and when it runs out.
     leases: BTreeMap<NodeId, (u64, Duration)>,
     leases_granted: u64,
     pub down: bool,
@@ -31,10 +31,10 @@ pub(super) struct Etcd {
 }
 
 impl Etcd {
-    pub(super) fn forget(&mut self, amnesia: Amnesia, now: Duration) {
-        let kept = match amnesia {
-            Amnesia::Emptied => 0,
-            Amnesia::RolledBack(maps) => (self.backups.len() + 1).saturating_sub(maps),
+    pub(super) fn forget(&mut self, data_loss: DataLoss, now: Duration) {
+        let kept = match data_loss {
+            DataLoss::Emptied => 0,
+            DataLoss::RolledBack(maps) => (self.backups.len() + 1).saturating_sub(maps),
         };
         self.backups.truncate(kept);
         self.map = self.backups.pop();
@@ -55,7 +55,7 @@ impl Etcd {
     }
 }
 
-impl Cable {
+impl Uplink {
     /// Takes a request or a reply across. False if it is lost.
     async fn travel(&self) -> bool {
         let (delay, lost) = {
@@ -96,7 +96,7 @@ impl Cable {
 
 /// One process's way to etcd.
 pub(super) struct EtcdClient {
-    pub cable: Cable,
+    pub uplink: Uplink,
     /// The number of the lease that it last renewed.
     pub lease: Mutex<Option<u64>>,
 }
@@ -107,13 +107,13 @@ impl MapStore for EtcdClient {
         let read = |etcd: &mut Etcd, _| {
             etcd.map.clone().map(Box::new).map_or(Stored::Nothing, Stored::Other)
         };
-        self.cable.call(read).await
+        self.uplink.call(read).await
     }
 
     async fn commit(&self, map: &Map, conditions: Conditions) -> io::Result<Commit> {
         let (map, lease, Conditions { by, unleased, replaces }) =
             (map.clone(), *self.lease.lock(), conditions);
-        let commit = self.cable.call(move |etcd, now| match &etcd.map {
+        let commit = self.uplink.call(move |etcd, now| match &etcd.map {
             Some(stored)
                 if (stored.cluster != map.cluster || stored.epoch >= map.epoch)
                     && replaces != Some((stored.cluster, stored.epoch)) =>
@@ -135,7 +135,7 @@ impl MapStore for EtcdClient {
     }
 
     async fn renew(&self, member: NodeId) -> io::Result<bool> {
-        let renewal = self.cable.call(move |etcd, now| {
+        let renewal = self.uplink.call(move |etcd, now| {
             etcd.leases_granted += 1;
             let number = etcd.lease_of(member, now).unwrap_or(etcd.leases_granted);
             etcd.leases.insert(member, (number, now + MEMBER_LEASE));

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::network::Wire;
-use super::observer::{Cast, newest_map};
-use super::schedule::{Amnesia, FAULTS, Fault, NODES, Part, millis};
+use super::observer::{MoveNodes, newest_map};
+use super::schedule::{DataLoss, FAULTS, Fault, MoveRole, NODES, millis};
 use super::world::{Halt, World, node_at};
 use crate::cluster::map::store::MEMBER_LEASE;
 
@@ -30,7 +30,7 @@ pub(super) struct Faults {
     incidents: Vec<Incident>,
     /// When etcd is down.
     outage: std::ops::Range<Duration>,
-    amnesia: Option<Amnesia>,
+    data_loss: Option<DataLoss>,
 }
 
 impl Incident {
@@ -72,22 +72,28 @@ impl Incident {
 }
 
 impl Faults {
-    /// Plans the aimed fault for now, and its aftershocks.
-    pub(super) fn aim(&mut self, world: &mut World, part: Part, fault: Fault, cast: &Cast) {
-        let victim = match part {
-            Part::Source => cast.source,
-            Part::Target => cast.target,
-            Part::Coordinator => cast.coordinator,
+    /// Starts the seed's fault case now, and plans the extra faults that follow it.
+    pub(super) fn start(
+        &mut self,
+        world: &mut World,
+        role: MoveRole,
+        fault: Fault,
+        nodes: &MoveNodes,
+    ) {
+        let victim = match role {
+            MoveRole::Source => nodes.source,
+            MoveRole::Target => nodes.target,
+            MoveRole::Coordinator => nodes.coordinator,
         };
-        let peer = if victim == cast.source { cast.target } else { cast.source };
+        let peer = if victim == nodes.source { nodes.target } else { nodes.source };
         let now = world.now;
-        let aimed = Incident::new(world, fault, victim, peer, now);
+        let first = Incident::new(world, fault, victim, peer, now);
         // A founder that starts again as it first did, with nobody to join through, must hear from a
         // member at once. Cut off from all of them it would found a second cluster: a known limit.
-        let holds_map = leader(world) == Some(0);
-        world.machines[0].joins = world.schedule.aftershocks > 0 || aimed.severe || !holds_map;
-        self.incidents.push(aimed);
-        for _ in 0..world.schedule.aftershocks {
+        let is_leader = leader(world) == Some(0);
+        world.machines[0].joins = world.schedule.extra_faults > 0 || first.severe || !is_leader;
+        self.incidents.push(first);
+        for _ in 0..world.schedule.extra_faults {
             let rng = &mut world.rng;
             let within = if rng.bool() { 100 } else { 5000 };
             let (fault, from) = (FAULTS[rng.usize(..FAULTS.len())], now + millis(rng, 0..within));
@@ -97,7 +103,7 @@ impl Faults {
         world.etcd.flaky = world.rng.u8(..3) == 0;
     }
 
-    /// Two nodes stay, so that somebody remembers the cluster.
+    /// At most two nodes are killed, so that the others remember the cluster.
     fn add(&mut self, incident: Incident) {
         if !incident.kills() || self.incidents.iter().filter(|it| it.kills()).count() < 2 {
             self.incidents.push(incident);
@@ -105,18 +111,18 @@ impl Faults {
     }
 
     pub(super) fn plan_outage(&mut self, world: &mut World) {
-        self.amnesia = world.schedule.amnesia;
-        // Any change of the map would mend a forgetful etcd by the way, so most of them meet none.
-        world.planning &= self.amnesia.is_none() || world.rng.u8(..4) == 0;
+        self.data_loss = world.schedule.data_loss;
+        // Any commit would restore the map in etcd, so most runs that lose data start no more plans.
+        world.planning &= self.data_loss.is_none() || world.rng.u8(..4) == 0;
         // Keys can be deleted at any moment, but a restore takes a while.
-        let lengths = match self.amnesia {
+        let lengths = match self.data_loss {
             None => 1000..7000,
-            Some(Amnesia::Emptied) => 4..if world.rng.bool() { 8 } else { 5000 },
-            Some(Amnesia::RolledBack(_)) => 3000..7000,
+            Some(DataLoss::Emptied) => 4..if world.rng.bool() { 8 } else { 5000 },
+            Some(DataLoss::RolledBack(_)) => 3000..7000,
         };
         let from = world.now + millis(&mut world.rng, 0..5000);
         self.outage = from..from + millis(&mut world.rng, lengths);
-        if self.amnesia.is_some() && world.schedule.aim.is_some() {
+        if self.data_loss.is_some() && world.schedule.case.is_some() {
             // A node that starts meanwhile has only etcd's word for what the map is.
             let victim = world.rng.usize(..NODES);
             let restart = Incident::new(world, Fault::Restart, victim, victim, from);
@@ -127,7 +133,9 @@ impl Faults {
     /// Makes etcd forget, if some node that is well can tell it the newest map. Without one, no
     /// design could keep that map.
     fn strike_etcd(&mut self, world: &mut World) {
-        let Some(amnesia) = self.amnesia.take_if(|_| world.now >= self.outage.end) else { return };
+        let Some(data_loss) = self.data_loss.take_if(|_| world.now >= self.outage.end) else {
+            return;
+        };
         let (now, newest) = (world.now, newest_map(world));
         let remembers = |node: usize| {
             let is_near = |it: &Incident| it.victim == node && it.from < now + 2 * MEMBER_LEASE;
@@ -136,14 +144,14 @@ impl Faults {
             !self.incidents.iter().any(is_near) && map.as_deref() == newest.as_ref()
         };
         if (0..NODES).any(remembers) {
-            tracing::info!("etcd: {amnesia:?}");
+            tracing::info!("etcd: {data_loss:?}");
             world.etcd.flaky = false;
-            world.etcd.forget(amnesia, now);
+            world.etcd.forget(data_loss, now);
         }
     }
 
     pub(super) fn are_over(&self, now: Duration) -> bool {
-        self.incidents.is_empty() && now >= self.outage.end && self.amnesia.is_none()
+        self.incidents.is_empty() && now >= self.outage.end && self.data_loss.is_none()
     }
 
     /// Starts and ends what is due.

@@ -10,7 +10,7 @@ use tokio::time::{Instant, advance, sleep_until};
 
 use super::node;
 use super::schedule::NODES;
-use super::world::{Cable, Halt, Shared, TICK, host, show_boot_clock};
+use super::world::{Halt, SharedWorld, TICK, Uplink, host, show_boot_clock};
 
 struct Running {
     runtime: Runtime,
@@ -24,7 +24,7 @@ pub(super) struct Machines([Option<Running>; NODES]);
 
 impl Machines {
     /// Starts and kills processes as the world says, and runs each that is awake for one tick.
-    pub(super) fn step(&mut self, shared: &Shared) -> Result<(), String> {
+    pub(super) fn step(&mut self, shared: &SharedWorld) -> Result<(), String> {
         let mut order: [_; NODES] = std::array::from_fn(|node| node);
         shared.lock().rng.shuffle(&mut order);
         for node in order {
@@ -38,7 +38,7 @@ impl Machines {
                 network.lock().listen(node, up);
                 shared.lock().machines[node].process = None;
                 self.0[node] =
-                    up.then(|| start(Cable { world: Arc::clone(shared), network, node }));
+                    up.then(|| start(Uplink { world: Arc::clone(shared), network, node }));
             }
             let Some(Running { runtime, main, time }) = &mut self.0[node] else { continue };
             if halt != Some(Halt::Suspended) {
@@ -61,12 +61,12 @@ impl Machines {
     }
 }
 
-fn start(cable: Cable) -> Running {
+fn start(uplink: Uplink) -> Running {
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
     let runtime = runtime.expect("a runtime without I/O needs nothing");
     let (main, time) = {
         let _context = runtime.enter();
-        (tokio::spawn(node::run(cable)), Instant::now())
+        (tokio::spawn(node::run(uplink)), Instant::now())
     };
     Running { runtime, main, time }
 }

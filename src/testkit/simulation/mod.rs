@@ -1,11 +1,14 @@
 //! The cluster code under faults, on simulated machines with a simulated clock and network.
 //!
-//! Four nodes serve random requests while operators start and cancel plans. Each seed aims one fault
-//! at one step of a move, and may add others. Throughout, no partition may have two servers. Once the
-//! faults are over the cluster must settle, and what the clients saw must be linearizable: with
-//! losses if there were faults, and otherwise strictly and without an error. Most seeds run with
-//! copies, which the nodes take of every key that they read. Some have full memories, and in some
-//! etcd is emptied or restored from a backup.
+//! Four nodes serve random requests while operators start and cancel plans. Everything runs on one
+//! thread, in ticks, and every choice comes from the seed, so a seed always gives the same run. A
+//! seed picks a *fault case*: one fault that strikes the source, target or coordinator of a move at
+//! one of its steps. It may add other faults, fill the nodes' memory, or have etcd lose data. Most
+//! seeds run with copies, which the nodes take of every key that they read.
+//!
+//! After each tick, no partition may have two servers. Once the faults are over the cluster must
+//! settle, and what the clients saw must be linearizable. Items may be lost only if there were
+//! faults or memory was full, and no request may fail without a fault.
 //!
 //! `TEST_SEEDS=0..600 cargo test --lib simulation` runs more seeds. A single seed also prints its log.
 
@@ -28,12 +31,12 @@ use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
 
 use self::faults::Faults;
 use self::machines::Machines;
-use self::schedule::{Aim, NODES, PARTITIONS, ROUND, Schedule};
-use self::world::{Shared, TICK, World};
+use self::schedule::{FaultCase, NODES, PARTITIONS, ROUND, Schedule};
+use self::world::{SharedWorld, TICK, World};
 use super::linearizability::{self, Mode, Operation, Reply};
 use crate::telemetry::Figures;
 
-/// In simulated time, for the aimed step to come and for the cluster to settle.
+/// In simulated time, for the chosen step to come and for the cluster to settle.
 const PATIENCE: Duration = Duration::from_secs(40);
 /// How long the cluster must stay settled.
 const STEADY: Duration = Duration::from_millis(500);
@@ -43,11 +46,11 @@ const SHARING: [&str; 4] =
 struct Run {
     machines: Machines,
     elapsed: Duration,
-    world: Shared,
+    world: SharedWorld,
     faults: Faults,
     servers: [Option<usize>; PARTITIONS],
-    /// Set once the aimed fault has struck.
-    reached: Option<Aim>,
+    /// Set once the fault case has struck.
+    reached: Option<FaultCase>,
 }
 
 impl Run {
@@ -89,12 +92,12 @@ impl Run {
         self.until_time(schedule.latecomer)?;
         self.world.lock().machines[NODES - 1].up = true;
         self.until_time(schedule.calm)?;
-        if let Some((part, fault, step)) = schedule.aim {
+        if let Some((role, fault, step)) = schedule.case {
             self.until(|run, world| {
                 // Some chances are let pass, so that faults come late in a step too.
-                let cast = observer::find_step(world, step).filter(|_| world.rng.bool());
-                run.faults.aim(world, part, fault, &cast.ok_or("the step has not come")?);
-                run.reached = Some((part, fault, step));
+                let nodes = observer::find_step(world, step).filter(|_| world.rng.bool());
+                run.faults.start(world, role, fault, &nodes.ok_or("the step has not come")?);
+                run.reached = Some((role, fault, step));
                 Ok(())
             })?;
         }
@@ -128,7 +131,7 @@ impl Run {
         played.map_err(|problem| {
             report(format!("at {:?}: {problem}\n{}", world.now, observer::describe(&world)))
         })?;
-        let mode = if schedule.aim.is_some() { Mode::Lossy } else { Mode::Strict };
+        let mode = if schedule.case.is_some() { Mode::Lossy } else { Mode::Strict };
         for (number, history) in world.histories.iter().enumerate() {
             let report = |problem| report(format!("{}: {problem}", client::key(number)));
             // Those that were still running at the end have not returned.
@@ -147,7 +150,7 @@ impl Run {
     }
 }
 
-struct SimulatedTime(Shared);
+struct SimulatedTime(SharedWorld);
 
 impl FormatTime for SimulatedTime {
     fn format_time(&self, out: &mut Writer<'_>) -> std::fmt::Result {
@@ -172,7 +175,7 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
             failures.push(seed);
         }
         let world = run.world.lock();
-        reached.extend(run.reached.map(|aim| (world.schedule.etcd, aim)));
+        reached.extend(run.reached.map(|case| (world.schedule.etcd, case)));
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
         for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
             let _clock = process.runtime.enter();
@@ -186,10 +189,10 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
     }
     println!("{SHARING:?}: {shared:?}, and {evictions} evictions");
     assert!(count < 8 || !shared.contains(&0) && evictions > 0, "a path was never taken");
-    println!("{operations} operations, {} aims with their stores", reached.len());
+    println!("{operations} operations, {} cases with their stores", reached.len());
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
     if count >= ROUND {
-        assert_eq!(reached.len(), 2 * schedule::aims().len());
+        assert_eq!(reached.len(), 2 * schedule::fault_cases().len());
     }
 }
 

@@ -12,7 +12,7 @@ use super::client::{BLOCK_PREFIX, Client};
 use super::etcd::EtcdClient;
 use super::network::Socket;
 use super::schedule::{NODES, PARTITIONS, Schedule, millis};
-use super::world::{Cable, Process, address, host, node_at};
+use super::world::{Process, Uplink, address, host, node_at};
 use crate::base::Clock;
 use crate::cluster::map::{Map, Move, Profile, Role};
 use crate::cluster::{Cluster, Features, Options};
@@ -26,18 +26,18 @@ use crate::store::{Store, StoreOptions};
 const CLIENTS: usize = 2;
 
 /// It ends only if something panics.
-pub(super) async fn run(cable: Cable) {
-    let (cluster, mut tasks) = (start(&cable), JoinSet::new());
+pub(super) async fn run(uplink: Uplink) {
+    let (cluster, mut tasks) = (start(&uplink), JoinSet::new());
     tasks.spawn(Arc::clone(&cluster).run());
-    tasks.spawn(operate(cable.clone(), Arc::clone(&cluster)));
+    tasks.spawn(operate(uplink.clone(), Arc::clone(&cluster)));
     for _ in 0..CLIENTS {
-        tasks.spawn(Client::new(cable.clone(), Arc::clone(&cluster)).run());
+        tasks.spawn(Client::new(uplink.clone(), Arc::clone(&cluster)).run());
     }
     loop {
         tokio::select! {
             biased;
             Some(ended) = tasks.join_next() => ended.expect("no task panics"),
-            stream = Socket::accept(&cable.network, cable.node) => {
+            stream = Socket::accept(&uplink.network, uplink.node) => {
                 let cluster = Arc::clone(&cluster);
                 tasks.spawn(async move {
                     if let Err(error) = cluster.serve_peer(stream, &|_| Err(String::new())).await {
@@ -49,8 +49,8 @@ pub(super) async fn run(cable: Cable) {
     }
 }
 
-fn start(cable: &Cable) -> Arc<Cluster> {
-    let (world, node) = (&mut *cable.world.lock(), cable.node);
+fn start(uplink: &Uplink) -> Arc<Cluster> {
+    let (world, node) = (&mut *uplink.world.lock(), uplink.node);
     let (machine, Schedule { full, policy, .. }) = (&mut world.machines[node], world.schedule);
     let clock = Clock::starting_at(Duration::from_secs(1_800_000_000) + world.now);
     let memory_bytes = if full { 320 << 10 } else { 8 << 20 };
@@ -61,26 +61,24 @@ fn start(cable: &Cable) -> Arc<Cluster> {
     let plain = StoreOptions::plain(memory_bytes, 32 << 10);
     let store = Arc::new(Store::new(StoreOptions { eviction, seed: world.rng.u64(..), ..plain }));
     let is_seed = |&other: &usize| other != node && machine.joins && !world.schedule.etcd;
-    let etcd = EtcdClient { cable: cable.clone(), lease: Default::default() };
+    let etcd = EtcdClient { uplink: uplink.clone(), lease: Default::default() };
+    let profile = Profile {
+        process: world.rng.u64(..),
+        name: host(node),
+        address: address(node),
+        client_address: None,
+        memory_bytes: memory_bytes as u64,
+        // So little that a copy takes several frames.
+        network_bytes_per_second: if full { 1_000_000 } else { 100_000 },
+        lends: world.schedule.copies == CopyScheme::Callback,
+        prefixes: vec![BLOCK_PREFIX.to_owned()],
+    };
     let options = Options {
-        profile: Profile {
-            process: world.rng.u64(..),
-            name: host(node),
-            address: address(node),
-            client_address: None,
-            memory_bytes: memory_bytes as u64,
-            // So little that a copy takes several frames.
-            network_bytes_per_second: if full { 1_000_000 } else { 100_000 },
-            lends: world.schedule.copies == CopyScheme::Callback,
-            prefixes: vec![BLOCK_PREFIX.to_owned()],
-        },
-        changes_by_clients: Box::new(|| 0),
         seeds: (0..NODES).filter(is_seed).map(address).collect(),
         map_store: world.schedule.etcd.then(|| Box::new(etcd) as _),
-        partitions: PARTITIONS,
         secret: b"secret".to_vec(),
         paced: world.schedule.paced,
-        network: Arc::new(cable.clone()),
+        ..Options::plain(profile, PARTITIONS, Arc::new(uplink.clone()))
     };
     let (profile, interval) = (&options.profile, Duration::from_millis(250));
     let holder = CopyHolder::new(world.schedule.copies, 64 << 10, world.rng.u64(..), clock);
@@ -92,12 +90,12 @@ fn start(cable: &Cable) -> Arc<Cluster> {
 }
 
 /// Starts and cancels plans, and without etcd removes members that are gone for good.
-async fn operate(cable: Cable, cluster: Arc<Cluster>) {
-    let mut rng = cable.world.lock().rng.fork();
+async fn operate(uplink: Uplink, cluster: Arc<Cluster>) {
+    let mut rng = uplink.world.lock().rng.fork();
     loop {
         sleep(millis(&mut rng, 50..600)).await;
         let edited = cluster.membership.update(|map| {
-            let world = cable.world.lock();
+            let world = uplink.world.lock();
             let gone = map.members.iter().find(|it| {
                 !world.schedule.etcd && world.machines[node_at(&it.profile.address)].retired
             });

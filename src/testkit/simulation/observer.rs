@@ -20,7 +20,7 @@ static PROBES: LazyLock<[String; PARTITIONS]> = LazyLock::new(|| {
 });
 
 /// The nodes that have a part in one move.
-pub(super) struct Cast {
+pub(super) struct MoveNodes {
     pub source: usize,
     pub target: usize,
     pub coordinator: usize,
@@ -36,8 +36,8 @@ impl Process {
     }
 }
 
-/// For each partition, the node that would answer a request for it. It asks the stores' gates,
-/// not the ownership table that should govern them.
+/// For each partition, the node that would answer a request for it. It tries a read on each
+/// store, and does not trust the ownership table that should govern them.
 pub(super) fn servers(world: &World) -> Result<[Option<usize>; PARTITIONS], String> {
     let mut servers = [None; PARTITIONS];
     let peek = Op::Get(Get { peek: true, ..Get::default() });
@@ -67,13 +67,13 @@ pub(super) fn newest_map(world: &World) -> Option<Map> {
 }
 
 /// Finds a move that is at `wanted`.
-pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
+pub(super) fn find_step(world: &World, wanted: Step) -> Option<MoveNodes> {
     let newest = newest_map(world)?;
     processes(world).find_map(|(source, process)| {
         let _clock = world.enter(source, process);
         let view = process.cluster.ownership.view()?;
         let node = |id: NodeId| Some(node_at(&view.map.member(id)?.profile.address));
-        let cast = |it: &Move| {
+        let nodes = |it: &Move| {
             let (target, ours) = (node(it.to)?, process.state(it.partition)?);
             let theirs = world.machines[target].process.as_ref()?.state(it.partition)?;
             let recorded = newest.terms[usize::from(it.partition)] > ours.term;
@@ -87,9 +87,9 @@ pub(super) fn find_step(world: &World, wanted: Step) -> Option<Cast> {
                 _ => return None,
             };
             let coordinator = node(process.cluster.membership.coordinator()?)?;
-            (step == wanted).then_some(Cast { source, target, coordinator })
+            (step == wanted).then_some(MoveNodes { source, target, coordinator })
         };
-        view.map.moves().iter().filter(|it| Some(it.from) == view.me).find_map(cast)
+        view.map.moves().iter().filter(|it| Some(it.from) == view.me).find_map(nodes)
     })
 }
 

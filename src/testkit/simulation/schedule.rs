@@ -1,4 +1,4 @@
-//! What a seed stands for.
+//! The settings and the faults that a seed chooses.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub(super) const NODES: usize = 4;
 pub(super) const PARTITIONS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Part {
+pub(super) enum MoveRole {
     Source,
     Target,
     Coordinator,
@@ -41,7 +41,7 @@ pub(super) enum Fault {
 
 /// What etcd has forgotten when its outage ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Amnesia {
+pub(super) enum DataLoss {
     Emptied,
     /// It is restored from a backup that is this many maps old.
     RolledBack(usize),
@@ -52,7 +52,7 @@ pub(super) enum Amnesia {
 pub(super) enum Step {
     BeforeCopy,
     Copying,
-    /// The source's gates are shut, and the hand-over has not arrived.
+    /// The source has stopped serving it, and the hand-over has not arrived.
     GatesClosed,
     Unacknowledged,
     Unrecorded,
@@ -60,24 +60,25 @@ pub(super) enum Step {
     Recording,
 }
 
-pub(super) type Aim = (Part, Fault, Step);
+/// Which node of a move is struck, by what, and when.
+pub(super) type FaultCase = (MoveRole, Fault, Step);
 
 pub(super) const FAULTS: [Fault; 9] = {
     use Fault::*;
     [Delay, Hold, Stall, Partition, OneWayPartition, Pause, Suspend, Restart, Crash]
 };
 
-pub(super) fn aims() -> Vec<Aim> {
+pub(super) fn fault_cases() -> Vec<FaultCase> {
     use Step::*;
     let steps = [BeforeCopy, Copying, GatesClosed, Unacknowledged, Unrecorded, Recording];
-    let at_each_step = |part, fault| steps.map(|step| (part, fault, step));
-    [Part::Source, Part::Target, Part::Coordinator]
+    let at_each_step = |role, fault| steps.map(|step| (role, fault, step));
+    [MoveRole::Source, MoveRole::Target, MoveRole::Coordinator]
         .into_iter()
-        .flat_map(|part| FAULTS.into_iter().flat_map(move |fault| at_each_step(part, fault)))
+        .flat_map(|role| FAULTS.into_iter().flat_map(move |fault| at_each_step(role, fault)))
         .collect()
 }
 
-/// Any run of this many seeds has every aim with each map store, and some schedules without faults.
+/// Any run of this many seeds has every case with each map store, and some schedules without faults.
 pub(super) const ROUND: u64 = 360;
 
 #[derive(Clone, Copy, Debug)]
@@ -85,12 +86,12 @@ pub(super) struct Schedule {
     pub seed: u64,
     pub etcd: bool,
     /// With none, no request may fail and no item may be lost, even while etcd is down.
-    pub aim: Option<Aim>,
-    /// Further faults, which strike any node soon after the aimed one.
-    pub aftershocks: usize,
+    pub case: Option<FaultCase>,
+    /// Further faults, which strike any node soon after the first.
+    pub extra_faults: usize,
     /// Whether etcd goes down for everybody for a while.
     pub outage: bool,
-    pub amnesia: Option<Amnesia>,
+    pub data_loss: Option<DataLoss>,
     /// Whether the nodes have so little memory that they evict.
     pub full: bool,
     pub policy: &'static str,
@@ -104,23 +105,23 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub(super) fn new(seed: u64, rng: &mut Rng) -> Self {
-        // The stride gives neighbouring seeds different kinds of aim.
-        let aim = aims().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
+        // The stride gives neighbouring seeds different kinds of case.
+        let case = fault_cases().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
         let etcd = seed % 2 == 1;
         let outage = etcd && rng.bool();
-        let amnesia =
-            [None, Some(Amnesia::Emptied), Some(Amnesia::RolledBack(rng.usize(..6).max(2) - 1))];
+        let data_loss =
+            [None, Some(DataLoss::Emptied), Some(DataLoss::RolledBack(rng.usize(..6).max(2) - 1))];
         Self {
             seed,
             etcd,
-            aim,
-            aftershocks: aim.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
+            case,
+            extra_faults: case.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
             outage,
-            amnesia: rng.choice(amnesia).flatten().filter(|_| outage),
+            data_loss: rng.choice(data_loss).flatten().filter(|_| outage),
             full: rng.u8(..3) == 0,
             policy: POLICIES[rng.usize(..POLICIES.len())],
             paced: rng.bool(),
-            // Each aim meets the next scheme in the next round.
+            // Each case meets the next scheme in the next round.
             copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
             latecomer: millis(rng, 0..if etcd { 5000 } else { 2000 }),
             // A cluster in etcd is founded only after a lease's time.

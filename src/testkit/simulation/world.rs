@@ -22,7 +22,7 @@ use crate::testkit::linearizability::Operation;
 pub(super) const TICK: Duration = Duration::from_millis(4);
 const PORT: u16 = 7000;
 
-pub(super) type Shared = Arc<Mutex<World>>;
+pub(super) type SharedWorld = Arc<Mutex<World>>;
 
 pub(super) struct World {
     pub schedule: Schedule,
@@ -34,7 +34,7 @@ pub(super) struct World {
     pub etcd: Etcd,
     /// Whether operators start new plans.
     pub planning: bool,
-    /// Each key's.
+    /// For each key, what the clients asked and saw.
     pub histories: [Vec<Operation>; KEYS],
     pub connections: usize,
 }
@@ -116,14 +116,14 @@ pub(super) fn node_at(wanted: &str) -> usize {
 
 /// One machine's access to the network and to etcd.
 #[derive(Clone)]
-pub(super) struct Cable {
-    pub world: Shared,
+pub(super) struct Uplink {
+    pub world: SharedWorld,
     pub network: SharedNetwork,
     pub node: usize,
 }
 
 #[async_trait]
-impl Network for Cable {
+impl Network for Uplink {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
         Ok(Box::new(Socket::connect(&self.network, self.node, node_at(address)).await?))
     }

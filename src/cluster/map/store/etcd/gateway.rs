@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::login::{self, Session, Token};
+use super::login::{self, LoginState, Token};
 use crate::base::http_client::{HttpClient, HttpError, Request, Response};
 use crate::config::{EtcdConfig, Secret};
 
@@ -32,7 +32,7 @@ pub(super) struct Gateway {
     /// The endpoint to try first. It changes only when that one fails.
     preferred: AtomicUsize,
     login: Option<(String, Secret)>,
-    session: watch::Sender<Session>,
+    session: watch::Sender<LoginState>,
 }
 
 struct Endpoint {

@@ -22,7 +22,7 @@ pub(super) type Token = Option<String>;
 
 /// One token serves all members of an etcd cluster.
 #[derive(Default)]
-pub(super) struct Session {
+pub(super) struct LoginState {
     pub token: Option<Token>,
     /// Why the last login failed.
     pub failure: Option<String>,
@@ -33,7 +33,7 @@ pub(super) struct Session {
     doubted_at: Option<Instant>,
 }
 
-impl Session {
+impl LoginState {
     /// Whether to start a login at an endpoint now. If so, [`Self::end`] must follow.
     pub(super) fn begin(&mut self, endpoint: usize) -> bool {
         let may = !self.running.contains(&endpoint) && self.paused_until < Some(Instant::now());
@@ -81,7 +81,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_short_stall_causes_no_login_and_a_long_one_few() {
-        let (mut session, mut logins) = (Session::default(), Vec::new());
+        let (mut session, mut logins) = (LoginState::default(), Vec::new());
         for tick in 0..1200 {
             if session.note_silence() && session.begin(tick % 2) {
                 logins.push(tick / 10);

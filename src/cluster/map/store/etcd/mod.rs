@@ -6,7 +6,10 @@
 //! | `/epoch` | Its [`stamp`], always written with it |
 //! | `/members/ID` | Nothing. The key lasts as long as that member's lease. |
 //!
-//! Reads are linearizable, which is etcd's default.
+//! A commit is one transaction, which compares `/epoch` and the members' keys and then writes the
+//! map, so of two racing commits only one wins. A request that timed out may still take effect, so
+//! [`verdict`] reports only what is certain. Reads are linearizable, which is etcd's default. They
+//! fetch `/epoch` first, and the map only if that has changed.
 
 mod gateway;
 mod login;
