@@ -22,7 +22,7 @@ thread_local! {
 
 /// The real clock, whatever a simulation says.
 #[inline]
-pub(crate) fn since_boot() -> Duration {
+pub(super) fn since_boot() -> Duration {
     clock_gettime(CLOCK).expect("the system has this clock").into()
 }
 

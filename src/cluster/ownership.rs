@@ -131,7 +131,7 @@ impl Ownership {
     }
 
     /// Waits until no lease that a lost owner gave can still be running.
-    pub(crate) async fn wait_out_lost_leases(&self) {
+    pub(super) async fn wait_out_lost_leases(&self) {
         let lost_leases_end = || self.lock().lost_leases_end();
         while let Some(end) = lost_leases_end() {
             sleep_until(end).await;
@@ -176,17 +176,17 @@ impl OwnershipTable {
         self.all.get(usize::from(partition)).copied()
     }
 
-    pub(crate) fn all_are(&self, partitions: &[Partition], status: Status) -> bool {
+    pub(super) fn all_are(&self, partitions: &[Partition], status: Status) -> bool {
         partitions
             .iter()
             .all(|&partition| self.get(partition).is_some_and(|it| it.status == status))
     }
 
-    pub(crate) fn matching(&self, wanted: impl Fn(&PartitionState) -> bool) -> Vec<Partition> {
+    pub(super) fn matching(&self, wanted: impl Fn(&PartitionState) -> bool) -> Vec<Partition> {
         (0..).zip(&self.all).filter(|(_, it)| wanted(it)).map(|(partition, _)| partition).collect()
     }
 
-    pub(crate) fn new_copy(&mut self) -> Status {
+    pub(super) fn new_copy(&mut self) -> Status {
         self.last_copy += 1;
         Status::Receiving(self.last_copy)
     }
@@ -209,19 +209,19 @@ impl OwnershipTable {
     }
 
     /// `None` if no lease of a lost owner can be running.
-    pub(crate) fn lost_leases_end(&self) -> Option<Instant> {
+    fn lost_leases_end(&self) -> Option<Instant> {
         self.lost_leases_end.filter(|end| Instant::now() < *end)
     }
 
     /// Whether a snapshot's items may yet be served, or a lost owner's copies.
-    pub(crate) fn is_opening(&self) -> bool {
+    pub(super) fn is_opening(&self) -> bool {
         self.loaded.is_some()
             || self.lost_leases_end().is_some()
             || self.all.iter().any(|it| it.status == Status::Clearing)
     }
 
     /// The leftovers of these partitions are gone. It does nothing until [`Self::lost_leases_end`].
-    pub(crate) fn cleared(&mut self, partitions: &[Partition]) {
+    pub(super) fn cleared(&mut self, partitions: &[Partition]) {
         if self.lost_leases_end().is_some() {
             return;
         }
@@ -304,7 +304,7 @@ impl OwnershipTable {
     }
 
     /// Sets the gates to match, and returns the new view if there is a map.
-    pub(crate) fn enact(&mut self, store: &Store, now: Seconds) -> Option<View> {
+    fn enact(&mut self, store: &Store, now: Seconds) -> Option<View> {
         let gates: Vec<_> = self
             .changed
             .drain(..)

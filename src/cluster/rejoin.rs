@@ -66,7 +66,7 @@ impl FailedWrites {
     }
 
     /// `None` if they cannot all be named.
-    pub(crate) fn of_last(&self, seconds: u32) -> Option<Vec<&[u8]>> {
+    fn of_last(&self, seconds: u32) -> Option<Vec<&[u8]>> {
         let is_recent = |when: &Instant| when.elapsed() <= Duration::from_secs(seconds.into());
         let recent = self.keys.iter().filter(|(when, _)| is_recent(when)).map(|(_, key)| &**key);
         self.unnamed.filter(is_recent).is_none().then(|| recent.collect())
@@ -142,7 +142,7 @@ impl Rejoin {
     }
 
     /// Once this node is a member, opens the loaded partitions that it may keep.
-    pub(crate) async fn vet_loaded_items(&self) {
+    pub(super) async fn vet_loaded_items(&self) {
         if self.ownership.lock().loaded.is_none() {
             return;
         }

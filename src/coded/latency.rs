@@ -76,7 +76,7 @@ impl Latencies {
         f32::from_bits(self.estimates[usize::from(id)].load(Relaxed))
     }
 
-    pub(crate) fn estimate(&self, name: &str) -> Option<f32> {
+    pub(super) fn estimate(&self, name: &str) -> Option<f32> {
         self.names.read().ids.get(name).map(|&id| self.of(id)).filter(|it| !it.is_nan())
     }
 

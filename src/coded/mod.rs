@@ -9,8 +9,8 @@ mod hooks;
 pub(crate) mod latency;
 pub(crate) mod ledger;
 pub(crate) mod object;
-pub(crate) mod read_through;
-pub(crate) mod samplex;
+mod read_through;
+mod samplex;
 #[cfg(test)]
 mod samplex_tests;
 pub(crate) mod solver;

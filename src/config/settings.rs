@@ -10,7 +10,7 @@ use super::{
     process, security,
 };
 
-pub(crate) const VARIABLE_PREFIX: &str = "TIDECACHE_";
+pub(super) const VARIABLE_PREFIX: &str = "TIDECACHE_";
 
 /// One row of the table.
 pub(crate) struct Setting {

@@ -33,7 +33,7 @@ impl Probe {
 }
 
 impl Digest {
-    pub(crate) fn for_blocks(blocks: usize) -> Self {
+    pub(super) fn for_blocks(blocks: usize) -> Self {
         Self(vec![0; blocks.max(32) * BITS_PER_BLOCK / 8])
     }
 

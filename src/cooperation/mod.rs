@@ -22,7 +22,7 @@ mod blocks;
 mod digest;
 mod neighbours;
 pub(crate) mod node;
-pub(crate) mod queue;
+mod queue;
 
 use xxhash_rust::xxh3::xxh3_64;
 

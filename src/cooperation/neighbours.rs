@@ -136,7 +136,7 @@ impl Neighbours {
     }
 
     /// Asks nothing more of a peer until it gossips again.
-    pub(crate) fn distrust(&mut self, peer: Peer) {
+    pub(super) fn distrust(&mut self, peer: Peer) {
         if let Some(neighbour) = self.peers.get_mut(&peer) {
             (neighbour.digest, neighbour.sent, neighbour.news.room) = Default::default();
         }

@@ -9,7 +9,7 @@
 //! lease during which the owner changes nothing without recalling it (call-back). [`holder`] and
 //! [`owner`] are the two sides, and [`leases`] is the owner's state in each shard.
 
-pub(crate) mod holder;
+mod holder;
 mod leases;
 mod owner;
 mod table;
@@ -47,7 +47,7 @@ impl Recent {
         }
     }
 
-    pub(crate) fn add_one(&mut self, now: Seconds) {
+    fn add_one(&mut self, now: Seconds) {
         *self = Self { count: self.at(now) + 1.0, as_of: self.as_of.max(now) };
     }
 }

@@ -23,7 +23,7 @@ use crate::store::{Batch, KeyHash, Store};
 use crate::telemetry::Figures;
 
 /// A holder counts on less of it, in case its clock runs slow.
-pub(crate) const USABLE_LEASE_MILLIS: u16 = COPY_LEASE.as_millis() as u16 * 9 / 10;
+const USABLE_LEASE_MILLIS: u16 = COPY_LEASE.as_millis() as u16 * 9 / 10;
 /// A holder's wait for recalls is answered after this long even if there are none.
 const LISTENING: Duration = Duration::from_millis(400);
 /// How long lending stops after each attempt to get many keys back.
@@ -154,7 +154,7 @@ impl Owner {
 
     /// Takes a holder's word that it has dropped the copies in `acked`, waits a while for further
     /// recalls, and writes and returns them.
-    pub(crate) async fn tell_recalls(
+    pub(super) async fn tell_recalls(
         &self,
         holder: u64,
         acked: UnackedRecalls,

@@ -8,13 +8,13 @@
 pub(crate) mod batch;
 pub(crate) mod codec;
 mod conversation;
-pub(crate) mod frames;
+mod frames;
 pub(crate) mod handshake;
 pub(crate) mod link;
 pub(crate) mod loans;
 pub(crate) mod message;
 pub(crate) mod routes;
-pub(crate) mod terms;
+mod terms;
 
 use std::io;
 

@@ -18,7 +18,7 @@ pub(super) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 const BAD_TTL: &str = "CLIENT_ERROR invalid exptime argument";
 const UNAVAILABLE: &str = "SERVER_ERROR a node of the cluster cannot be reached";
 const ERROR: &str = "ERROR";
-pub(super) const LOUD: Style<'_> = Style::Text { noreply: false };
+const LOUD: Style<'_> = Style::Text { noreply: false };
 
 pub(super) fn say<'a>(line: &'static str) -> Request<'a> {
     Request { command: Command::Answer(Answer::Line(line)), style: LOUD }

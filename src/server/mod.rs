@@ -4,7 +4,7 @@
 //! stays on one worker, which is a thread with its own single-threaded runtime.
 
 pub(crate) mod admin;
-pub(crate) mod credentials;
+mod credentials;
 mod figures;
 pub(crate) mod net;
 pub(crate) mod node;

@@ -9,7 +9,7 @@ use super::{Action, Error, Unit, Workload};
 use crate::policy;
 
 /// The name under which the bound is listed among policies.
-pub(crate) const BELADY: &str = "belady";
+pub(super) const BELADY: &str = "belady";
 
 /// The server's default, to which `samplex` leaves all keys but chunks.
 pub(super) const DEFAULT_POLICY: &str = "our";

@@ -23,7 +23,7 @@ mod history;
 mod index;
 mod items;
 mod locked;
-pub(crate) mod overdraft;
+mod overdraft;
 mod partitions;
 mod rarity;
 mod reclaim;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 /// The upper bounds of the buckets. One more bucket takes the rest.
-pub(crate) const BOUNDS_MICROS: [u64; 18] = [
+pub(super) const BOUNDS_MICROS: [u64; 18] = [
     5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000,
     500_000, 1_000_000, 2_500_000,
 ];

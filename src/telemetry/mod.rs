@@ -4,13 +4,13 @@
 
 mod counters;
 mod figures;
-pub(crate) mod hot_keys;
-pub(crate) mod lasting_fault;
+mod hot_keys;
+mod lasting_fault;
 pub(crate) mod latency;
 pub(crate) mod metrics;
 mod prefixes;
 pub(crate) mod requests;
-pub(crate) mod warnings;
+mod warnings;
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU8;

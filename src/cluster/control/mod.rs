@@ -1,6 +1,6 @@
 //! What operators ask of a cluster, through any member. The types are the HTTP API's JSON.
 
-pub(crate) mod autoscale;
+mod autoscale;
 mod change;
 mod status;
 mod survey;

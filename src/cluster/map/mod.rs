@@ -13,7 +13,7 @@ pub(crate) use crate::peer::routes::NodeId;
 use crate::peer::routes::check_layout;
 use crate::store::Partition;
 
-pub(crate) const MAX_MEMBERS: usize = 4096;
+const MAX_MEMBERS: usize = 4096;
 
 /// The CAS tokens that the cluster reserves at a time.
 pub(super) const CAS_WINDOW: u64 = 1 << 36;
@@ -200,7 +200,7 @@ impl Map {
         self.members.iter_mut().find(|it| it.id == id)
     }
 
-    pub(crate) fn member_of(&self, process: u64) -> Option<&Member> {
+    pub(super) fn member_of(&self, process: u64) -> Option<&Member> {
         self.members.iter().find(|it| it.profile.process == process)
     }
 
@@ -219,7 +219,7 @@ impl Map {
     }
 
     /// The map that `edit` makes of this one, with the next epoch and the roles put right.
-    pub(crate) fn successor<E>(
+    pub(super) fn successor<E>(
         &self,
         edit: impl FnOnce(&mut Self) -> Result<(), E>,
     ) -> Result<Self, E> {

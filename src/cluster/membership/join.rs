@@ -18,7 +18,7 @@ const _: () = assert!(FOUNDING_WAIT.as_millis() >= COPY_LEASE.as_millis());
 const RETRY: Duration = Duration::from_millis(200);
 
 /// Logs who has come, gone or changed roles between two maps.
-pub(crate) fn log_changes(old: &Map, new: &Map) {
+pub(super) fn log_changes(old: &Map, new: &Map) {
     for member in old.members.iter().filter(|it| new.member(it.id).is_none()) {
         tracing::info!(
             node = member.profile.name,
@@ -40,7 +40,7 @@ pub(crate) fn log_changes(old: &Map, new: &Map) {
 }
 
 impl Membership {
-    pub(crate) async fn keep_membership(&self) {
+    pub(super) async fn keep_membership(&self) {
         let (mut views, fault) = (self.ownership.subscribe(), &self.faults.membership);
         let (started, mut contact) = (Instant::now(), None);
         loop {
@@ -66,7 +66,7 @@ impl Membership {
         }
     }
 
-    pub(crate) fn founding_map(&self) -> Map {
+    pub(super) fn founding_map(&self) -> Map {
         let (profile, embedded) = (self.local.profile.clone(), self.map_store.is_none());
         let map = Map::found(profile.process, profile, self.founding_partitions, embedded);
         Map { discovery_version: discovery::first_version(self.local.now()), ..map }
@@ -93,7 +93,7 @@ impl Membership {
 
     /// Takes up a map that came with a heartbeat. If it is another cluster's, that is one which this
     /// address belonged to, and a cluster of one that we founded for want of hearing from it yields.
-    pub(crate) fn learn_from_heartbeat(&self, map: Map) {
+    pub(super) fn learn_from_heartbeat(&self, map: Map) {
         let lists_us =
             map.members.iter().any(|it| it.profile.address == self.local.profile.address);
         let alone =

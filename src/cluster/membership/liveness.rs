@@ -32,7 +32,7 @@ use crate::cluster::{Message, View};
 const HEARTBEAT: Duration = Duration::from_millis(250);
 const RENEWAL: Duration = Duration::from_millis(500);
 /// A node counts on less of each lease than was granted, in case its clock runs slow.
-pub(crate) const USABLE_LEASE: Duration =
+pub(super) const USABLE_LEASE: Duration =
     Duration::from_millis(MEMBER_LEASE.as_millis() as u64 * 9 / 10);
 /// How long a member that owns nothing may be silent before the leader drops it from the map.
 const FORGET_AFTER: Duration = Duration::from_secs(10);
@@ -52,7 +52,7 @@ impl ServingLease {
         Self { needed, nanos: AtomicU64::new(0) }
     }
 
-    pub(crate) fn revoke(&self) {
+    pub(super) fn revoke(&self) {
         self.nanos.store(0, SeqCst);
     }
 
@@ -114,7 +114,7 @@ impl Membership {
         }
     }
 
-    pub(crate) async fn keep_lease(&self) {
+    pub(super) async fn keep_lease(&self) {
         let Some(store) = &self.map_store else { return };
         let (mut views, fault) = (self.ownership.subscribe(), &self.faults.map_store);
         loop {
@@ -159,7 +159,7 @@ impl Membership {
         }
     }
 
-    pub(crate) async fn send_heartbeats(self: &Arc<Self>) {
+    pub(super) async fn send_heartbeats(self: &Arc<Self>) {
         let mut calls = JoinSet::new();
         loop {
             while calls.try_join_next().is_some() {}
@@ -277,7 +277,7 @@ impl Membership {
         view.map.members.iter().map(|it| it.id).filter(leased).collect()
     }
 
-    pub(crate) async fn watch_peers(&self) {
+    pub(super) async fn watch_peers(&self) {
         let expelling = async {
             loop {
                 sleep(HEARTBEAT).await;

@@ -48,7 +48,7 @@ impl Contact {
 
 impl Membership {
     /// Gets a first map from the store, or founds a cluster if the store has stayed empty.
-    pub(crate) async fn find_in_store(
+    pub(super) async fn find_in_store(
         &self,
         store: &dyn MapStore,
         contact: &mut Option<Contact>,
@@ -71,7 +71,7 @@ impl Membership {
     }
 
     /// Gives a map that is about to be committed its time.
-    pub(crate) fn dated(&self, map: Map) -> Map {
+    pub(super) fn dated(&self, map: Map) -> Map {
         let now = map.leader.map_or_else(|| Step::measure().unix_time(self.local.now()), |_| 0);
         Map { committed_at: map.committed_at.max(now), ..map }
     }
@@ -85,7 +85,7 @@ impl Membership {
     }
 
     /// Brings our map and the store's into line. False if the store had lost something.
-    pub(crate) async fn reconcile(&self, store: &dyn MapStore, ours: &Map) -> io::Result<bool> {
+    pub(super) async fn reconcile(&self, store: &dyn MapStore, ours: &Map) -> io::Result<bool> {
         let mut conditions = Conditions::default();
         let loss = match store.read(Some((ours.cluster, ours.epoch))).await? {
             Stored::Known => return Ok(true),
@@ -129,7 +129,7 @@ impl Membership {
     }
 
     /// Whether the members of `map` have told this node, which is not one, of their newest map.
-    pub(crate) async fn is_vouched_for(&self, map: &Map) -> bool {
+    pub(super) async fn is_vouched_for(&self, map: &Map) -> bool {
         let others =
             map.members.iter().filter(|it| it.profile.address != self.local.profile.address);
         let witnesses: Vec<_> = others.take(WITNESSES).collect();
@@ -150,7 +150,7 @@ impl Membership {
     }
 
     /// Waits until this node may commit to the store.
-    pub(crate) async fn await_trust(&self) -> Result<(), String> {
+    pub(super) async fn await_trust(&self) -> Result<(), String> {
         let deadline = Instant::now() + TRUST_LIMIT;
         while !self.peers.lock().contact().is_some_and(|it| it.is_trusted) {
             if let Some(cause) = self.faults.map_store.cause() {

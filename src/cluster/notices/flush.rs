@@ -110,7 +110,7 @@ impl Notices {
     }
 
     /// False if lent keys must come back first.
-    pub(crate) fn flush_here(&self, id: u64, delay: Ttl, quiet: bool) -> bool {
+    pub(super) fn flush_here(&self, id: u64, delay: Ttl, quiet: bool) -> bool {
         let is_done = |flushes: &RecentFlushes| flushes.seen.iter().rev().any(|it| it.1 == id);
         let flush = || {
             // Under this lock no copy can begin or be taken over.

@@ -1,6 +1,6 @@
 //! Telling every member of something that must reach them all: a flush, or a block's deletion.
 
-pub(crate) mod flush;
+mod flush;
 
 use std::sync::Arc;
 use std::time::Duration;

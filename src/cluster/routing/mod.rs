@@ -3,8 +3,8 @@
 //! Each worker has a [`Keyspace`], which makes a [`RoutedBatch`](crate::peer::batch::RoutedBatch) of
 //! a client's requests. The batch sends each to its owner, where [`super::execute`] runs it.
 
-pub(crate) mod client_replicas;
-pub(crate) mod discovery;
+mod client_replicas;
+pub(super) mod discovery;
 mod keyspace;
 
 use std::sync::Arc;

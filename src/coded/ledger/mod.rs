@@ -152,7 +152,7 @@ impl Ledger {
     }
 
     /// Has uncached items forgotten whenever the ledger takes more memory than this.
-    pub(crate) fn limit_footprint(&mut self, bytes: usize) {
+    pub(super) fn limit_footprint(&mut self, bytes: usize) {
         self.most_footprint = bytes;
     }
 

@@ -24,7 +24,7 @@ pub(crate) struct Valuations {
 
 /// The wait saved on one request by caching the first 0, 1, ... of these latencies, which are in
 /// descending order.
-pub(crate) fn savings(latencies: &[f64]) -> impl Iterator<Item = f64> {
+pub(super) fn savings(latencies: &[f64]) -> impl Iterator<Item = f64> {
     let slowest = latencies.first().copied().unwrap_or(0.0);
     latencies.iter().chain(&[0.0]).map(move |uncached| slowest - uncached)
 }

@@ -13,7 +13,7 @@ use crate::protocol::Output;
 const MAX_RIVALS: usize = 1 << 16;
 
 impl Participant<'_> {
-    pub(crate) fn answer_about_blocks(
+    pub(super) fn answer_about_blocks(
         &self,
         mut reader: Reader<'_>,
         out: &mut Output,

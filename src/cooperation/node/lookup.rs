@@ -27,7 +27,7 @@ fn found(BlockValue { meta, value }: BlockValue) -> Done {
 
 impl Participant<'_> {
     /// `None` if this node, or for a deletion some other, cannot take part now.
-    pub(crate) async fn run_on_block(
+    pub(super) async fn run_on_block(
         &self,
         links: &Links,
         key: &[u8],

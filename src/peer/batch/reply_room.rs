@@ -17,7 +17,7 @@ use crate::peer::frames::REPLY_BYTES;
 use crate::store::Store;
 
 /// As much as a connection's own buffer for replies.
-pub(crate) const FREE_BYTES: usize = 64 << 10;
+pub(super) const FREE_BYTES: usize = 64 << 10;
 /// The most that all slots together take, if there is more than one.
 const MAX_BYTES: usize = 256 << 20;
 
@@ -90,14 +90,14 @@ impl<'a> Reservation<'a> {
     }
 
     /// Takes one more slot if one is free.
-    pub(crate) fn try_grow(&mut self) -> bool {
+    pub(super) fn try_grow(&mut self) -> bool {
         let taken = self.room.take(&mut self.room.slots.lock());
         self.slots += usize::from(taken);
         taken
     }
 
     /// Takes free slots until `bytes` fit. False if they do not.
-    pub(crate) fn try_cover(&mut self, bytes: usize) -> bool {
+    pub(super) fn try_cover(&mut self, bytes: usize) -> bool {
         while self.slots < self.slots_for(bytes) && self.try_grow() {}
         self.slots >= self.slots_for(bytes)
     }

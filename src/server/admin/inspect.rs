@@ -14,7 +14,7 @@ use crate::server::node::Node;
 use crate::store::ScanCursor;
 use crate::telemetry::Histogram;
 
-pub(crate) const MAX_HOT_KEYS: usize = 200;
+pub(super) const MAX_HOT_KEYS: usize = 200;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
 #[derive(Debug, Serialize, Deserialize)]

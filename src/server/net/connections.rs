@@ -56,7 +56,7 @@ impl Admission {
     }
 
     /// For a datagram, which is no connection.
-    pub(crate) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
+    pub(super) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
         let last_command = node.clock.now().into();
         let client =
             Client { address, listener: Arc::clone(listener), last_command, blocked: false.into() };

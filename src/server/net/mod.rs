@@ -1,12 +1,12 @@
 //! How clients and peers reach the server: listeners, transports, and the workers that serve them.
 
 pub(crate) mod connections;
-pub(crate) mod health;
-pub(crate) mod listener;
+mod health;
+pub(super) mod listener;
 pub(crate) mod peers;
-pub(crate) mod transport;
-pub(crate) mod udp;
-pub(crate) mod worker;
+pub(super) mod transport;
+pub(super) mod udp;
+pub(super) mod worker;
 
 use std::sync::Arc;
 

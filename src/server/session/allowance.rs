@@ -118,7 +118,7 @@ impl Share {
 
     /// Notes that the client has moved `bytes`, which may be none, and tells whether it has fallen
     /// behind while memory is short.
-    pub(crate) fn is_a_burden(&mut self, bytes: usize) -> bool {
+    pub(super) fn is_a_burden(&mut self, bytes: usize) -> bool {
         let (allowance, now) = (&self.allowance, Instant::now());
         let earned = Duration::from_secs_f64(bytes as f64 / MIN_BYTES_PER_SECOND);
         self.due = (self.due + earned).min(now + PATIENCE);

@@ -14,7 +14,7 @@ const INPUT_BYTES: usize = 64 << 10;
 /// A waiting connection keeps a copy of an unfinished request up to this size, not a whole buffer.
 const COPIED_BYTES: usize = INPUT_BYTES / 2;
 /// Once this much is unsent, no more requests run until it has gone.
-pub(crate) const OUTPUT_BYTES: usize = 64 << 10;
+pub(super) const OUTPUT_BYTES: usize = 64 << 10;
 /// Buffers of each kind that a worker keeps.
 const SPARE_BUFFERS: usize = 4;
 /// The least room that is worth reading into.
@@ -44,13 +44,13 @@ pub(crate) struct Input {
 impl Input {
     /// Whether it holds so much that [`Self::prepare`] alone may find no room.
     #[inline]
-    pub(crate) fn is_long(&self) -> bool {
+    pub(super) fn is_long(&self) -> bool {
         self.bytes.len() > COPIED_BYTES
     }
 
     /// Makes room to read, within a buffer of the usual size.
     #[inline]
-    pub(crate) fn prepare(&mut self) {
+    pub(super) fn prepare(&mut self) {
         if !self.is_long() && !self.borrowed {
             let mut buffer = INPUTS
                 .with_borrow_mut(Vec::pop)
@@ -70,7 +70,7 @@ impl Input {
     }
 
     /// Makes room to read more of a line, or says why there is none.
-    pub(crate) async fn extend_line(&mut self, lines: &Arc<Allowance>) -> Result<(), LineRefusal> {
+    pub(super) async fn extend_line(&mut self, lines: &Arc<Allowance>) -> Result<(), LineRefusal> {
         // The decoder keeps its place in a line in 32 bits.
         let (held, longest) = (self.bytes.len(), (lines.limit() / 4).min(1 << 30));
         if held > longest {
@@ -94,7 +94,7 @@ impl Input {
     }
 
     /// As [`Share::is_a_burden`], for the memory of a long line.
-    pub(crate) fn is_a_burden(&mut self, moved_bytes: usize) -> bool {
+    pub(super) fn is_a_burden(&mut self, moved_bytes: usize) -> bool {
         self.long_line.as_mut().is_some_and(|share| share.is_a_burden(moved_bytes))
     }
 
@@ -112,7 +112,7 @@ impl Input {
 
     /// Gives the buffer back before a wait.
     #[inline]
-    pub(crate) fn park(&mut self) {
+    pub(super) fn park(&mut self) {
         if (self.borrowed || self.long_line.is_some()) && !self.is_long() && !self.lent {
             let copy = BytesMut::from(&self.bytes[..]);
             let mut buffer = std::mem::replace(&mut self.bytes, copy);
@@ -126,12 +126,12 @@ impl Input {
 }
 
 #[inline]
-pub(crate) fn borrow_output() -> Output {
+pub(super) fn borrow_output() -> Output {
     OUTPUTS.with_borrow_mut(Vec::pop).unwrap_or_default()
 }
 
 #[inline]
-pub(crate) fn return_output(output: Output) {
+pub(super) fn return_output(output: Output) {
     if !output.has_remaining() && (1..=4 * OUTPUT_BYTES).contains(&output.capacity()) {
         OUTPUTS.with_borrow_mut(|spare| keep(spare, output));
     }

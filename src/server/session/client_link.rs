@@ -31,7 +31,7 @@ const FORWARDED_AT_ONCE: usize = 8;
 const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
 
 impl<S: Transport> Connection<S> {
-    pub(crate) async fn serve_link(&mut self) -> io::Result<()> {
+    pub(super) async fn serve_link(&mut self) -> io::Result<()> {
         let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker);
         let counters = node.telemetry.counters.of_worker(worker);
         // A frame ends with the operation that fills it.

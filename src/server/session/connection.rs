@@ -27,7 +27,7 @@ use crate::telemetry::{Counter, SAMPLE_ONE_IN};
 /// Enough for a value of 2 MiB in one system call.
 const MAX_SLICES: usize = 260;
 /// How often a client that has stopped reading or sending is checked for being a burden.
-pub(crate) const STALL_CHECK: Duration = Duration::from_secs(1);
+pub(super) const STALL_CHECK: Duration = Duration::from_secs(1);
 
 pub(crate) struct Connection<S> {
     pub stream: S,
@@ -102,7 +102,7 @@ impl<S: Transport> Connection<S> {
 
     /// The same, but it gives up on a client that has stopped reading while `is_burden` is true.
     #[inline]
-    pub(crate) async fn flush_unless(
+    pub(super) async fn flush_unless(
         &mut self,
         mut out: Output,
         is_burden: impl Fn() -> bool + Send,

@@ -1,16 +1,16 @@
 //! The hot path: decode a batch of requests, prefetch their keys, run them and write their replies.
 //! Nothing here waits. A request that must wait ends the batch, and [`routed`] takes it from there.
 
-pub(crate) mod allowance;
-pub(crate) mod buffers;
-pub(crate) mod client_link;
+pub(super) mod allowance;
+pub(super) mod buffers;
+mod client_link;
 pub(crate) mod commands;
 pub(crate) mod connection;
 pub(crate) mod login;
 mod observer;
 pub(crate) mod read_through;
-pub(crate) mod routed;
-pub(crate) mod upload;
+mod routed;
+pub(super) mod upload;
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -89,7 +89,7 @@ impl Session {
 
     /// The connection has waited, so others have had their turn.
     #[inline]
-    pub(super) fn rested(&mut self) {
+    fn rested(&mut self) {
         self.batches_this_turn = 0;
     }
 

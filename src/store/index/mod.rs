@@ -28,7 +28,7 @@ const MERGE_ENTRIES: usize = 4 * PAGE_SLOTS;
 
 /// The least number of items in an eviction sample.
 const SAMPLE_ITEMS: usize = 32;
-pub(super) const MAX_SAMPLE: usize = SAMPLE_ITEMS + BUCKET_SLOTS - 1;
+const MAX_SAMPLE: usize = SAMPLE_ITEMS + BUCKET_SLOTS - 1;
 
 /// Whoever keeps the items that the index points at.
 pub(crate) trait Keys {

@@ -17,9 +17,9 @@ use crate::memory::{PAGE_BYTES, Page, prefetch};
 use crate::policy::State;
 use crate::store::hash::KeyHash;
 
-pub(crate) const BUCKET_SLOTS: usize = 7;
-pub(crate) const PAGE_BUCKETS: usize = PAGE_BYTES / size_of::<Bucket>();
-pub(crate) const PAGE_SLOTS: usize = PAGE_BUCKETS * BUCKET_SLOTS;
+pub(super) const BUCKET_SLOTS: usize = 7;
+const PAGE_BUCKETS: usize = PAGE_BYTES / size_of::<Bucket>();
+pub(super) const PAGE_SLOTS: usize = PAGE_BUCKETS * BUCKET_SLOTS;
 
 /// Entries pushed aside before a page counts as full.
 const MAX_KICKS: usize = 96;
@@ -69,7 +69,7 @@ impl Bucket {
     }
 
     #[inline]
-    pub(crate) fn occupied(&self) -> SlotSet {
+    pub(super) fn occupied(&self) -> SlotSet {
         SlotSet(self.tagged(0).0 ^ ALL_SLOTS)
     }
 
@@ -114,7 +114,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub(crate) fn with_pages(pages: usize) -> Self {
+    pub(super) fn with_pages(pages: usize) -> Self {
         Self { pages: (0..pages.max(1)).map(|_| Page::zeroed()).collect(), len: 0 }
     }
 
@@ -126,7 +126,7 @@ impl Table {
         self.pages.len()
     }
 
-    pub(crate) fn bucket_count(&self) -> usize {
+    pub(super) fn bucket_count(&self) -> usize {
         self.pages.len() * PAGE_BUCKETS
     }
 
@@ -136,7 +136,7 @@ impl Table {
     }
 
     #[inline]
-    pub(crate) fn bucket_mut(&mut self, number: usize) -> &mut Bucket {
+    pub(super) fn bucket_mut(&mut self, number: usize) -> &mut Bucket {
         &mut buckets_mut(&mut self.pages[number / PAGE_BUCKETS])[number % PAGE_BUCKETS]
     }
 

@@ -1,7 +1,7 @@
 //! Item memory: records and cells in slots, and the blobs that large values refer to.
 
 pub(crate) mod record;
-pub(crate) mod slots;
+pub(super) mod slots;
 
 use std::sync::Arc;
 

@@ -27,8 +27,8 @@ use crate::store::index::table::Location;
 const HEADER_BYTES: usize = 12;
 const WORD: usize = 4;
 
-pub(crate) const CELL_HEADER_BYTES: usize = 1 + WORD;
-pub(crate) const CELL_DATA_BYTES: usize = CELL_BYTES - CELL_HEADER_BYTES;
+pub(super) const CELL_HEADER_BYTES: usize = 1 + WORD;
+pub(super) const CELL_DATA_BYTES: usize = CELL_BYTES - CELL_HEADER_BYTES;
 
 const MARK_BITS: u8 = Marks::ALL.0;
 const HAS_EXPIRY: u8 = 0x10;
@@ -47,7 +47,7 @@ pub(crate) fn word(bytes: &[u8], at: usize) -> u32 {
 }
 
 #[inline]
-pub(crate) fn set_word(bytes: &mut [u8], at: usize, value: u32) {
+pub(super) fn set_word(bytes: &mut [u8], at: usize, value: u32) {
     bytes[at..at + WORD].copy_from_slice(&value.to_le_bytes());
 }
 
@@ -123,7 +123,7 @@ impl Layout {
 
     /// Writes the header and the extras before the links.
     #[inline]
-    pub(crate) fn write_meta(self, record: &mut [u8], meta: &Meta) {
+    pub(super) fn write_meta(self, record: &mut [u8], meta: &Meta) {
         let first = u32::from(self.key_len)
             | u32::from(self.fields | meta.marks.0) << 8
             | self.value_len << 16;
@@ -174,18 +174,18 @@ impl Layout {
     }
 
     #[inline]
-    pub(crate) fn blob_link(self) -> Option<usize> {
+    pub(super) fn blob_link(self) -> Option<usize> {
         (self.pages() > 0).then_some(self.links_at.into())
     }
 
     /// Where the location of cell `number` is.
     #[inline]
-    pub(crate) fn cell_link(self, number: usize) -> usize {
+    pub(super) fn cell_link(self, number: usize) -> usize {
         usize::from(self.links_at) + (usize::from(self.pages() > 0) + number) * WORD
     }
 
     #[inline]
-    pub(crate) fn cell_locations(self, record: &[u8]) -> impl Iterator<Item = Location> {
+    pub(super) fn cell_locations(self, record: &[u8]) -> impl Iterator<Item = Location> {
         (0..self.cells()).map(move |number| word(record, self.cell_link(number)))
     }
 

@@ -20,8 +20,8 @@ use crate::store::index::table::Location;
 
 const ALIGN: usize = 4;
 const MIN_SLOT_BYTES: usize = 16;
-pub(crate) const MAX_SLOT_BYTES: usize = PAGE_BYTES / 6 / ALIGN * ALIGN;
-pub(crate) const CELL_BYTES: usize = 1024;
+pub(super) const MAX_SLOT_BYTES: usize = PAGE_BYTES / 6 / ALIGN * ALIGN;
+pub(super) const CELL_BYTES: usize = 1024;
 
 /// A location is a page number and an offset, which bounds one shard's slots at 16 GiB.
 const OFFSET_BITS: u32 = (PAGE_BYTES / ALIGN).ilog2();
@@ -54,7 +54,7 @@ static SIZES: LazyLock<Sizes> = LazyLock::new(|| {
 
 impl Class {
     /// Holds the middle parts of values, and nothing else.
-    pub(crate) const CELL: Self = Self(0);
+    pub(super) const CELL: Self = Self(0);
 
     #[inline]
     pub(crate) fn fitting(bytes: usize) -> Self {
@@ -149,11 +149,11 @@ impl Slots {
 
     /// Whether `count` slots can be had without taking a page.
     #[inline]
-    pub(crate) fn has_free(&self, class: Class, count: usize) -> bool {
+    pub(super) fn has_free(&self, class: Class, count: usize) -> bool {
         self.classes[usize::from(class.0)].free_slots >= count
     }
 
-    pub(crate) fn allocate(&mut self, class: Class) -> Location {
+    pub(super) fn allocate(&mut self, class: Class) -> Location {
         let page = match self.classes[usize::from(class.0)].open.last() {
             Some(&page) => page as usize,
             None => self.add_page(class),
@@ -251,7 +251,7 @@ impl Slots {
     }
 
     /// The slots in use on a page.
-    pub(crate) fn live_on(&self, page: usize) -> impl Iterator<Item = Location> {
+    pub(super) fn live_on(&self, page: usize) -> impl Iterator<Item = Location> {
         let class = self.uses[page].class;
         let slots = self.pages[page].iter().flat_map(move |memory| live_slots(memory, class));
         slots.map(move |(offset, _)| join(page, offset))
@@ -259,7 +259,7 @@ impl Slots {
 
     /// Frees a page by moving its slots into the gaps of its class, if some class has that many.
     /// `moved` is told of each slot, with its class and its old and new location.
-    pub(crate) fn evacuate(
+    pub(super) fn evacuate(
         &mut self,
         mut moved: impl FnMut(&mut Self, Class, Location, Location),
     ) -> bool {
@@ -283,7 +283,7 @@ impl Slots {
 
     /// Records that the item at `location` expires at `expiry`.
     #[inline]
-    pub(crate) fn note_expiry(&mut self, location: Location, expiry: Expiry) {
+    pub(super) fn note_expiry(&mut self, location: Location, expiry: Expiry) {
         if expiry != Expiry::NEVER {
             let earliest = &mut self.earliest[split(location).0];
             *earliest = expiry.min(*earliest);
@@ -292,7 +292,7 @@ impl Slots {
 
     /// The first page from `from` up that may hold an expired item. Its record is cleared, so the
     /// caller must note the expiry of each item that stays.
-    pub(crate) fn take_due_page(&mut self, from: usize, now: Seconds) -> Option<usize> {
+    pub(super) fn take_due_page(&mut self, from: usize, now: Seconds) -> Option<usize> {
         let page = from + self.earliest.get(from..)?.iter().position(|it| it.has_passed(now))?;
         self.earliest[page] = Expiry::NEVER;
         Some(page)
