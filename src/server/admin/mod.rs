@@ -83,9 +83,8 @@ async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn St
     let complain = |error: &io::Error| {
         node.net.failed_handshakes.warn(format_args!("no HTTPS with a client: {error}"))
     };
-    Some(Box::new(
-        tls.accept(stream, tls.config.client_certificates).await.inspect_err(complain).ok()?,
-    ))
+    let secured = tls.accept(stream, tls.config.client_certificates).await;
+    Some(Box::new(secured.inspect_err(complain).ok()?))
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {
@@ -115,6 +114,14 @@ pub(crate) struct Problem {
 impl Problem {
     fn new(status: StatusCode, error: impl ToString) -> Self {
         Self { status, error: error.to_string() }
+    }
+
+    fn conflict(error: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, error)
+    }
+
+    fn unavailable(error: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
     }
 }
 
