@@ -103,7 +103,8 @@ fn a_type_gets_methods_only_in_its_own_folder() {
         for head in heads.filter(|head| head.ends_with('{') && !head.contains(" for ")) {
             let after_generics =
                 if head.starts_with('<') { head.split_once("> ").unwrap().1 } else { head };
-            let name = first_word(after_generics.trim_start().trim_start_matches("dyn "));
+            let path = after_generics.trim_start().trim_start_matches("dyn ");
+            let name = first_word(path.split('<').next().unwrap().rsplit("::").next().unwrap());
             let defines = |it: &&Source| {
                 let mut kinds = ["struct ", "enum ", "trait "].into_iter();
                 kinds.any(|kind| it.code.split(kind).skip(1).any(|rest| first_word(rest) == name))

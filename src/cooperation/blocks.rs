@@ -232,7 +232,8 @@ impl Blocks {
         let keys = (0..self.store.shard_count()).flat_map(|shard| {
             std::iter::from_fn(move || self.store.with(shard, self.clock.now(), next)?)
         });
-        keys.take(STEP_BLOCKS).map(|key| self.at(&key).remove(Departure::Moved)).count() > 0
+        let removed = keys.take(STEP_BLOCKS).map(|key| self.at(&key).remove(Departure::Moved));
+        removed.last().is_some()
     }
 
     /// The bytes of sticky blocks, as a part of what they may take.

@@ -1,9 +1,10 @@
 use super::*;
 use crate::store::StoreOptions;
+use crate::store::tests::NOW;
+use crate::store::tests::fresh::Site;
 
 #[test]
 fn a_record_with_an_impossible_key_costs_no_other() {
-    const NOW: Seconds = 1_800_000_000;
     let item = |key| Record::Item {
         key,
         flags: 0,
@@ -24,4 +25,16 @@ fn a_record_with_an_impossible_key_costs_no_other() {
     let store = Store::new(StoreOptions::plain(8 << 20, 1 << 20));
     read(&store, &|_| Ok(()), &wrap(&block)[..], NOW, &mut 0).unwrap();
     assert_eq!(store.stats(NOW).census.items, 2);
+}
+
+#[test]
+fn sessions_keep_their_protection_through_a_snapshot() {
+    let (mut before, mut after) = (Site::new(4000, 0), Site::new(4000, 0));
+    before.serve_until(1.5);
+    before.store.fill("session", 100, 50_000, 0, NOW);
+    let mut file = Vec::new();
+    write(&before.store, None, &mut file, NOW).unwrap();
+    read(&after.store, &|_| Ok(()), &file[8..], NOW, &mut 0).unwrap();
+    after.serve_until(0.3);
+    assert_eq!(after.store.count_present("session", 100), 100);
 }

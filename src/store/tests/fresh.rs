@@ -33,8 +33,8 @@ const MISS_THEN_APPEND: Visit = |store, key, value| {
 };
 
 /// A site whose pages are read through a cache that holds a quarter of them.
-struct Site {
-    store: Store,
+pub(crate) struct Site {
+    pub(crate) store: Store,
     page: Vec<u8>,
     /// How many of a hundred requests rewrite their page.
     rewrites: u32,
@@ -44,12 +44,12 @@ struct Site {
 }
 
 impl Site {
-    fn new(page_bytes: usize, rewrites: u32) -> Self {
+    pub(crate) fn new(page_bytes: usize, rewrites: u32) -> Self {
         let (store, random) = (store("our", MEMORY_BYTES, 2, true), fastrand::Rng::with_seed(1));
         Self { store, page: vec![b'p'; page_bytes], rewrites, random, fills: 0.0 }
     }
 
-    fn serve_until(&mut self, fills: f64) {
+    pub(crate) fn serve_until(&mut self, fills: f64) {
         let capacity = MEMORY_BYTES as f64 / (self.page.len() + 40) as f64;
         while self.fills < fills {
             let key = format!("page{}", (4.0 * capacity * self.random.f64().powi(3)) as u64);
@@ -128,18 +128,6 @@ fn locks_that_come_and_go_do_not_age_a_session() {
     }
     site.serve_until(1.8);
     assert_eq!(site.store.count_present("session", 100), 100);
-}
-
-#[test]
-fn sessions_keep_their_protection_through_a_snapshot() {
-    let (mut before, mut after) = (Site::new(4000, 0), Site::new(4000, 0));
-    before.serve_until(1.5);
-    before.store.fill("session", 100, 50_000, 0, NOW);
-    let mut file = Vec::new();
-    crate::server::snapshot::write(&before.store, None, &mut file, NOW).unwrap();
-    crate::server::snapshot::read(&after.store, &|_| Ok(()), &file[8..], NOW, &mut 0).unwrap();
-    after.serve_until(0.3);
-    assert_eq!(after.store.count_present("session", 100), 100);
 }
 
 #[test]

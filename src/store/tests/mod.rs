@@ -1,4 +1,4 @@
-mod fresh;
+pub(crate) mod fresh;
 
 use std::collections::HashMap;
 
