@@ -343,7 +343,16 @@ pub(crate) enum Outcome<'a> {
     Refused(Refusal),
 }
 
-impl Outcome<'_> {
+impl<'a> Outcome<'a> {
+    /// Puts back a value that travelled beside it.
+    #[inline]
+    pub(crate) fn with_value(mut self, value: &'a [u8]) -> Self {
+        if let Self::Found(found) = &mut self {
+            found.value = Value { len: value.len(), tail: value, ..Value::default() };
+        }
+        self
+    }
+
     /// Itself without a value, and a copy of the value.
     pub(crate) fn detach(self) -> (Outcome<'static>, Bytes) {
         let outcome = match self {

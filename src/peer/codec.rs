@@ -132,6 +132,23 @@ impl<'a> Reader<'a> {
         Ok(Operation { key, op, borrow: borrow.filter(|_| op.can_use_copy()) })
     }
 
+    /// A verdict, with its times on our clock, and the value that follows it.
+    #[inline]
+    pub(crate) fn verdict(
+        &mut self,
+        skew: Skew,
+    ) -> io::Result<(Verdict<Outcome<'static>>, &'a [u8])> {
+        let mut verdict = self.record()?;
+        let Verdict::Done(outcome, value_bytes) = &mut verdict else { return Ok((verdict, &[])) };
+        match outcome {
+            Outcome::Found(found) => found.meta = skew.meta(found.meta),
+            Outcome::Counted(it) => it.previous_expiry = skew.expiry(it.previous_expiry),
+            _ => {}
+        }
+        let value = self.bytes(*value_bytes)?;
+        Ok((verdict, value))
+    }
+
     /// Takes the rest of the frame.
     #[inline]
     pub(crate) fn operations(mut self) -> impl Iterator<Item = io::Result<Operation<'a>>> {

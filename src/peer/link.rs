@@ -116,7 +116,7 @@ impl Link {
         self.call_with(Terms::default(), frame)
     }
 
-    pub(super) fn call_with(
+    pub(crate) fn call_with(
         &self,
         terms: Terms,
         frame: Output,

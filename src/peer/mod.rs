@@ -14,7 +14,7 @@ pub(crate) mod link;
 pub(crate) mod loans;
 pub(crate) mod message;
 pub(crate) mod routes;
-mod terms;
+pub(crate) mod terms;
 
 use std::io;
 

@@ -13,6 +13,7 @@ mod session;
 pub(crate) mod snapshot;
 mod start;
 pub(crate) mod stats;
+mod turn;
 
 use std::io;
 use std::net::SocketAddr;

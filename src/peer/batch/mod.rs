@@ -25,7 +25,7 @@ use super::frames::REPLY_BYTES;
 use super::link::Links;
 use super::routes::{NodeId, Routes};
 use super::terms::{Envelope, Terms};
-use crate::base::{Op, Outcome, Refusal, Value};
+use crate::base::{Op, Outcome, Refusal};
 use crate::protocol::Output;
 use crate::store::{Partition, partition_of};
 
@@ -61,16 +61,20 @@ impl Job<'_> {
         matches!(self.progress, Progress::Waiting)
     }
 
-    /// With the owner out of reach, a node answers a read with a miss. Anything else is an error.
     fn give_up(&mut self, router: &dyn Router) {
-        let reason = match (self.op, router.node()) {
-            (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
-            (_, node) => {
-                node.iter().for_each(|node| node.note_failed_write(self.key));
-                Refusal::Unavailable
-            }
-        };
+        let reason = give_up(router, self.key, self.op);
         self.progress = Progress::Done(Outcome::Refused(reason), Bytes::new());
+    }
+}
+
+/// With the owner out of reach, a node answers a read with a miss. Anything else is an error.
+pub(crate) fn give_up(router: &dyn Router, key: &[u8], op: &Op<'_>) -> Refusal {
+    match (op, router.node()) {
+        (Op::Get(get), Some(_)) if get.touch.is_none() => Refusal::NotFound,
+        (_, node) => {
+            node.iter().for_each(|node| node.note_failed_write(key));
+            Refusal::Unavailable
+        }
     }
 }
 
@@ -201,11 +205,7 @@ impl<'a> RoutedBatch<'a> {
     #[inline]
     pub(crate) fn deliver(&mut self, show: impl FnOnce(&Outcome<'_>)) {
         let (outcome, value) = self.take();
-        let mut outcome: Outcome<'_> = outcome;
-        if let Outcome::Found(found) = &mut outcome {
-            found.value = Value { len: value.len(), tail: &value, ..Value::default() };
-        }
-        show(&outcome);
+        show(&outcome.with_value(&value));
     }
 
     /// Takes the next outcome, which must be here, and its value.
@@ -378,20 +378,13 @@ impl<'a> RoutedBatch<'a> {
         let mut reader = Reader(reply);
         let skew = Skew::between(self.router.now(), reader.record()?);
         for &job in jobs {
-            let (loan, verdict) = match reader.record::<Verdict<Outcome<'static>>>()? {
-                Verdict::Lent(loan) => (Some(loan), reader.record()?),
+            let (loan, (verdict, value)) = match reader.verdict(skew)? {
+                (Verdict::Lent(loan), _) => (Some(loan), reader.verdict(skew)?),
                 verdict => (None, verdict),
             };
             match verdict {
-                Verdict::Done(mut outcome, value_bytes) => {
-                    match &mut outcome {
-                        Outcome::Found(found) => found.meta = skew.meta(found.meta),
-                        Outcome::Counted(counted) => {
-                            counted.previous_expiry = skew.expiry(counted.previous_expiry)
-                        }
-                        _ => {}
-                    }
-                    let mut value = reply.slice_ref(reader.bytes(value_bytes)?);
+                Verdict::Done(outcome, _) => {
+                    let mut value = reply.slice_ref(value);
                     if let Some((loan, ticket)) = loan.zip(self.jobs[job].ticket.as_ref()) {
                         value = ticket.settle(self.jobs[job].key, loan, &outcome, value);
                     }

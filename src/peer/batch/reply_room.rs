@@ -17,7 +17,7 @@ use crate::peer::frames::REPLY_BYTES;
 use crate::store::Store;
 
 /// As much as a connection's own buffer for replies.
-pub(super) const FREE_BYTES: usize = 64 << 10;
+pub(crate) const FREE_BYTES: usize = 64 << 10;
 /// The most that all slots together take, if there is more than one.
 const MAX_BYTES: usize = 256 << 20;
 

@@ -10,6 +10,8 @@ use tokio::net::{TcpStream, UnixStream};
 pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     /// False for a datagram.
     const IS_STREAM: bool = true;
+    /// True for a [`Socket`].
+    const PARKS: bool = false;
 
     /// Reads into several buffers with one system call, where the stream can. `buffers` is not empty.
     fn poll_read_vectored(
@@ -22,9 +24,24 @@ pub(crate) trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     }
 }
 
+/// A stream with no buffer of its own, whose connection can therefore be parked.
+pub(crate) trait Socket: Transport {
+    /// If it is pending, the waker is called when there is something to read.
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
+}
+
 macro_rules! socket_transport {
     ($stream:ty) => {
+        impl Socket for $stream {
+            #[inline]
+            fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                self.poll_read_ready(cx)
+            }
+        }
+
         impl Transport for $stream {
+            const PARKS: bool = true;
+
             fn poll_read_vectored(
                 &mut self,
                 cx: &mut Context<'_>,

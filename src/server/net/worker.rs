@@ -13,18 +13,25 @@ use tokio::task::yield_now;
 
 use super::connections::Admission;
 use super::listener::SocketKind;
-use super::transport::Transport;
+use super::transport;
 use crate::base::Step;
 use crate::config::{ClientCertificates, Protocol};
 use crate::server::node::Node;
-use crate::server::session::connection::Connection;
+use crate::server::session::connection::{Connection, Start};
+use crate::server::turn::{self, Entrance};
 use crate::telemetry::Counter;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
 
+struct Worker {
+    runtime: Handle,
+    tcp: Entrance<TcpStream>,
+    unix: Entrance<UnixStream>,
+}
+
 /// Dropping this stops the threads.
 pub(crate) struct Workers {
-    runtimes: Vec<Handle>,
+    workers: Vec<Worker>,
     assigned: AtomicUsize,
     stopping: watch::Sender<bool>,
 }
@@ -32,7 +39,7 @@ pub(crate) struct Workers {
 impl Workers {
     pub(crate) fn start(node: &Arc<Node>) -> io::Result<Self> {
         let (stopping, _) = watch::channel(false);
-        let mut runtimes = Vec::new();
+        let mut workers = Vec::new();
         for number in 0..node.config.threads {
             let (node, mut stop) = (Arc::clone(node), stopping.subscribe());
             let (started, outcome) = crossbeam::channel::bounded(1);
@@ -40,7 +47,15 @@ impl Workers {
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 match runtime::Builder::new_current_thread().enable_all().build() {
                     Ok(runtime) => {
-                        let _ = started.send(Ok(runtime.handle().clone()));
+                        let (tcp, unix) = {
+                            let _context = runtime.enter();
+                            (turn::start(&node, number), turn::start(&node, number))
+                        };
+                        let _ = started.send(Ok(Worker {
+                            runtime: runtime.handle().clone(),
+                            tcp,
+                            unix,
+                        }));
                         if number == 0 {
                             runtime.spawn(watch_over(Arc::clone(&node)));
                         }
@@ -50,15 +65,15 @@ impl Workers {
                     Err(error) => drop(started.send(Err(error))),
                 }
             })?;
-            runtimes.push(outcome.recv().map_err(io::Error::other)??);
+            workers.push(outcome.recv().map_err(io::Error::other)??);
         }
-        Ok(Self { runtimes, assigned: AtomicUsize::new(0), stopping })
+        Ok(Self { workers, assigned: AtomicUsize::new(0), stopping })
     }
 
     /// The number and runtime of the worker whose turn it is.
     pub(crate) fn next(&self) -> (usize, &Handle) {
-        let worker = self.assigned.fetch_add(1, Relaxed) % self.runtimes.len();
-        (worker, &self.runtimes[worker])
+        let worker = self.assigned.fetch_add(1, Relaxed) % self.workers.len();
+        (worker, &self.workers[worker].runtime)
     }
 
     /// Hands an accepted socket to the next worker in turn.
@@ -70,12 +85,12 @@ impl Workers {
         admission: Admission,
     ) {
         let (worker, runtime) = self.next();
-        let _context = runtime.enter();
+        let (_context, Worker { tcp, unix, .. }) = (runtime.enter(), &self.workers[worker]);
         let started = match kind {
             SocketKind::Unix => UnixStream::from_std(socket.into())
-                .map(|stream| spawn(stream, protocol, admission, worker)),
+                .map(|it| admit(unix, Connection::new(it, protocol, admission, worker))),
             SocketKind::Tcp => TcpStream::from_std(socket.into())
-                .map(|stream| spawn(stream, protocol, admission, worker)),
+                .map(|it| admit(tcp, Connection::new(it, protocol, admission, worker))),
             SocketKind::Tls(rule) => TcpStream::from_std(socket.into()).map(|stream| {
                 tokio::spawn(shake_hands(stream, rule, protocol, admission, worker));
             }),
@@ -92,9 +107,13 @@ impl Workers {
     }
 }
 
-fn spawn(stream: impl Transport, protocol: Protocol, admission: Admission, worker: usize) {
-    let mut connection = Connection::new(stream, protocol, admission, worker);
-    tokio::spawn(async move { connection.serve().await });
+fn admit<S: transport::Socket>(entrance: &Entrance<S>, connection: Connection<S>) {
+    if connection.session.node().config.logins.is_some() {
+        turn::spawn(entrance, connection, Start::New);
+    } else {
+        // The worker may be stopping.
+        let _ = entrance.send(connection);
+    }
 }
 
 async fn shake_hands(
@@ -106,7 +125,11 @@ async fn shake_hands(
 ) {
     let Some(tls) = admission.node.net.tls.clone() else { return };
     match tls.accept(stream, rule).await {
-        Ok(stream) => spawn(stream, protocol, admission, worker),
+        Ok(stream) => {
+            // The handshake's state is large, and goes with this task.
+            let mut connection = Connection::new(stream, protocol, admission, worker);
+            tokio::spawn(async move { connection.serve().await });
+        }
         Err(error) => {
             let Admission { node, client, .. } = &admission;
             node.telemetry.counters.of_worker(worker).add(Counter::FailedHandshakes, 1);

@@ -10,11 +10,11 @@ pub(crate) use super::allowance::{Allowance, Share};
 use crate::protocol::{LineRefusal, Output};
 use crate::store::Store;
 
-const INPUT_BYTES: usize = 64 << 10;
+pub(crate) const INPUT_BYTES: usize = 64 << 10;
 /// A waiting connection keeps a copy of an unfinished request up to this size, not a whole buffer.
 const COPIED_BYTES: usize = INPUT_BYTES / 2;
 /// Once this much is unsent, no more requests run until it has gone.
-pub(super) const OUTPUT_BYTES: usize = 64 << 10;
+pub(crate) const OUTPUT_BYTES: usize = 64 << 10;
 /// Buffers of each kind that a worker keeps.
 const SPARE_BUFFERS: usize = 4;
 /// The least room that is worth reading into.
@@ -110,6 +110,14 @@ impl Input {
         (self.bytes, self.lent) = (bytes, false);
     }
 
+    /// Keeps a copy of what was read elsewhere and has not run. It must hold nothing.
+    #[inline]
+    pub(crate) fn keep(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.bytes = bytes.into();
+        }
+    }
+
     /// Gives the buffer back before a wait.
     #[inline]
     pub(super) fn park(&mut self) {
@@ -126,12 +134,12 @@ impl Input {
 }
 
 #[inline]
-pub(super) fn borrow_output() -> Output {
+pub(crate) fn borrow_output() -> Output {
     OUTPUTS.with_borrow_mut(Vec::pop).unwrap_or_default()
 }
 
 #[inline]
-pub(super) fn return_output(output: Output) {
+pub(crate) fn return_output(output: Output) {
     if !output.has_remaining() && (1..=4 * OUTPUT_BYTES).contains(&output.capacity()) {
         OUTPUTS.with_borrow_mut(|spare| keep(spare, output));
     }

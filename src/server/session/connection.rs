@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Buf;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
@@ -18,16 +18,34 @@ use super::{Next, Session, upload};
 use crate::base::Step;
 use crate::config::Protocol;
 use crate::protocol::dump::Dump;
-use crate::protocol::{LineRefusal, Output, Stop};
+use crate::protocol::{LineRefusal, Output, Received, Stop};
 use crate::server::net::connections::Admission;
 use crate::server::net::transport::Transport;
 use crate::store::ScanCursor;
-use crate::telemetry::{Counter, SAMPLE_ONE_IN};
+use crate::telemetry::Counter;
 
 /// Enough for a value of 2 MiB in one system call.
 const MAX_SLICES: usize = 260;
 /// How often a client that has stopped reading or sending is checked for being a burden.
 pub(super) const STALL_CHECK: Duration = Duration::from_secs(1);
+
+/// Where a connection's task takes over.
+pub(crate) enum Start {
+    New,
+    /// After requests have been run in a turn.
+    Within {
+        unsent: Output,
+        next: Next,
+        sampled_at: Option<Instant>,
+    },
+}
+
+/// Why a connection's task has ended.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Pause {
+    Idle,
+    Closed,
+}
 
 pub(crate) struct Connection<S> {
     pub stream: S,
@@ -40,12 +58,22 @@ impl<S: Transport> Connection<S> {
         Self { stream, session: Session::new(protocol, admission, worker), input: Input::default() }
     }
 
+    /// Serves a new client whose connection is never parked.
     pub(crate) async fn serve(&mut self) {
-        let Err(error) = self.converse().await else {
+        self.serve_from(Start::New).await;
+    }
+
+    pub(crate) async fn serve_from(&mut self, start: Start) -> Pause {
+        match self.converse(start).await {
+            Ok(Pause::Idle) => return Pause::Idle,
             // TLS has a farewell to send. The client may be gone already.
-            let _ = Box::pin(timeout(STALL_CHECK, self.stream.shutdown())).await;
-            return;
-        };
+            Ok(Pause::Closed) => drop(Box::pin(timeout(STALL_CHECK, self.stream.shutdown())).await),
+            Err(error) => self.note_end(&error),
+        }
+        Pause::Closed
+    }
+
+    pub(crate) fn note_end(&self, error: &io::Error) {
         if error.kind() == io::ErrorKind::TimedOut {
             self.session.counters().add(Counter::IdleKicks, 1);
         }
@@ -54,24 +82,43 @@ impl<S: Transport> Connection<S> {
         }
     }
 
-    // The rarer steps are boxed, because every idle connection pays for the size of this future.
-    async fn converse(&mut self) -> io::Result<()> {
-        self.receive().await?;
-        if self.session.node().config.logins.is_some() {
-            Box::pin(self.log_in()).await?;
-        }
-        for turn in (0..SAMPLE_ONE_IN).cycle() {
-            let started = (turn == 0).then(Instant::now);
-            let mut out = buffers::borrow_output();
-            let mut next = self.session.run(&mut self.input.bytes, &mut out);
+    /// Whether it can wait for more of its input without a task.
+    #[inline]
+    pub(crate) fn may_park(&self) -> bool {
+        S::PARKS && !self.input.is_long() && matches!(self.session.received, Received::Nothing)
+    }
+
+    fn run(&mut self) -> (Output, Next, Option<Instant>) {
+        let (sampled_at, mut out) = (self.session.sample(), buffers::borrow_output());
+        let (mut unread, now) = (&self.input.bytes[..], self.session.node().clock.now());
+        let next = self.session.run(&mut unread, now, &mut out);
+        self.input.bytes.advance(self.input.bytes.len() - unread.len());
+        (out, next, sampled_at)
+    }
+
+    // The rarer steps are boxed, because an idle TLS connection pays for the size of this future.
+    async fn converse(&mut self, start: Start) -> io::Result<Pause> {
+        let (mut out, mut next, mut sampled_at) = match start {
+            Start::Within { unsent, next, sampled_at } => (unsent, next, sampled_at),
+            Start::New => {
+                self.receive().await?;
+                if self.session.node().config.logins.is_some() {
+                    Box::pin(self.log_in()).await?;
+                }
+                self.run()
+            }
+        };
+        loop {
             self.flush(out).await?;
             if let Next::Route = next {
                 next = Box::pin(self.route()).await?;
             }
-            started.into_iter().for_each(|started| {
-                self.session.node().telemetry.record_latency(started.elapsed())
-            });
+            self.session.end_sample(sampled_at);
             match next {
+                Next::Stop(Stop::NeedMore) if self.may_park() => {
+                    self.input.park();
+                    return Ok(Pause::Idle);
+                }
                 Next::Stop(Stop::NeedMore) => self.receive().await?,
                 Next::Stop(Stop::NeedPages { at, pages }) => {
                     let upload = upload::receive(
@@ -83,15 +130,17 @@ impl<S: Transport> Connection<S> {
                     );
                     self.session.received = Box::pin(upload).await?;
                 }
-                Next::Stop(Stop::Close) => break,
+
                 Next::Send | Next::Route => {}
-                Next::Link if S::IS_STREAM => return Box::pin(self.serve_link()).await,
-                Next::Link => break,
+                Next::Link if S::IS_STREAM => {
+                    return Box::pin(self.serve_link()).await.map(|()| Pause::Closed);
+                }
+                Next::Link | Next::Stop(Stop::Close) => return Ok(Pause::Closed),
                 Next::Yield => yield_now().await,
                 Next::Dump(dump) => Box::pin(self.dump(dump)).await?,
             }
+            (out, next, sampled_at) = self.run();
         }
-        Ok(())
     }
 
     /// Sends everything, and gives the buffer back.
@@ -162,7 +211,35 @@ impl<S: Transport> Connection<S> {
         Poll::Ready(if bytes > 0 { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) })
     }
 
-    fn poll_send(&mut self, cx: &mut Context<'_>, out: &mut Output) -> Poll<io::Result<()>> {
+    /// Puts what is left of the input into `buffer`, reads once after it, and returns their length.
+    #[inline]
+    pub(crate) fn poll_receive_into(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let (kept, room) = buffer.split_at_mut(self.input.bytes.len());
+        let mut room = ReadBuf::new(room);
+        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut room))?;
+        let bytes = room.filled().len();
+        if !kept.is_empty() {
+            kept.copy_from_slice(&std::mem::take(&mut self.input.bytes));
+        }
+        self.session.rested();
+        self.session.counters().add(Counter::BytesRead, bytes);
+        Poll::Ready(if bytes > 0 {
+            Ok(kept.len() + bytes)
+        } else {
+            Err(io::ErrorKind::UnexpectedEof.into())
+        })
+    }
+
+    #[inline]
+    pub(crate) fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        out: &mut Output,
+    ) -> Poll<io::Result<()>> {
         while out.has_remaining() {
             let stream = Pin::new(&mut self.stream);
             let bytes = if out.holds_blobs() {

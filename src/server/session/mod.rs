@@ -13,9 +13,10 @@ mod routed;
 pub(super) mod upload;
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 
 use self::buffers::OUTPUT_BYTES;
 use self::observer::Observer;
@@ -26,13 +27,13 @@ use crate::config::Protocol;
 use crate::protocol::dump::Dump;
 use crate::protocol::{Command, Decoder, Output, Read, Received, Request, ServerCommand, Stop};
 use crate::store::{Applied, BATCH_KEYS, Caller, KeyHash};
-use crate::telemetry::{Counter, Counters};
+use crate::telemetry::{Counter, Counters, SAMPLE_ONE_IN};
 
 const PLAIN_GET: Op<'static> = Op::Get(Get { touch: None, peek: false, contest: None });
 
 /// What the connection must do before more requests can run.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Next {
+pub(crate) enum Next {
     Stop(Stop),
     /// Send what is waiting.
     Send,
@@ -61,6 +62,9 @@ pub(super) struct Session {
     pub worker: usize,
     /// Whether the last requests went to other nodes, so that the next probably do too.
     pub expects_remote: bool,
+    /// How many more requests skip the turn's short way to other nodes.
+    pub detours: u8,
+    reads: u8,
     pub decoder: Decoder,
     batches_this_turn: u32,
 }
@@ -72,6 +76,8 @@ impl Session {
             received: Received::Nothing,
             worker,
             expects_remote: false,
+            detours: 0,
+            reads: 0,
             decoder: Decoder::new(protocol),
             batches_this_turn: 0,
         }
@@ -93,14 +99,39 @@ impl Session {
         self.batches_this_turn = 0;
     }
 
+    /// The time, if the requests that have just been read are among those that are timed.
+    #[inline]
+    pub(super) fn sample(&mut self) -> Option<Instant> {
+        let is_due = self.reads == 0;
+        self.reads = (self.reads + 1) % SAMPLE_ONE_IN;
+        is_due.then(Instant::now)
+    }
+
+    #[inline]
+    pub(super) fn end_sample(&self, sampled_at: Option<Instant>) {
+        sampled_at.inspect(|it| self.node().telemetry.record_latency(it.elapsed()));
+    }
+
+    /// The hash of the key of the first request in `input`.
+    #[inline]
+    pub(super) fn first_hash(&self, mut input: &[u8]) -> Option<KeyHash> {
+        let (mut decoder, store) = (self.decoder, &self.node().store);
+        if let Some(read) = decoder.plain_read(&mut input) {
+            return Some(store.hash(read.key));
+        }
+        match decoder.decode(&mut input, &Received::Nothing, store.item_limit()).ok()?.command {
+            Command::Item { key, .. } => Some(store.hash(&key)),
+            _ => None,
+        }
+    }
+
     /// Runs requests from the front of `input` for as long as it may.
-    pub(super) fn run(&mut self, input: &mut BytesMut, out: &mut Output) -> Next {
-        let now = self.node().clock.now();
+    pub(super) fn run(&mut self, input: &mut &[u8], now: Seconds, out: &mut Output) -> Next {
         self.admission.client.last_command.store(now, Relaxed);
         loop {
-            if self.expects_remote
-                || self.node().cluster.as_ref().is_some_and(|it| !it.membership.may_serve())
-            {
+            let may_serve =
+                || self.node().cluster.as_ref().is_none_or(|it| it.membership.may_serve());
+            if self.expects_remote || !may_serve() {
                 return Next::Route;
             }
             if self.batches_this_turn >= self.node().config.batches_per_turn {
@@ -112,7 +143,7 @@ impl Session {
             let (decoder, unread_bytes, next) = self.run_batch(input, now, out);
             self.decoder = decoder;
             if unread_bytes < input.len() {
-                input.advance(input.len() - unread_bytes);
+                *input = &input[input.len() - unread_bytes..];
                 self.received = Received::Nothing;
             }
             if let Some(next) = next {
@@ -230,7 +261,7 @@ impl Session {
     }
 
     /// Writes, counts and logs an outcome that had to be waited for.
-    fn reply(
+    pub(super) fn reply(
         &self,
         request: &Request<'_>,
         key: &[u8],

@@ -135,7 +135,7 @@ impl<S: Transport> Connection<S> {
                 self.flush_unless(std::mem::take(out), is_burden).await?;
             }
         }
-        self.session.expects_remote = batch.was_remote();
+        self.session.expects_remote = batch.was_remote() && requests.len() > 1;
         Ok(next)
     }
 }
