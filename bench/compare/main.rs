@@ -13,11 +13,15 @@ use clap::Parser;
 
 use crate::options::Options;
 use crate::parts::PARTS;
-use crate::support::Bench;
 use crate::support::steal::Ticks;
+use crate::support::{Bench, no_work};
 
 fn main() -> Result<ExitCode> {
-    let bench = Bench::new(Options::parse())?;
+    let options = Options::parse();
+    if let Some(port) = options.no_work_port {
+        return no_work::serve(port).map(|()| ExitCode::SUCCESS);
+    }
+    let bench = Bench::new(options)?;
     let setup = bench.describe()?;
     println!("{setup}");
 

@@ -65,6 +65,10 @@ pub struct Options {
     /// A folder of traces and their reference.tsv
     #[arg(long, env = "TRACES", value_name = "DIR")]
     pub traces: Option<PathBuf>,
+
+    /// Be the no-work server of the part `lean`, on this port of loopback
+    #[arg(long, hide = true, value_name = "PORT")]
+    pub no_work_port: Option<u16>,
 }
 
 fn part_names() -> PossibleValuesParser {

@@ -7,6 +7,7 @@ mod forwarding;
 mod handover;
 mod idle;
 mod latency;
+mod lean;
 mod memory;
 mod memtier;
 mod migration;
@@ -44,6 +45,7 @@ impl Part {
 pub const PARTS: &[Part] = &[
     Part { name: "speed", about: "Requests per server CPU-second", run: speed::one_worker },
     Part { name: "threads", about: "The same with two workers", run: speed::two_workers },
+    Part { name: "lean", about: "Unpipelined, beside a no-work server", run: lean::one_server },
     Part { name: "latency", about: "p99 at equal request rates", run: latency::run },
     Part { name: "memtier", about: "Both protocols, small and large values", run: memtier::run },
     Part { name: "memory", about: "Readable items per resident byte", run: memory::run },
@@ -62,6 +64,7 @@ pub const PARTS: &[Part] = &[
     Part { name: "handover", about: "How long a hand-over holds a request", run: handover::run },
     Part { name: "migration", about: "Unpaced migration beside a TCP copy", run: migration::run },
     Part { name: "forwarding", about: "CPU per forwarded request", run: forwarding::run },
+    Part { name: "pool", about: "Three nodes beside three memcached", run: lean::pool },
     Part { name: "alone", about: "What a cluster of one costs", run: alone::run },
     Part { name: "coded", about: "Waits for coded items, then every coded-*", run: papers::mean },
     Part { name: "coded-p95", about: "Their p95", run: papers::p95 },

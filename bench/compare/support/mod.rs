@@ -2,7 +2,9 @@
 
 pub mod client;
 pub mod cluster;
+pub mod lean;
 pub mod memtier;
+pub mod no_work;
 pub mod pool;
 pub mod process;
 pub mod procfs;
