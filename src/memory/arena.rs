@@ -10,10 +10,11 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::time::Duration;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous};
 use nix::unistd::{SysconfVar, sysconf};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 /// The size of every page.
 pub(crate) const PAGE_BYTES: usize = 8192;
@@ -32,7 +33,7 @@ unsafe impl Send for Address {}
 unsafe impl Sync for Address {}
 
 struct Arena {
-    /// Returned pages, which are still resident. They are handed out first.
+    /// Pages that are resident: returned ones, and those touched ahead of need. They go first.
     idle: Vec<Address>,
     /// Idle pages by address, each waiting for the rest of its system page to be idle too.
     waiting: BTreeMap<usize, Address>,
@@ -43,6 +44,9 @@ struct Arena {
 }
 
 static ARENA: Mutex<Arena> = Mutex::new(Arena::new());
+
+static RUNNING_LOW: Condvar = Condvar::new();
+const LOW_PAGES: usize = HUGE_PAGE_BYTES / PAGE_BYTES;
 
 impl Arena {
     const fn new() -> Self {
@@ -55,6 +59,9 @@ impl Arena {
     }
 
     fn take(&mut self) -> Address {
+        if self.idle.len() == LOW_PAGES || self.idle.is_empty() {
+            RUNNING_LOW.notify_all();
+        }
         loop {
             let resident = self.idle.pop().or_else(|| Some(self.waiting.pop_first()?.1));
             if let Some(address) = resident.or_else(|| self.untouched.pop()) {
@@ -105,6 +112,37 @@ fn advise_huge_pages(region: usize, wanted: bool) {
 
 #[cfg(not(target_os = "linux"))]
 fn advise_huge_pages(_region: usize, _wanted: bool) {}
+
+/// Makes one huge page's worth of pages resident, unless more than `bytes` would then be idle. The
+/// first touch of a huge page can take over 10 ms, so call this off the workers.
+pub(crate) fn touch_ahead(bytes: usize) -> bool {
+    touch(&ARENA, bytes)
+}
+
+fn touch(pool: &Mutex<Arena>, bytes: usize) -> bool {
+    let mut arena = pool.lock();
+    if (arena.idle.len() + arena.waiting.len()) * PAGE_BYTES + HUGE_PAGE_BYTES > bytes {
+        return false;
+    }
+    if arena.untouched.is_empty() {
+        arena.map_region();
+    }
+    // It stops at the end of a huge page, so that no worker meets one that is being touched.
+    let last = (arena.untouched.len() - 1) / LOW_PAGES * LOW_PAGES;
+    let pages = arena.untouched.split_off(last);
+    drop(arena);
+    for (page, offset) in pages.iter().flat_map(|it| [(it, 0), (it, PAGE_BYTES / 2)]) {
+        // SAFETY: we hold the only address of the page, and the offset is within it.
+        unsafe { page.0.cast::<u8>().add(offset).write_volatile(0) };
+    }
+    pool.lock().idle.splice(0..0, pages);
+    true
+}
+
+/// Blocks until few resident pages are left, or for at most `limit`.
+pub(crate) fn wait_for_demand(limit: Duration) {
+    RUNNING_LOW.wait_for(&mut ARENA.lock(), limit);
+}
 
 /// Returns up to `most` idle pages to the operating system, leaving `keep`. True if more remain.
 pub(crate) fn release_idle_pages(keep: usize, most: usize) -> bool {
@@ -241,6 +279,16 @@ mod tests {
         let again: Vec<_> = (0..31).map(|_| Page(pool.lock().take())).collect();
         let first_bytes: Vec<_> = again.iter().map(|page| page[0]).collect();
         assert_eq!(first_bytes, [&[1; 7][..], &[0; 24]].concat());
+    }
+
+    #[test]
+    fn pages_are_touched_ahead_up_to_the_limit_and_handed_out_in_order() {
+        let pool = Mutex::new(Arena::new());
+        let mut pages = vec![Page(pool.lock().take())];
+        while touch(&pool, 3 * HUGE_PAGE_BYTES) {}
+        assert_eq!(pool.lock().idle.len(), 3 * LOW_PAGES - 1);
+        pages.extend((0..4 * LOW_PAGES).map(|_| Page(pool.lock().take())));
+        assert_eq!(runs(&pages).count(), 1);
     }
 
     #[test]

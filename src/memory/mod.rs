@@ -7,6 +7,8 @@ mod arena;
 mod blob;
 mod budget;
 
-pub(crate) use arena::{PAGE_BYTES, Page, prefetch, release_idle_pages};
+pub(crate) use arena::{
+    PAGE_BYTES, Page, prefetch, release_idle_pages, touch_ahead, wait_for_demand,
+};
 pub(crate) use blob::Blob;
 pub(crate) use budget::{Budget, Charge};
