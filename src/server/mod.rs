@@ -8,6 +8,7 @@ mod credentials;
 mod figures;
 pub(crate) mod net;
 pub(crate) mod node;
+pub(crate) mod pages;
 pub(crate) mod policies;
 mod session;
 pub(crate) mod snapshot;
@@ -151,6 +152,7 @@ impl Server {
     ) -> io::Result<()> {
         let node = Arc::new(start::assemble(self.config, self.tls, self.own_policy)?);
         let mut stop = pin!(stop);
+        pages::keep_ready(&node.store)?;
         // Held until after the save, so that the next server waits for it.
         let _snapshot_lock = tokio::select! {
             biased;

@@ -6,8 +6,11 @@ use arrayvec::ArrayVec;
 use super::hash::KeyHash;
 use super::history::{self, History};
 use super::index::table::{Entry, Location};
-use super::index::{Index, Keys, Position};
+use super::index::{Index, Keys, Position, Sample};
 use crate::policy::{Departure, MAX_SAMPLES, Memo, Policy, State};
+
+/// With fewer items, their records are in the processor's cache anyway.
+const LEAST_ITEMS_TO_CHOOSE_AHEAD: usize = 4096;
 
 pub(crate) struct Catalog {
     index: Index,
@@ -15,6 +18,8 @@ pub(crate) struct Catalog {
     policies: Policies,
     history_ratio: f32,
     max_history_entries: usize,
+    /// See [`Self::choose_ahead`].
+    next_victim: Option<(Position, Entry)>,
 }
 
 /// The policy, and during a switch the old one, whose states the items from some hash up still have.
@@ -61,6 +66,7 @@ impl Catalog {
             history_ratio: policy.history_ratio(),
             policies: Policies { current: policy, retiring: None },
             max_history_entries: 0,
+            next_victim: None,
         }
     }
 
@@ -201,7 +207,35 @@ impl Catalog {
 
     /// The item that the policy would give up, if there is any item.
     pub(crate) fn victim(&mut self) -> Option<(Position, Location)> {
-        self.choose(None::<fn(Location) -> bool>)
+        match self.next_victim.take() {
+            // An item that has been used since has another state.
+            Some((at, entry)) if self.index.get(at) == Some(entry) => Some((at, entry.location)),
+            _ => self.choose(None::<fn(Location) -> bool>),
+        }
+    }
+
+    /// Chooses the next victim early, if one sample has it, so that the caller can prefetch it.
+    pub(super) fn choose_ahead(&mut self) -> Option<Location> {
+        if self.index.len() < LEAST_ITEMS_TO_CHOOSE_AHEAD || self.is_switching() {
+            return None;
+        }
+        let (mut positions, mut states) = (ArrayVec::new(), ArrayVec::new());
+        self.index.sample(&mut positions, &mut states);
+        let at = self.show(&positions, &mut states)?;
+        Some(self.next_victim.insert((at, self.index.entry(at))).1.location)
+    }
+
+    /// Shows the policy a sample that is not empty, and returns its choice.
+    #[inline]
+    fn show(&mut self, positions: &[Position], states: &mut Sample<State>) -> Option<Position> {
+        let before = states.clone();
+        let chosen = self.policies.of(|| self.index.table_start(positions[0])).choose(states);
+        if *states != before {
+            for (&at, &state) in positions.iter().zip(&*states) {
+                *self.index.state_mut(at) = state;
+            }
+        }
+        chosen.map(|at| positions[at])
     }
 
     /// As [`Self::victim`], of the items that `eligible` accepts, if some turn up in the samples.
@@ -241,14 +275,8 @@ impl Catalog {
                 continue;
             };
             (any, shown, empty) = (Some(first), shown + 1, 0);
-            let before = states.clone();
+            chosen = self.show(&positions, &mut states);
             let policy = self.policies.of(|| self.index.table_start(first));
-            chosen = policy.choose(&mut states).map(|at| positions[at]);
-            if states != before {
-                for (&at, &state) in positions.iter().zip(&states) {
-                    *self.index.state_mut(at) = state;
-                }
-            }
             if chosen.is_some() || shown >= policy.max_samples() {
                 break;
             }
@@ -262,7 +290,7 @@ impl Catalog {
 
     /// Starts a switch, while none is under way. Call [`Self::resize`] next.
     pub(super) fn switch_to(&mut self, policy: Box<dyn Policy>) {
-        self.history_ratio = policy.history_ratio();
+        (self.history_ratio, self.next_victim) = (policy.history_ratio(), None);
         self.policies.retiring =
             Some((KeyHash(0), std::mem::replace(&mut self.policies.current, policy)));
         self.index.keeps_boundaries = true;
@@ -285,20 +313,22 @@ impl Catalog {
         self.index.entries().map(|entry| entry.location)
     }
 
+    /// Every item and its popularity, table by table in the order of their hashes.
+    pub(super) fn popularities(&self) -> impl Iterator<Item = (Location, Option<Memo>)> {
+        self.index.tables_in_order().flat_map(move |(start, table)| {
+            table.entries().map(move |it| (it.location, self.policies.popularity(start, it.state)))
+        })
+    }
+
     /// See [`Index::scan`].
     pub(super) fn scan(
         &self,
         from: KeyHash,
         most: usize,
         keys: &impl Keys,
-    ) -> (impl Iterator<Item = (KeyHash, Location, Option<Memo>)>, Option<KeyHash>) {
+    ) -> (impl Iterator<Item = (KeyHash, Location)>, Option<KeyHash>) {
         let (entries, next) = self.index.scan(from, most, keys);
-        (
-            entries.into_iter().map(|(hash, entry)| {
-                (hash, entry.location, self.policies.popularity(hash, entry.state))
-            }),
-            next,
-        )
+        (entries.into_iter().map(|(hash, entry)| (hash, entry.location)), next)
     }
 
     #[cfg(test)]

@@ -90,11 +90,19 @@ impl Shard {
 
     /// False if it is another shard's turn, or nothing can go.
     pub(super) fn evict(&mut self, now: Seconds) -> bool {
-        let victim = match self.extensions.is_empty() {
-            true => self.catalog.victim().map(|(at, location)| self.resident(at, location)),
-            false => self.choose_with_evictors(),
-        };
-        victim.map(|victim| self.evict_item(victim, now)).is_some()
+        if !self.extensions.is_empty() {
+            return self.choose_with_evictors().map(|it| self.evict_item(it, now)).is_some();
+        }
+        let Some((at, location)) = self.catalog.victim() else { return false };
+        let victim = self.resident(at, location);
+        self.evict_item(victim, now);
+        // A small item makes room for about one more, so the next eviction is near.
+        if victim.layout.is_whole()
+            && let Some(next) = self.catalog.choose_ahead()
+        {
+            self.items.prefetch_record(next);
+        }
+        true
     }
 
     fn choose_with_evictors(&mut self) -> Option<Resident> {

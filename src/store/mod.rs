@@ -57,6 +57,7 @@ pub(crate) use self::shard::{HISTORY_SHARE, Resident, Target};
 pub(crate) use self::stats::StoreStats;
 pub(crate) use self::survey::ScanCursor;
 pub(crate) use self::switch::Eviction;
+pub(crate) use self::transfer::Arriving;
 pub(crate) use self::weights::Weights;
 use crate::base::{Expiry, ItemLimit, Seconds};
 use crate::memory::{self, Blob, Budget, Charge, PAGE_BYTES};
@@ -137,6 +138,7 @@ pub(crate) struct Store {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     shared: Arc<Shared>,
     hasher: KeyHasher,
+    threads: usize,
     /// How many flushes have been asked for, and when the last is due.
     last_flush: Mutex<(u64, Expiry)>,
 }
@@ -158,7 +160,8 @@ impl Store {
         let shard =
             |number| CachePadded::new(Mutex::new(Shard::new(&shared, number, hasher.clone())));
         let shards = (0..options.shards()).map(shard).collect();
-        let store = Self { shards, shared, hasher, last_flush: Mutex::new((0, Expiry::NEVER)) };
+        let (threads, last_flush) = (options.threads, Mutex::new((0, Expiry::NEVER)));
+        let store = Self { shards, shared, hasher, threads, last_flush };
         store.attach_evictors(&options.eviction, 0, |_| ());
         store
     }
@@ -169,7 +172,7 @@ impl Store {
     }
 
     #[inline]
-    fn shard_of(&self, hash: KeyHash) -> usize {
+    pub(crate) fn shard_of(&self, hash: KeyHash) -> usize {
         hash.shard(self.shards.len())
     }
 
@@ -264,6 +267,11 @@ impl Store {
 
     pub(crate) fn shard_count(&self) -> usize {
         self.shards.len()
+    }
+
+    /// How many threads can work on it at once.
+    pub(crate) fn threads(&self) -> usize {
+        self.threads.min(self.shards.len())
     }
 
     /// Does a short step of upkeep on one shard: expiry and the aftermath of a flush. True if more

@@ -115,12 +115,12 @@ impl Store {
         };
         let from = cursor.from.max(KeyHash::first_of(first, count));
         let (entries, next) = shard.catalog.scan(from, usize::MAX, &shard.items);
-        let wanted = entries.filter(|&(hash, location, _)| {
+        let wanted = entries.filter(|&(hash, location)| {
             partitions.binary_search(&hash.partition(count)).is_ok()
                 && !shard.is_claimed(shard.items.key(location))
         });
         (
-            wanted.map(|(hash, location, _)| (hash, shard.items.key(location).into())).collect(),
+            wanted.map(|(hash, location)| (hash, shard.items.key(location).into())).collect(),
             self.after(cursor, next),
         )
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::hash::KeyHash;
-use super::{HashedKey, Store};
+use super::{BATCH_KEYS, HashedKey, Store};
 use crate::base::{Item, Seconds};
 use crate::policy::{Departure, Memo};
 
@@ -30,18 +30,16 @@ impl Store {
         &self,
         cursor: ScanCursor,
         most: usize,
-        with_claimed: bool,
         now: Seconds,
-        mut visit: impl FnMut(KeyHash, &Item<'_>, Option<Memo>),
+        mut visit: impl FnMut(KeyHash, &Item<'_>),
     ) -> Option<ScanCursor> {
         let shard = (cursor.shard < self.shards.len()).then(|| self.lock(cursor.shard, now))?;
         let (entries, next) = shard.catalog.scan(cursor.from, most, &shard.items);
-        for (hash, location, popularity) in entries {
+        for (hash, location) in entries {
             let item = shard.item(location);
-            let is_shown =
-                if shard.is_claimed(item.key) { with_claimed } else { shard.serves(hash) };
+            let is_shown = shard.is_claimed(item.key) || shard.serves(hash);
             if is_shown && !item.meta.expiry.has_passed(now) {
-                visit(hash, &item, popularity);
+                visit(hash, &item);
             }
         }
         self.after(cursor, next)
@@ -54,24 +52,35 @@ impl Store {
         now: Seconds,
         mut visit: impl FnMut(&Item<'_>),
     ) -> Option<ScanCursor> {
-        self.step(cursor, LISTED_ITEMS, true, now, |_, item, _| visit(item))
+        self.step(cursor, LISTED_ITEMS, now, |_, item| visit(item))
     }
 
-    /// Shows `visit` every item that no extension claims, and its popularity, until it fails.
+    /// Shows `visit` every item of a shard that no extension claims, and its popularity, until it
+    /// fails. The shard is locked throughout.
     pub(crate) fn each_item<E>(
         &self,
+        shard: usize,
         now: Seconds,
         mut visit: impl FnMut(&Item<'_>, Option<Memo>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut cursor, mut result) = (Some(ScanCursor::default()), Ok(()));
-        while let Some(from) = cursor.filter(|_| result.is_ok()) {
-            cursor = self.step(from, usize::MAX, false, now, |_, item, popularity| {
-                if result.is_ok() {
-                    result = visit(item, popularity);
+        let shard = self.lock(shard, now);
+        let (mut all, mut group) = (shard.catalog.popularities(), Vec::new());
+        loop {
+            group.extend(all.by_ref().take(BATCH_KEYS));
+            if group.is_empty() {
+                return Ok(());
+            }
+            group.iter().for_each(|&(location, _)| shard.items.prefetch_start(location));
+            for (location, popularity) in group.drain(..) {
+                let item = shard.item(location);
+                if !item.meta.expiry.has_passed(now)
+                    && !shard.is_claimed(item.key)
+                    && (shard.partitions.is_none() || shard.serves(self.hash(item.key)))
+                {
+                    visit(&item, popularity)?;
                 }
-            });
+            }
         }
-        result
     }
 
     /// The keys of the next few thousand items that start with `prefix`, and where to go on.
@@ -82,7 +91,7 @@ impl Store {
         now: Seconds,
     ) -> (Vec<HashedKey>, Option<ScanCursor>) {
         let mut keys = Vec::new();
-        let next = self.step(cursor, 4 * LISTED_ITEMS, true, now, |hash, item, _| {
+        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item| {
             keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into())));
         });
         (keys, next)

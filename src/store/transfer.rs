@@ -3,9 +3,18 @@
 use super::catalog::Arrival;
 use super::hash::{KeyHash, partition_of_name};
 use super::shard::Target;
-use super::{Batch, Partition, Store};
+use super::{BATCH_KEYS, Batch, Partition, Store};
 use crate::base::{ChunkState, Expiry, Item, Marks, Meta, Refusal, Seconds};
 use crate::policy::{Departure, Memo};
+
+/// An item from a snapshot.
+pub(crate) struct Arriving<'a> {
+    pub hash: KeyHash,
+    pub key: &'a [u8],
+    pub meta: Meta,
+    pub value: &'a [u8],
+    pub popularity: Option<Memo>,
+}
 
 impl Batch<'_> {
     /// An item and its popularity, whatever its gate says. It does not count as a use.
@@ -53,6 +62,19 @@ impl Batch<'_> {
 }
 
 impl Store {
+    /// Imports items shard by shard, so that threads that do the same seldom meet. An item that does
+    /// not fit is dropped.
+    pub(crate) fn import_all(&self, items: &mut [Arriving<'_>], now: Seconds) {
+        items.sort_by_key(|it| self.shard_of(it.hash));
+        let mut batch = self.batch(now);
+        for group in items.chunks(BATCH_KEYS) {
+            batch.prefetch(&mut group.iter().map(|it| it.hash).collect());
+            for it in group {
+                let _ = batch.import(it.hash, it.key, it.meta, it.value, it.popularity);
+            }
+        }
+    }
+
     /// What is known of the chunks of `partitions`, which are in order, whether cached or not.
     pub(crate) fn chunk_states(
         &self,

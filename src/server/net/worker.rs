@@ -1,9 +1,9 @@
 //! The threads that serve connections and keep the store tidy.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use socket2::Socket;
 use tokio::net::{TcpStream, UnixStream};
@@ -16,11 +16,9 @@ use super::listener::SocketKind;
 use super::transport;
 use crate::base::Step;
 use crate::config::{ClientCertificates, Protocol};
-use crate::memory;
 use crate::server::node::Node;
 use crate::server::session::connection::{Connection, Start};
 use crate::server::turn::{self, Entrance};
-use crate::store::Store;
 use crate::telemetry::Counter;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(100);
@@ -69,10 +67,6 @@ impl Workers {
             })?;
             workers.push(outcome.recv().map_err(io::Error::other)??);
         }
-        let store = Arc::downgrade(&node.store);
-        std::thread::Builder::new()
-            .name("pages".to_owned())
-            .spawn(move || keep_pages_ready(&store))?;
         Ok(Self { workers, assigned: AtomicUsize::new(0), stopping })
     }
 
@@ -180,31 +174,6 @@ async fn upkeep(node: Arc<Node>, worker: usize) {
         match busy {
             true => yield_now().await,
             false => tokio::time::sleep(UPKEEP_INTERVAL).await,
-        }
-    }
-}
-
-/// Touches memory before a growing cache needs it, until the store is gone. What is touched ahead
-/// stays within the limit, and in proportion to what is in use.
-fn keep_pages_ready(store: &Weak<Store>) {
-    const AHEAD_BYTES: (usize, usize) = (8 << 20, 64 << 20);
-    const CHECK_WHILE_GROWING: Duration = Duration::from_millis(2);
-    let mut touched_at = Instant::now();
-    while let Some((used, limit)) = store.upgrade().map(|it| (it.used_bytes(), it.limit_bytes())) {
-        let wanted = (used / 8).clamp(AHEAD_BYTES.0, AHEAD_BYTES.1).min(used * 4);
-        let free = limit.saturating_sub(used);
-        if memory::touch_ahead(wanted.min(free)) {
-            touched_at = Instant::now();
-        } else if touched_at.elapsed() < UPKEEP_INTERVAL {
-            std::thread::sleep(CHECK_WHILE_GROWING);
-        } else {
-            // A full cache is always low on idle pages, and must not keep waking this thread.
-            std::thread::sleep(if free < AHEAD_BYTES.0 {
-                UPKEEP_INTERVAL
-            } else {
-                CHECK_WHILE_GROWING
-            });
-            memory::wait_for_demand(UPKEEP_INTERVAL);
         }
     }
 }

@@ -5,7 +5,7 @@
 //! not serve.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufReader, ErrorKind, Seek};
+use std::io::{self, BufReader, ErrorKind, Seek, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -18,6 +18,7 @@ use crate::store::Store;
 
 /// Replaces the magic of a snapshot that has been used and cannot be removed.
 const USED_MAGIC: &[u8; 8] = b"tideused";
+const WRITE_BEHIND_BYTES: i64 = 8 << 20;
 
 pub(super) fn beside(path: &Path, ending: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
@@ -52,14 +53,45 @@ fn first_checksum(file: &File) -> Option<u64> {
     word_at(file, FIRST_CHECKSUM_AT).ok().flatten().map(u64::from_le_bytes)
 }
 
+/// Has the disk start on what has been written, so that the sync at the end has little to wait for.
+struct WriteBehind<'a> {
+    file: &'a File,
+    written: i64,
+    started: i64,
+}
+
+impl Write for WriteBehind<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = self.file.write(bytes)?;
+        self.written += count as i64;
+        if self.written - self.started >= WRITE_BEHIND_BYTES {
+            // Linux takes this advice by starting to write the dirty pages, which stay cached.
+            #[cfg(target_os = "linux")]
+            let _ = nix::fcntl::posix_fadvise(
+                self.file,
+                self.started as _,
+                (self.written - self.started) as _,
+                nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+            );
+            self.started = self.written;
+        }
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// Saves the cache and logs how that went. The file appears whole or not at all.
 pub(crate) fn save(store: &Store, membership: Option<&LastMembership>, path: &Path, now: Seconds) {
     let (started, name, part) = (Instant::now(), path.display(), unfinished(path));
     let saved = (|| {
         let _ = fs::remove_file(&part);
-        let mut file =
+        let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&part)?;
-        let items = write(store, membership, &mut file, now)?;
+        let items =
+            write(store, membership, WriteBehind { file: &file, written: 0, started: 0 }, now)?;
         file.sync_all()?;
         first_checksum(&file).map_or(Ok(()), |it| lock::set_used(path, it, false))?;
         fs::rename(&part, path)?;

@@ -1,7 +1,8 @@
 use super::*;
-use crate::store::StoreOptions;
+use crate::base::Expiry;
 use crate::store::tests::NOW;
 use crate::store::tests::fresh::Site;
+use crate::store::{Store, StoreOptions};
 
 #[test]
 fn a_record_with_an_impossible_key_costs_no_other() {

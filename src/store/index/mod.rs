@@ -28,7 +28,7 @@ const MERGE_ENTRIES: usize = 4 * PAGE_SLOTS;
 
 /// The least number of items in an eviction sample.
 const SAMPLE_ITEMS: usize = 32;
-const MAX_SAMPLE: usize = SAMPLE_ITEMS + BUCKET_SLOTS - 1;
+pub(super) type Sample<T> = ArrayVec<T, { SAMPLE_ITEMS + BUCKET_SLOTS - 1 }>;
 
 /// Whoever keeps the items that the index points at.
 pub(crate) trait Keys {
@@ -145,6 +145,14 @@ impl Index {
         self.tables[at.table as usize].bucket(at.bucket.into()).entry(at.slot.into())
     }
 
+    /// What is now at a position that may no longer be valid.
+    #[inline]
+    pub(super) fn get(&self, at: Position) -> Option<Entry> {
+        let (number, slot) = (usize::from(at.bucket), usize::from(at.slot));
+        let table = self.tables.get(at.table as usize).filter(|it| number < it.bucket_count())?;
+        Some(table.bucket(number)).filter(|it| it.is_occupied(slot)).map(|it| it.entry(slot))
+    }
+
     #[inline]
     pub(super) fn state_mut(&mut self, at: Position) -> &mut State {
         &mut self.tables[at.table as usize].bucket_mut(at.bucket.into()).states
@@ -158,6 +166,12 @@ impl Index {
 
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.tables.iter().flat_map(Table::entries)
+    }
+
+    /// Each table with its lowest hash.
+    pub(super) fn tables_in_order(&self) -> impl Iterator<Item = (KeyHash, &Table)> {
+        let numbers = self.directory.chunk_by(|a, b| a == b).map(|run| run[0] as usize);
+        numbers.map(|number| (KeyHash(self.ranges[number].start), &self.tables[number]))
     }
 
     /// The lowest hash of an entry's table.
@@ -281,11 +295,7 @@ impl Index {
 
     /// The entries of the next few buckets. Successive samples sweep the whole index, so they read
     /// memory in order and every item is seen at regular intervals.
-    pub(super) fn sample(
-        &mut self,
-        positions: &mut ArrayVec<Position, MAX_SAMPLE>,
-        states: &mut ArrayVec<State, MAX_SAMPLE>,
-    ) {
+    pub(super) fn sample(&mut self, positions: &mut Sample<Position>, states: &mut Sample<State>) {
         self.has_sampled = true;
         positions.clear();
         states.clear();

@@ -74,6 +74,11 @@ impl Bucket {
     }
 
     #[inline]
+    pub(super) fn is_occupied(&self, slot: usize) -> bool {
+        self.tags[slot] != 0
+    }
+
+    #[inline]
     pub(crate) fn entry(&self, slot: usize) -> Entry {
         Entry { location: self.locations[slot], state: self.states[slot] }
     }

@@ -64,6 +64,12 @@ impl Items {
         prefetch(self.slots.get(location), [0, 64, 127]);
     }
 
+    /// The same, with more of the value.
+    #[inline]
+    pub(super) fn prefetch_start(&self, location: Location) {
+        prefetch(self.slots.get(location), [0, 64, 128, 192, 255]);
+    }
+
     #[inline]
     pub(super) fn key(&self, location: Location) -> &[u8] {
         record::key(self.slots.get(location))
