@@ -237,10 +237,10 @@ fn run(neighbours: &[Page]) -> NonNull<[u8]> {
 
 /// Asks the processor to start loading the cache lines at these offsets, in bounds or not.
 #[inline]
-pub(crate) fn prefetch<const N: usize>(bytes: &[u8], offsets: [usize; N]) {
+pub(crate) fn prefetch<T, const N: usize>(values: &[T], offsets: [usize; N]) {
     offsets
         .into_iter()
-        .for_each(|offset| prefetch_line(bytes.as_ptr().wrapping_add(offset).cast()));
+        .for_each(|offset| prefetch_line(values.as_ptr().wrapping_add(offset).cast()));
 }
 
 #[inline]

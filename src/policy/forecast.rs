@@ -32,6 +32,9 @@ const SCORE_STEPS: [u8; SCORES] = [0, 3, 5, 6, 8, 11, 15, 21, 30, 43, 63, 93];
 const LESSONS_PER_FILL: f32 = 8.0;
 /// The fewest sampled items that make a lesson.
 const LESSON_ITEMS: u32 = 2048;
+/// Once a lesson has this many, only one sample in [`THINNING`] is counted, for that many.
+const AMPLE_ITEMS: u32 = 1 << 16;
+const THINNING: u32 = 16;
 /// What is kept of the evidence at each lesson: it halves in about six fills.
 const RETENTION: f32 = 0.985;
 /// How many hits it takes to outweigh what is borrowed from other groups.
@@ -127,6 +130,8 @@ pub(super) struct Forecast {
     ticks: f64,
     item_ticks: f64,
     sampled: u32,
+    /// Ever, and wrapping round.
+    samples: u32,
 }
 
 fn band_of(size: SizeCode) -> usize {
@@ -146,6 +151,7 @@ impl Forecast {
             ticks: 0.0,
             item_ticks: 0.0,
             sampled: 0,
+            samples: 0,
         };
         forecast.learn();
         forecast
@@ -184,14 +190,28 @@ impl Forecast {
         }
     }
 
-    /// Counts an item of an eviction sample, and returns its worth per byte.
+    /// For how many samples the next one is to be [observed](Self::observe), which may be none.
     #[inline]
-    pub(super) fn observe(&mut self, group: Group, size: SizeCode) -> f32 {
+    pub(super) fn sample_weight(&mut self) -> u32 {
+        self.samples = self.samples.wrapping_add(1);
+        match self.sampled < AMPLE_ITEMS {
+            true => 1,
+            false => u32::from(self.samples.is_multiple_of(THINNING)) * THINNING,
+        }
+    }
+
+    /// Counts an item of an eviction sample.
+    #[inline]
+    pub(super) fn observe(&mut self, group: Group, size: SizeCode, weight: u32) {
         let record = &mut self.records[group.0];
-        record.sampled = record.sampled.saturating_add(1);
-        self.sampled = self.sampled.saturating_add(1);
-        self.bands[band_of(size)].sampled_rates += record.rate;
-        record.worth * self.per_byte[size.0 as usize]
+        record.sampled = record.sampled.saturating_add(weight);
+        self.sampled = self.sampled.saturating_add(weight);
+        self.bands[band_of(size)].sampled_rates += record.rate * weight as f32;
+    }
+
+    #[inline]
+    pub(super) fn worth_per_byte(&self, group: Group, size: SizeCode) -> f32 {
+        self.records[group.0].worth * self.per_byte[size.0 as usize]
     }
 
     pub(super) fn learn_if_due(&mut self) {
@@ -304,15 +324,15 @@ mod tests {
         let mut forecast = Forecast::new(128, 8);
         let (popular, modest, size) =
             (Group::new(100, 2, 50), Group::new(4, 2, 50), SizeCode::of(100));
-        assert!(forecast.observe(popular, size) > forecast.observe(modest, size));
+        assert!(forecast.worth_per_byte(popular, size) > forecast.worth_per_byte(modest, size));
         for _ in 0..5_000 {
             forecast.arrived();
             forecast.elapse(0.01);
-            forecast.observe(popular, size);
-            forecast.observe(modest, size);
+            forecast.observe(popular, size, 1);
+            forecast.observe(modest, size, 1);
             forecast.hit(modest, size);
         }
         forecast.learn_if_due();
-        assert!(forecast.observe(popular, size) < forecast.observe(modest, size));
+        assert!(forecast.worth_per_byte(popular, size) < forecast.worth_per_byte(modest, size));
     }
 }

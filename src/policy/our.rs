@@ -192,8 +192,8 @@ impl Our {
 
     #[inline]
     fn is_protected(&self, state: State) -> bool {
-        let steps = steps_since(state, self.clock.now());
-        steps.is_some_and(|steps| self.protection.covers(class_of(state), steps))
+        let steps = steps_since(state, self.clock.now()).unwrap_or(protection::STEPS);
+        self.protection.covers(class_of(state), steps)
     }
 
     /// The state of an item that was last touched `age` ticks ago, with the reads of its memo.
@@ -340,17 +340,28 @@ impl Policy for Our {
     fn choose(&mut self, sample: &mut [State]) -> Option<usize> {
         self.protection.review_if_due(self.resident_bytes);
         let now = self.clock.now();
-        let (mut lowest, mut counts) = (u64::MAX, [0; Tier::COUNT]);
-        for (at, state) in sample.iter_mut().enumerate() {
-            let age = TOUCHED.age(*state, now).min(MAX_AGE);
-            *state = TOUCHED.set(*state, now.wrapping_sub(age));
-            let worth = self.forecast.observe(group(*state, age), SizeCode(SIZE.get(*state)));
-            let tier = Tier::of(self.is_protected(*state), age < PROBATION_TICKS);
-            counts[tier as usize] += 1;
+        for state in &mut *sample {
+            *state = TOUCHED.set(*state, now.wrapping_sub(TOUCHED.age(*state, now).min(MAX_AGE)));
+        }
+        let weight = self.forecast.sample_weight();
+        if weight > 0 {
+            for &state in &*sample {
+                let group = group(state, TOUCHED.age(state, now));
+                self.forecast.observe(group, SizeCode(SIZE.get(state)), weight);
+            }
+        }
+        // This loop is most of an eviction's time. It has no branch that depends on an item.
+        let (mut lowest, mut counts) = (u64::MAX, 0u32);
+        for (at, &state) in sample.iter().enumerate() {
+            let age = TOUCHED.age(state, now);
+            let worth = self.forecast.worth_per_byte(group(state, age), SizeCode(SIZE.get(state)));
+            let tier = Tier::of(self.is_protected(state), age < PROBATION_TICKS);
+            counts += 1 << (8 * tier.0);
             // Among equals the oldest goes.
             let rank = u64::from(tier.rank(worth)) << 32 | u64::from(MAX_AGE - age) << 8;
             lowest = lowest.min(rank | at as u64);
         }
+        let counts = std::array::from_fn(|tier| counts >> (8 * tier) & 0xff);
         self.forecast.learn_if_due();
         let is_taken = self.search.accepts((lowest >> 32) as u32, counts, self.forecast.items());
         is_taken.then_some(usize::from(lowest as u8))

@@ -18,35 +18,22 @@ const SAMPLE_ITEMS: u64 = 32;
 /// How far the bar rises for each item passed over: an eighth of a doubling, in a float's bits.
 const BAR_STEP: u32 = 1 << 20;
 
-/// The order in which items go.
+/// The order in which items go: 0 is ordinary, 1 is on probation, and 2 is protected.
 #[derive(Clone, Copy)]
-pub(super) enum Tier {
-    Ordinary,
-    /// It was used moments ago.
-    Probation,
-    Protected,
-}
+pub(super) struct Tier(pub u32);
 
 impl Tier {
     pub(super) const COUNT: usize = 3;
 
     #[inline]
     pub(super) fn of(is_protected: bool, is_on_probation: bool) -> Self {
-        match (is_protected, is_on_probation) {
-            (true, _) => Self::Protected,
-            (false, true) => Self::Probation,
-            (false, false) => Self::Ordinary,
-        }
+        Self((2 * u32::from(is_protected)).max(is_on_probation.into()))
     }
 
     /// The lowest rank goes first. Worth is a positive float, so its bits sort as it does.
     #[inline]
     pub(super) fn rank(self, worth: f32) -> u32 {
-        match self {
-            Self::Ordinary => worth.to_bits(),
-            Self::Probation => u32::MAX - 1,
-            Self::Protected => u32::MAX,
-        }
+        std::hint::select_unpredictable(self.0 == 0, worth.to_bits(), u32::MAX - 2 + self.0)
     }
 }
 

@@ -11,6 +11,7 @@ use crate::policy::{Departure, MAX_SAMPLES, Memo, Policy, State};
 
 /// With fewer items, their records are in the processor's cache anyway.
 const LEAST_ITEMS_TO_CHOOSE_AHEAD: usize = 4096;
+const VICTIMS_AHEAD: usize = 8;
 
 pub(crate) struct Catalog {
     index: Index,
@@ -19,7 +20,7 @@ pub(crate) struct Catalog {
     history_ratio: f32,
     max_history_entries: usize,
     /// See [`Self::choose_ahead`].
-    next_victim: Option<(Position, Entry)>,
+    next_victims: ArrayVec<(Position, Entry), VICTIMS_AHEAD>,
 }
 
 /// The policy, and during a switch the old one, whose states the items from some hash up still have.
@@ -66,7 +67,7 @@ impl Catalog {
             history_ratio: policy.history_ratio(),
             policies: Policies { current: policy, retiring: None },
             max_history_entries: 0,
-            next_victim: None,
+            next_victims: ArrayVec::new(),
         }
     }
 
@@ -207,22 +208,31 @@ impl Catalog {
 
     /// The item that the policy would give up, if there is any item.
     pub(crate) fn victim(&mut self) -> Option<(Position, Location)> {
-        match self.next_victim.take() {
+        while let Some((at, entry)) = self.next_victims.pop() {
             // An item that has been used since has another state.
-            Some((at, entry)) if self.index.get(at) == Some(entry) => Some((at, entry.location)),
-            _ => self.choose(None::<fn(Location) -> bool>),
+            if self.index.get(at) == Some(entry) {
+                return Some((at, entry.location));
+            }
         }
+        self.choose(None::<fn(Location) -> bool>)
     }
 
-    /// Chooses the next victim early, if one sample has it, so that the caller can prefetch it.
-    pub(super) fn choose_ahead(&mut self) -> Option<Location> {
-        if self.index.len() < LEAST_ITEMS_TO_CHOOSE_AHEAD || self.is_switching() {
-            return None;
+    /// Chooses the next few victims early, unless some are waiting, so that the caller can prefetch
+    /// them together. It stops at a sample that has none, and leaves longer searches for later.
+    pub(super) fn choose_ahead(&mut self) -> &[(Position, Entry)] {
+        if !self.next_victims.is_empty()
+            || self.index.len() < LEAST_ITEMS_TO_CHOOSE_AHEAD
+            || self.is_switching()
+        {
+            return &[];
         }
         let (mut positions, mut states) = (ArrayVec::new(), ArrayVec::new());
-        self.index.sample(&mut positions, &mut states);
-        let at = self.show(&positions, &mut states)?;
-        Some(self.next_victim.insert((at, self.index.entry(at))).1.location)
+        while !self.next_victims.is_full() {
+            self.index.sample(&mut positions, &mut states);
+            let Some(at) = self.show(&positions, &mut states) else { break };
+            self.next_victims.push((at, self.index.entry(at)));
+        }
+        &self.next_victims
     }
 
     /// Shows the policy a sample that is not empty, and returns its choice.
@@ -290,7 +300,8 @@ impl Catalog {
 
     /// Starts a switch, while none is under way. Call [`Self::resize`] next.
     pub(super) fn switch_to(&mut self, policy: Box<dyn Policy>) {
-        (self.history_ratio, self.next_victim) = (policy.history_ratio(), None);
+        self.history_ratio = policy.history_ratio();
+        self.next_victims.clear();
         self.policies.retiring =
             Some((KeyHash(0), std::mem::replace(&mut self.policies.current, policy)));
         self.index.keeps_boundaries = true;

@@ -97,10 +97,11 @@ impl Shard {
         let victim = self.resident(at, location);
         self.evict_item(victim, now);
         // A small item makes room for about one more, so the next eviction is near.
-        if victim.layout.is_whole()
-            && let Some(next) = self.catalog.choose_ahead()
-        {
-            self.items.prefetch_record(next);
+        if victim.layout.is_whole() {
+            self.catalog
+                .choose_ahead()
+                .iter()
+                .for_each(|it| self.items.prefetch_victim(it.1.location));
         }
         true
     }

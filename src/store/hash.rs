@@ -113,6 +113,12 @@ impl KeyHasher {
         })
     }
 
+    /// A cheaper hash that has only the key's page, bucket and tag right.
+    #[inline]
+    pub(super) fn within_table(&self, key: &[u8]) -> KeyHash {
+        KeyHash(self.seeded(key))
+    }
+
     /// A hash that leads to the shard of the item's chunks.
     pub(super) fn of_item(&self, name: &[u8]) -> KeyHash {
         KeyHash(self.seeded(name))

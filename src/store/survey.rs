@@ -70,7 +70,7 @@ impl Store {
             if group.is_empty() {
                 return Ok(());
             }
-            group.iter().for_each(|&(location, _)| shard.items.prefetch_start(location));
+            group.iter().for_each(|&(location, _)| shard.items.prefetch_record(location));
             for (location, popularity) in group.drain(..) {
                 let item = shard.item(location);
                 if !item.meta.expiry.has_passed(now)

@@ -36,4 +36,5 @@ mod sim;
 mod stats;
 mod support;
 mod text;
+mod turns;
 mod udp;

@@ -15,9 +15,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let mut bars = Bars::new(&["stop", "start"]);
     let folder = tempfile::tempdir()?;
     let flags = format!("-e {}/snapshot", folder.path().display());
-    let start = || {
-        Server::with_flags(bench, Program::Tidecache, Settings::with_memory(2 * megabytes), &flags)
-    };
+    let settings = Settings { threads: 2, ..Settings::with_memory(2 * megabytes) };
+    let start = || Server::with_flags(bench, Program::Tidecache, settings, &flags);
     for value_bytes in [200, 100_000] {
         let (server, items) = (start()?, (megabytes * MIB / (Keys::BYTES + value_bytes)) as u64);
         server.client()?.fill(0..items, value_bytes, 3600)?;
@@ -36,7 +35,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         bars.row(&format!("{value_bytes} B values"), &seconds);
     }
     let method = format!(
-        "{megabytes} MiB of keys and values, with `-t 1 -e`. The stop lasts from SIGTERM to the \
+        "{megabytes} MiB of keys and values, with `-t 2 -e`. The stop lasts from SIGTERM to the \
          exit, with the file synced. The start lasts until the first reply, and reads the file \
          from the page cache."
     );

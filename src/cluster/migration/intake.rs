@@ -10,7 +10,7 @@ use crate::cluster::map::Map;
 use crate::cluster::{Local, Status};
 use crate::peer::{Change, Reader, Skew, malformed};
 use crate::policy::Departure;
-use crate::store::{FlushMark, Partition};
+use crate::store::{BATCH_KEYS, FlushMark, Partition};
 
 /// Small items take up to about this many times their bytes in a frame.
 const STORED_PER_SENT_BYTE: usize = 2;
@@ -143,28 +143,39 @@ impl<'a> Intake<'a> {
     fn apply(&self, mut reader: Reader<'_>, skew: Skew, now: Seconds) -> io::Result<Receipt> {
         let store = &self.migration.local.store;
         let mut batch = store.batch(now);
+        let mut changes = Vec::new();
         while !reader.0.is_empty() {
-            let key = reader.key()?;
+            let (key, change) = (reader.key()?, reader.record()?);
             let hash = store.hash(key);
             if self.partitions.binary_search(&hash.partition(self.total_partitions)).is_err() {
                 return Err(malformed("an item of another partition"));
             }
-            match reader.record()? {
-                Change::Put { meta, popularity, value_bytes } => {
-                    let value = reader.bytes(value_bytes)?;
-                    batch.overdraw(key.len() + value.len(), self.allowed_overdraft_bytes);
-                    let stored = batch.import(hash, key, skew.meta(meta), value, popularity);
-                    match stored.or_else(|why| batch.count_dropped(hash, why)) {
-                        Ok(()) => {}
-                        Err(Refusal::TooLarge) => return Ok(Receipt::TooLarge),
-                        Err(_) => return Ok(Receipt::NoMemory),
+            let value = match change {
+                Change::Put { value_bytes, .. } => reader.bytes(value_bytes)?,
+                _ => &[],
+            };
+            changes.push((hash, key, change, value));
+            if changes.len() < BATCH_KEYS && !reader.0.is_empty() {
+                continue;
+            }
+            batch.prefetch(&mut changes.iter().map(|it| it.0).collect());
+            for (hash, key, change, value) in changes.drain(..) {
+                match change {
+                    Change::Put { meta, popularity, .. } => {
+                        batch.overdraw(key.len() + value.len(), self.allowed_overdraft_bytes);
+                        let stored = batch.import(hash, key, skew.meta(meta), value, popularity);
+                        match stored.or_else(|why| batch.count_dropped(hash, why)) {
+                            Ok(()) => {}
+                            Err(Refusal::TooLarge) => return Ok(Receipt::TooLarge),
+                            Err(_) => return Ok(Receipt::NoMemory),
+                        }
                     }
+                    Change::Chunk(state) => {
+                        batch.overdraw(key.len(), self.allowed_overdraft_bytes);
+                        batch.import_chunk_state(hash, key, state);
+                    }
+                    Change::Forget => _ = batch.remove(hash, key, Departure::Moved),
                 }
-                Change::Chunk(state) => {
-                    batch.overdraw(key.len(), self.allowed_overdraft_bytes);
-                    batch.import_chunk_state(hash, key, state);
-                }
-                Change::Forget => _ = batch.remove(hash, key, Departure::Moved),
             }
         }
         Ok(Receipt::Stored)

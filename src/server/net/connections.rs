@@ -1,5 +1,6 @@
 //! The open connections, for the limit on their number and for `stats conns`.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -40,7 +41,7 @@ impl Connections {
 pub(crate) struct Admission {
     pub node: Arc<Node>,
     pub client: Arc<Client>,
-    id: Option<u64>,
+    id: Option<NonZeroU64>,
 }
 
 impl Admission {
@@ -50,14 +51,17 @@ impl Admission {
         let one_more = |open: usize| (open < node.config.max_connections).then_some(open + 1);
         connections.open.fetch_update(Relaxed, Relaxed, one_more).ok()?;
         let mut admission = Self::unlisted(node, address, listener);
-        let id = admission.id.insert(connections.last_id.fetch_add(1, Relaxed) + 1);
-        connections.clients.insert(*id, Arc::clone(&admission.client));
+        let id = admission
+            .id
+            .insert(NonZeroU64::MIN.saturating_add(connections.last_id.fetch_add(1, Relaxed)));
+        connections.clients.insert(id.get(), Arc::clone(&admission.client));
         Some(admission)
     }
 
     /// For a datagram, which is no connection.
-    pub(super) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
+    pub(super) fn unlisted(node: &Arc<Node>, mut address: String, listener: &Arc<str>) -> Self {
         let last_command = node.clock.now().into();
+        address.shrink_to_fit();
         let client =
             Client { address, listener: Arc::clone(listener), last_command, blocked: false.into() };
         Self { node: Arc::clone(node), client: Arc::new(client), id: None }
@@ -67,7 +71,7 @@ impl Admission {
 impl Drop for Admission {
     fn drop(&mut self) {
         if let Some(id) = self.id {
-            self.node.net.connections.clients.remove(&id);
+            self.node.net.connections.clients.remove(&id.get());
             self.node.net.connections.open.fetch_sub(1, Relaxed);
         }
     }

@@ -39,3 +39,24 @@ fn sessions_keep_their_protection_through_a_snapshot() {
     after.serve_until(0.3);
     assert_eq!(after.store.count_present("session", 100), 100);
 }
+
+#[test]
+fn several_threads_save_and_load_every_item_and_stop_when_the_file_fails() {
+    let store =
+        |threads| Store::new(StoreOptions { threads, ..StoreOptions::plain(128 << 20, 1 << 20) });
+    let (before, mut file) = (store(3), Vec::new());
+    before.fill("key", 60_000, 200, 0, NOW);
+    assert_eq!(write(&before, None, &mut file, NOW).unwrap(), 60_000);
+    for threads in [1, 4] {
+        let (after, mut items) = (store(threads), 0);
+        read(&after, &|_| Ok(()), &file[8..], NOW, &mut items).unwrap();
+        assert_eq!((items, after.count_present("key", 60_000)), (60_000, 60_000));
+    }
+
+    let (half, after, mut items) = (file.len() / 2, store(4), 0);
+    assert!(read(&after, &|_| Ok(()), &file[8..half], NOW, &mut items).is_err());
+    assert!((20_000..30_000).contains(&items), "{items}");
+    assert_eq!(after.count_present("key", 60_000) as u64, items);
+    let full_disk = write(&before, None, &mut file[..half], NOW).unwrap_err();
+    assert_eq!(full_disk.kind(), std::io::ErrorKind::WriteZero);
+}

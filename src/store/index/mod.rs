@@ -28,11 +28,18 @@ const MERGE_ENTRIES: usize = 4 * PAGE_SLOTS;
 
 /// The least number of items in an eviction sample.
 const SAMPLE_ITEMS: usize = 32;
-pub(super) type Sample<T> = ArrayVec<T, { SAMPLE_ITEMS + BUCKET_SLOTS - 1 }>;
+const MAX_SAMPLE: usize = SAMPLE_ITEMS + BUCKET_SLOTS - 1;
+
+pub(super) type Sample<T> = ArrayVec<T, MAX_SAMPLE>;
 
 /// Whoever keeps the items that the index points at.
 pub(crate) trait Keys {
     fn hash_at(&self, location: Location) -> KeyHash;
+
+    /// A hash that need be right only in the bits that place a key within its table.
+    fn table_hash_at(&self, location: Location) -> KeyHash {
+        self.hash_at(location)
+    }
 
     /// Says that `hash_at` will soon be asked about this location.
     fn prefetch(&self, location: Location);
@@ -220,11 +227,12 @@ impl Index {
     fn grow(&mut self, number: usize, left_over: Option<Entry>, keys: &impl Keys) {
         let table = &self.tables[number];
         let pages = table.pages() + if table.pages() < 6 || self.has_sampled { 1 } else { 2 };
-        let mut entries = hashed(table.entries().chain(left_over), keys);
-        let range = self.ranges[number];
+        let (entries, range) = (table.entries().chain(left_over), self.ranges[number]);
         if pages < MAX_TABLE_PAGES || range.depth == MAX_DEPTH {
-            return self.install(number, range, build(&entries, pages));
+            let rebuilt = rebuild(entries, pages, keys);
+            return self.install(number, range, rebuilt);
         }
+        let mut entries = hashed(entries, keys, Keys::hash_at);
         if range.depth == self.depth {
             self.directory = self.directory.iter().flat_map(|&table| [table; 2]).collect();
             self.depth += 1;
@@ -252,13 +260,14 @@ impl Index {
             // Two dense tables can be smaller than their merger, for which a full cache would evict.
             let grows = fitting(len) > table.pages() + self.tables[sibling].pages();
             if self.ranges[sibling].depth == range.depth && len < MERGE_ENTRIES && !grows {
-                let entries = hashed(table.entries().chain(self.tables[sibling].entries()), keys);
-                self.install(number.min(sibling), parent, build(&entries, fitting(len)));
+                let entries = table.entries().chain(self.tables[sibling].entries());
+                let merged = rebuild(entries, fitting(len), keys);
+                self.install(number.min(sibling), parent, merged);
                 return self.discard(number.max(sibling));
             }
         }
         if fitting(table.len()) < table.pages() {
-            let rebuilt = build(&hashed(table.entries(), keys), fitting(table.len()));
+            let rebuilt = rebuild(table.entries(), fitting(table.len()), keys);
             self.install(number, range, rebuilt);
         }
     }
@@ -297,23 +306,27 @@ impl Index {
     /// memory in order and every item is seen at regular intervals.
     pub(super) fn sample(&mut self, positions: &mut Sample<Position>, states: &mut Sample<State>) {
         self.has_sampled = true;
-        positions.clear();
-        states.clear();
         let (mut table, mut number) = self.hand;
-        while states.len() < SAMPLE_ITEMS.min(self.len) {
+        let mut found = (0, [Position::new(0, 0, 0); MAX_SAMPLE], [0; MAX_SAMPLE]);
+        while found.0 < SAMPLE_ITEMS.min(self.len) {
             let Some(current) = self.tables.get(table).filter(|it| number < it.bucket_count())
             else {
                 (table, number) = ((table + 1) % self.tables.len(), 0);
                 continue;
             };
+            // An empty slot is written too, and then overwritten. That saves an unpredictable branch.
             let bucket = current.bucket(number);
-            for slot in bucket.occupied() {
-                positions.push(Position::new(table, number, slot));
-                states.push(bucket.states[slot]);
+            for slot in 0..BUCKET_SLOTS {
+                found.1[found.0] = Position::new(table, number, slot);
+                found.2[found.0] = bucket.states[slot];
+                found.0 += usize::from(bucket.is_occupied(slot));
             }
             number += 1;
         }
         self.hand = (table, number);
+        (*positions, *states) = (found.1.into(), found.2.into());
+        positions.truncate(found.0);
+        states.truncate(found.0);
     }
 
     /// About `most` entries with the lowest hashes from `from` up, and where to go on. An entry
@@ -325,7 +338,7 @@ impl Index {
         keys: &impl Keys,
     ) -> (Vec<(KeyHash, Entry)>, Option<KeyHash>) {
         let number = self.table_of(from);
-        let mut entries = hashed(self.tables[number].entries(), keys);
+        let mut entries = hashed(self.tables[number].entries(), keys, Keys::hash_at);
         entries.retain(|(hash, _)| *hash >= from);
         let mut last = KeyHash(self.ranges[number].last());
         if entries.len() > most {
@@ -355,7 +368,15 @@ impl Index {
     }
 }
 
-fn hashed(entries: impl Iterator<Item = Entry>, keys: &impl Keys) -> Vec<(KeyHash, Entry)> {
+fn rebuild(entries: impl Iterator<Item = Entry>, pages: usize, keys: &impl Keys) -> Table {
+    build(&hashed(entries, keys, Keys::table_hash_at), pages)
+}
+
+fn hashed<K: Keys>(
+    entries: impl Iterator<Item = Entry>,
+    keys: &K,
+    hash: impl Fn(&K, Location) -> KeyHash,
+) -> Vec<(KeyHash, Entry)> {
     const LOOK_AHEAD: usize = 24;
     let mut hashed = Vec::with_capacity(MAX_TABLE_PAGES * PAGE_SLOTS);
     entries.for_each(|entry| hashed.push((KeyHash(0), entry)));
@@ -363,7 +384,7 @@ fn hashed(entries: impl Iterator<Item = Entry>, keys: &impl Keys) -> Vec<(KeyHas
         if let Some((_, ahead)) = hashed.get(at + LOOK_AHEAD) {
             keys.prefetch(ahead.location);
         }
-        hashed[at].0 = keys.hash_at(hashed[at].1.location);
+        hashed[at].0 = hash(keys, hashed[at].1.location);
     }
     hashed
 }

@@ -30,6 +30,11 @@ impl Keys for Items {
     }
 
     #[inline]
+    fn table_hash_at(&self, location: Location) -> KeyHash {
+        self.hasher.within_table(self.key(location))
+    }
+
+    #[inline]
     fn prefetch(&self, location: Location) {
         prefetch(self.slots.get(location), [0, 40]);
     }
@@ -61,13 +66,13 @@ impl Items {
     /// Starts loading the header, a typical key and the start of the value.
     #[inline]
     pub(super) fn prefetch_record(&self, location: Location) {
-        prefetch(self.slots.get(location), [0, 64, 127]);
+        prefetch(self.slots.get(location), [0, 64, 128, 192]);
     }
 
-    /// The same, with more of the value.
     #[inline]
-    pub(super) fn prefetch_start(&self, location: Location) {
-        prefetch(self.slots.get(location), [0, 64, 128, 192, 255]);
+    pub(super) fn prefetch_victim(&self, location: Location) {
+        self.prefetch_record(location);
+        self.slots.prefetch_use(location);
     }
 
     #[inline]

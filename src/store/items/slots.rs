@@ -15,7 +15,7 @@
 use std::sync::LazyLock;
 
 use crate::base::{Expiry, Seconds};
-use crate::memory::{PAGE_BYTES, Page};
+use crate::memory::{PAGE_BYTES, Page, prefetch};
 use crate::store::index::table::Location;
 
 const ALIGN: usize = 4;
@@ -145,6 +145,12 @@ impl Slots {
     pub(crate) fn get_mut(&mut self, location: Location) -> &mut [u8] {
         let (page, offset) = split(location);
         &mut self.pages[page].as_mut().expect("a location names a held page")[offset..]
+    }
+
+    /// Starts loading what freeing the slot will change.
+    #[inline]
+    pub(super) fn prefetch_use(&self, location: Location) {
+        prefetch(&self.uses, [split(location).0]);
     }
 
     /// Whether `count` slots can be had without taking a page.

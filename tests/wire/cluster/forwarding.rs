@@ -6,7 +6,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::harness::{Cluster, MapStore};
 use crate::support::{MIB, eventually, noise};
-use crate::{clients, differential};
+use crate::{clients, differential, turns};
 
 #[test]
 fn memccapable_passes_every_check() {
@@ -139,4 +139,31 @@ fn forwarded_reads_make_a_full_node_evict_nothing() {
     let found = client.get_many("k", 0..1200).len();
     assert!(found > 500 && cluster.items() == found, "{found} of {}", cluster.items());
     assert_eq!(client.get_many("k", 0..1200).len(), found);
+}
+
+#[test]
+fn connections_that_share_a_frame_get_their_own_replies() {
+    turns::each_gets_its_own_replies(Cluster::with_entry("").node("entry"));
+}
+
+#[test]
+fn requests_in_a_shared_frame_run_once_though_its_reply_has_no_room_for_all() {
+    let cluster = Cluster::with_entry("");
+    let (entry, keys) = (cluster.node("entry"), cluster.keys_of("a", 2));
+    let mut clients = turns::waiting_clients(entry, 40);
+    clients[0].set(&keys[0], "0");
+    clients[0].set(&keys[1], noise(1, 300_000));
+    turns::at_once(entry, || {
+        for group in clients.chunks_mut(4) {
+            group[0].send(format!("get {}\r\n", keys[1]));
+            group[1..].iter_mut().for_each(|it| it.send(format!("incr {} 1\r\n", keys[0])));
+        }
+    });
+    let mut counts = Vec::<usize>::new();
+    for group in clients.chunks_mut(4) {
+        assert!(group[0].item().unwrap().value == noise(1, 300_000));
+        counts.extend(group[1..].iter_mut().map(|it| it.line().parse::<usize>().unwrap()));
+    }
+    counts.sort_unstable();
+    assert_eq!(counts, Vec::from_iter(1..=30));
 }
