@@ -66,7 +66,8 @@ impl Registry {
             }
         });
         // The registry's counters have no fractions, so it keeps these as gauges.
-        recorder.handle().render().replace("_seconds_total gauge\n", "_seconds_total counter\n")
+        let text = recorder.handle().render();
+        text.trim_end().replace("_seconds_total gauge\n", "_seconds_total counter\n") + "\n"
     }
 }
 

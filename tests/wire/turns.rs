@@ -81,3 +81,18 @@ fn a_greedy_or_stalled_connection_delays_the_others_by_one_turn_at_most() {
     }
     assert_eq!(greedy.ask("incr count 0"), (10 * ONE_TURN).to_string());
 }
+
+#[test]
+fn a_connection_that_was_busy_keeps_no_buffer_while_it_is_idle() {
+    const CLIENTS: usize = 500;
+    let server = Server::start("-t 1 -R 1");
+    let (mut clients, pipeline) =
+        (waiting_clients(&server, CLIENTS), "delete k noreply\r\n".repeat(3000));
+    let before = server.process.status("RssAnon") << 10;
+    for client in &mut clients {
+        client.send(format!("{pipeline}mn\r\n"));
+        assert_eq!(client.line(), "MN");
+    }
+    let grown = (server.process.status("RssAnon") << 10).saturating_sub(before);
+    assert!(grown < CLIENTS * pipeline.len() / 4, "{grown}");
+}

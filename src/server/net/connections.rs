@@ -10,7 +10,7 @@ use crate::server::node::Node;
 
 #[derive(Debug)]
 pub(crate) struct Client {
-    pub address: String,
+    pub address: Box<str>,
     pub listener: Arc<str>,
     pub last_command: AtomicU32,
     /// Whether it is waiting for the client to read replies.
@@ -59,9 +59,9 @@ impl Admission {
     }
 
     /// For a datagram, which is no connection.
-    pub(super) fn unlisted(node: &Arc<Node>, mut address: String, listener: &Arc<str>) -> Self {
+    pub(super) fn unlisted(node: &Arc<Node>, address: String, listener: &Arc<str>) -> Self {
         let last_command = node.clock.now().into();
-        address.shrink_to_fit();
+        let address = address.into();
         let client =
             Client { address, listener: Arc::clone(listener), last_command, blocked: false.into() };
         Self { node: Arc::clone(node), client: Arc::new(client), id: None }

@@ -118,6 +118,12 @@ impl Input {
         }
     }
 
+    /// Keeps no more memory than the bytes take.
+    pub(super) fn shrink(&mut self) {
+        self.park();
+        self.bytes = BytesMut::from(&self.bytes[..]);
+    }
+
     /// Gives the buffer back before a wait.
     #[inline]
     pub(super) fn park(&mut self) {

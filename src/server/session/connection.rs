@@ -116,7 +116,7 @@ impl<S: Transport> Connection<S> {
             self.session.end_sample(sampled_at);
             match next {
                 Next::Stop(Stop::NeedMore) if self.may_park() => {
-                    self.input.park();
+                    self.input.shrink();
                     return Ok(Pause::Idle);
                 }
                 Next::Stop(Stop::NeedMore) => self.receive().await?,

@@ -95,7 +95,7 @@ impl Session {
 
     /// The connection has waited, so others have had their turn.
     #[inline]
-    fn rested(&mut self) {
+    pub(super) fn rested(&mut self) {
         self.batches_this_turn = 0;
     }
 

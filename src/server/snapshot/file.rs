@@ -65,7 +65,8 @@ impl Write for WriteBehind<'_> {
         let count = self.file.write(bytes)?;
         self.written += count as i64;
         if self.written - self.started >= WRITE_BEHIND_BYTES {
-            // Linux takes this advice by starting to write the dirty pages, which stay cached.
+            // Linux takes this advice by starting to write the dirty pages. It drops only those
+            // of the range that are on the disk already.
             #[cfg(target_os = "linux")]
             let _ = nix::fcntl::posix_fadvise(
                 self.file,

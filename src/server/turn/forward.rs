@@ -41,10 +41,18 @@ struct Call {
     owner: NodeId,
     frame: Output,
     terms: Terms,
-    /// Each connection's token, the length of its request, and when that was read if it is timed.
-    callers: VecDeque<(usize, usize, Option<Instant>)>,
+    callers: VecDeque<Caller>,
     /// The requests as their clients sent them.
     requests: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Caller {
+    pub token: usize,
+    /// When its request was read, if that is timed.
+    pub sampled_at: Option<Instant>,
+    request_bytes: usize,
+    may_change: bool,
 }
 
 pub(super) struct Forwarder {
@@ -91,6 +99,7 @@ impl Forwarder {
         let owner = view.routes[usize::from(view.partition(key))];
         if !rest.is_empty()
             || Some(owner) == view.me
+            || view.address(owner).is_none()
             || self.cluster.resolves(key, op)
             || node.is_read_through(key)
         {
@@ -113,8 +122,14 @@ impl Forwarder {
         });
         let call = &mut self.open[at];
         codec::put_operation(key, op, &mut call.frame);
-        call.terms.expires |= op.may_change();
-        call.callers.push_back((token, input.len(), sampled_at));
+        let may_change = op.may_change();
+        call.terms.expires |= may_change;
+        call.callers.push_back(Caller {
+            token,
+            sampled_at,
+            request_bytes: input.len(),
+            may_change,
+        });
         call.requests.extend_from_slice(input);
         true
     }
@@ -144,7 +159,14 @@ impl Forwarder {
             let mut reader = Reader(&frame);
             Some((Skew::between(now, reader.record().ok()?), frame.slice_ref(reader.0)))
         });
-        Some(Reply { call, verdicts, now, answered_bytes: 0, request_bytes: 0 })
+        Some(Reply {
+            call,
+            verdicts,
+            now,
+            answered_bytes: 0,
+            caller: Caller::default(),
+            is_cut: false,
+        })
     }
 
     /// Call it once every caller has been answered.
@@ -166,38 +188,46 @@ pub(super) struct Reply {
     /// The unread ones. `None` if the link failed or the frame was unsound.
     verdicts: Option<(Skew, Bytes)>,
     now: Seconds,
-    /// Where the present caller's request is among the call's.
+    /// The present caller, and where its request is among the call's.
+    caller: Caller,
     answered_bytes: usize,
-    request_bytes: usize,
+    /// Whether the owner has put a request off, and with it all that follow.
+    is_cut: bool,
 }
 
 impl Reply {
-    /// The token of the connection to [answer](Self::answer) next, and when its request was read.
-    pub(super) fn next_caller(&mut self) -> Option<(usize, Option<Instant>)> {
-        let (token, bytes, sampled_at) = self.call.callers.pop_front()?;
-        self.answered_bytes += std::mem::replace(&mut self.request_bytes, bytes);
-        Some((token, sampled_at))
+    /// The connection to [answer](Self::answer) next.
+    pub(super) fn next_caller(&mut self) -> Option<Caller> {
+        self.answered_bytes += self.caller.request_bytes;
+        self.caller = self.call.callers.pop_front()?;
+        Some(self.caller)
     }
 
     /// Writes the caller's reply, or else gives it its request back.
     pub(super) fn answer<S>(&mut self, connection: &mut Connection<S>, out: &mut Output) -> Next {
-        let input = &self.call.requests[self.answered_bytes..][..self.request_bytes];
+        let input = &self.call.requests[self.answered_bytes..][..self.caller.request_bytes];
         let (session, mut reader) =
             (&mut connection.session, Reader(self.verdicts.as_ref().map_or(&[], |it| &it.1)));
         let verdict = self.verdicts.as_ref().and_then(|&(skew, _)| reader.verdict(skew).ok());
+        // Nothing here asks to borrow a key.
+        let verdict = verdict.filter(|(it, _)| !matches!(it, Verdict::Lent(_)));
         let (unread, is_sound) = (reader.0.len(), verdict.is_some());
         let next = match verdict {
             None => reply(session, input, None, self.now, out),
-            Some((Verdict::Done(outcome, _), value)) => {
+            // A larger value is read again on the full path, which reserves room to hold it.
+            Some((Verdict::Done(outcome, _), value))
+                if value.len() <= FREE_BYTES || self.caller.may_change =>
+            {
                 reply(session, input, Some(outcome.with_value(value)), self.now, out)
             }
             Some((verdict, _)) => {
                 if let (Verdict::Elsewhere(Some(_)), Some(cluster)) =
-                    (verdict, &session.node().cluster)
+                    (&verdict, &session.node().cluster)
                 {
                     cluster.count_bounce();
                 }
-                session.detours = DETOUR_REQUESTS;
+                session.detours = if self.is_cut { 1 } else { DETOUR_REQUESTS };
+                self.is_cut |= matches!(verdict, Verdict::Later);
                 connection.input.keep(input);
                 Next::Route
             }
@@ -224,5 +254,6 @@ fn reply(
         session.reply(request, key, op, &outcome, now, out);
     }
     // The decoder may have more to say without any input, such as that the client has quit.
+    session.rested();
     session.run(&mut input, now, out)
 }

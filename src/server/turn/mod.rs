@@ -27,7 +27,7 @@ use tokio::task::{unconstrained, yield_now};
 use tokio::time::{MissedTickBehavior, interval};
 
 use self::bell::Bell;
-use self::forward::{Forwarder, Reply};
+use self::forward::{Caller, Forwarder, Reply};
 use super::net::transport::Socket;
 use super::node::Node;
 use super::session::Next;
@@ -276,7 +276,7 @@ impl<S: Socket> Turn<S> {
     /// task, which can wait for a partition that is moving or for room for a large value.
     fn deliver(&mut self, mut reply: Reply) {
         let mut out = borrow_output();
-        while let Some((token, sampled_at)) = reply.next_caller() {
+        while let Some(Caller { token, sampled_at, .. }) = reply.next_caller() {
             let next = reply.answer(&mut self.parked[token].connection, &mut out);
             self.send(token, next, sampled_at, &mut out);
         }
