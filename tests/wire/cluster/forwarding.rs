@@ -149,21 +149,24 @@ fn connections_that_share_a_frame_get_their_own_replies() {
 #[test]
 fn requests_in_a_shared_frame_run_once_though_its_reply_has_no_room_for_all() {
     let cluster = Cluster::with_entry("");
-    let (entry, keys) = (cluster.node("entry"), cluster.keys_of("a", 2));
+    let (entry, keys) = (cluster.node("entry"), cluster.keys_of("a", 20));
     let mut clients = turns::waiting_clients(entry, 40);
-    clients[0].set(&keys[0], "0");
-    clients[0].set(&keys[1], noise(1, 300_000));
-    turns::at_once(entry, || {
+    // The reply has room for two values of the first size, and for none of the second.
+    for value in [100_000, 300_000].map(|bytes| noise(1, bytes)) {
+        clients[0].set(&keys[0], "0");
+        clients[0].set(&keys[1], &value);
+        turns::at_once(entry, || {
+            for group in clients.chunks_mut(4) {
+                group[0].send(format!("get {}\r\n", keys[1]));
+                group[1..].iter_mut().for_each(|it| it.send(format!("incr {} 1\r\n", keys[0])));
+            }
+        });
+        let mut counts = Vec::<usize>::new();
         for group in clients.chunks_mut(4) {
-            group[0].send(format!("get {}\r\n", keys[1]));
-            group[1..].iter_mut().for_each(|it| it.send(format!("incr {} 1\r\n", keys[0])));
+            assert!(group[0].item().unwrap().value == value && group[0].item().is_none());
+            counts.extend(group[1..].iter_mut().map(|it| it.line().parse::<usize>().unwrap()));
         }
-    });
-    let mut counts = Vec::<usize>::new();
-    for group in clients.chunks_mut(4) {
-        assert!(group[0].item().unwrap().value == noise(1, 300_000));
-        counts.extend(group[1..].iter_mut().map(|it| it.line().parse::<usize>().unwrap()));
+        counts.sort_unstable();
+        assert_eq!(counts, Vec::from_iter(1..=30));
     }
-    counts.sort_unstable();
-    assert_eq!(counts, Vec::from_iter(1..=30));
 }
