@@ -20,6 +20,8 @@ const SILENT_CHECKS: u32 = 5;
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Further calls stay in the queue while this much is unsent, so that they do not expire there.
 const UNSENT_BYTES: usize = 256 << 10;
+/// A frame of this size is sent from its caller's buffer.
+const UNCOPIED_BYTES: usize = 32 << 10;
 /// How often the callee of a broken link is checked for having stopped.
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -40,6 +42,8 @@ enum Awaited {
 #[derive(Default)]
 pub(super) struct Conversation {
     out: Output,
+    /// The body of a large frame, which follows `out`. Further calls wait in the queue for it.
+    large: Output,
     awaited: VecDeque<Awaited>,
     /// A call that waits for the reply to a hello. Those after it wait in the queue.
     held: Option<Call>,
@@ -61,13 +65,22 @@ impl Conversation {
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut silent_checks, mut open, mut flushed) = (0, true, true);
         while open || !self.awaited.is_empty() {
-            let takes_calls = open && self.held.is_none() && self.out.remaining() < UNSENT_BYTES;
-            flushed &= !self.out.has_remaining();
+            let takes_calls = open
+                && self.held.is_none()
+                && self.out.remaining() < UNSENT_BYTES
+                && !self.large.has_remaining();
+            flushed &= !self.has_unsent();
             let write = async {
-                match self.out.has_remaining() {
-                    true => writer.write_buf(&mut self.out).await.map(|_| false),
-                    false => writer.flush().await.map(|()| true),
+                if self.large.has_remaining() || self.out.holds_blobs() {
+                    writer.write_buf(&mut (&mut self.out).chain(&mut self.large)).await?;
+                } else if self.out.has_remaining() {
+                    // One buffer takes a shorter way through the kernel than a list of them.
+                    let bytes = writer.write(self.out.chunk()).await?;
+                    self.out.advance(bytes);
+                } else {
+                    return writer.flush().await.map(|()| true);
                 }
+                Ok(false)
             };
             tokio::select! {
                 biased;
@@ -78,9 +91,10 @@ impl Conversation {
                 done = write, if !flushed => {
                     flushed = done?;
                     shrink_if_sent(&mut self.out);
-                    // A large frame takes long to send, and only then can its reply come.
-                    if self.out.has_remaining() {
-                        silent_checks = 0;
+                    match self.has_unsent() {
+                        // A large frame takes long to send, and only then can its reply come.
+                        true => silent_checks = 0,
+                        false => self.large = Output::default(),
                     }
                 }
                 read = frames.fill(&mut reader) => {
@@ -99,6 +113,10 @@ impl Conversation {
             }
         }
         Ok(())
+    }
+
+    fn has_unsent(&self) -> bool {
+        self.out.has_remaining() || self.large.has_remaining()
     }
 
     fn send(&mut self, call: Call, hello: &[u8]) {
@@ -120,7 +138,12 @@ impl Conversation {
                 return self.awaited.push_back(Awaited::Hello);
             }
         };
-        self.out.append_frame(head.chunk(), call.frame);
+        if call.frame.remaining() < UNCOPIED_BYTES {
+            self.out.append_frame(head.chunk(), call.frame);
+        } else {
+            self.out.put_frame_head(head.chunk(), call.frame.remaining());
+            self.large = call.frame;
+        }
         self.awaited.push_back(awaited);
     }
 
@@ -150,7 +173,7 @@ impl Conversation {
         });
         let mut in_doubt: Vec<_> = in_doubt.collect();
         in_doubt.sort_by_key(|(expired_at, _)| *expired_at);
-        drop((self.out, self.held));
+        drop((self.out, self.large, self.held));
         let expiry = async {
             for (expired_at, _reply) in in_doubt {
                 sleep_until(expired_at).await;

@@ -103,13 +103,17 @@ impl Output {
             self.blobs.iter_mut().for_each(|(at, _)| *at -= self.sent);
             self.sent = 0;
         }
-        let start = self.begin_frame();
-        self.put(head);
+        self.put_frame_head(head, body.remaining());
         let before = self.bytes.len();
         self.blobs.extend(body.blobs.into_iter().map(|(at, blob)| (before + at, blob)));
         self.unsent_in_blobs += body.unsent_in_blobs;
         self.put(&body.bytes);
-        self.end_frame(start);
+    }
+
+    /// Adds the start of a frame, whose last `body_bytes` the caller must send straight after this.
+    pub(crate) fn put_frame_head(&mut self, head: &[u8], body_bytes: usize) {
+        self.put(&((head.len() + body_bytes) as u32).to_le_bytes());
+        self.put(head);
     }
 
     pub(crate) fn into_bytes(mut self) -> Bytes {

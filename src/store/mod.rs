@@ -71,6 +71,8 @@ const USUAL_MAX_SHARD_BYTES: usize = 2 << 30;
 const SHRINK_STEP_BYTES: usize = 64 << 10;
 /// Enough keys for their cache misses to overlap, and few enough to stay in the first-level cache.
 pub(crate) const BATCH_KEYS: usize = 64;
+/// The same, when each part of every item is loaded.
+pub(crate) const PARTS_AHEAD: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct StoreOptions {
@@ -358,6 +360,17 @@ impl Batch<'_> {
         }
         for hashes in by_shard() {
             self.shard(hashes[0]).prefetch_items(hashes);
+        }
+    }
+
+    /// As [`Self::prefetch`], and also the start of each cell, for at most [`PARTS_AHEAD`] items that
+    /// are about to be copied or freed.
+    pub(crate) fn prefetch_whole(&mut self, keys: &[HashedKey]) {
+        let mut hashes = keys.iter().map(|(hash, _)| *hash).collect();
+        self.prefetch(&mut hashes);
+        for hash in hashes {
+            let Shard { catalog, items, .. } = self.shard(hash);
+            catalog.find(hash, |_| true).inspect(|&(_, location)| items.prefetch_cells(location));
         }
     }
 

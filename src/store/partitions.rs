@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::feed::Change;
 use super::hash::KeyHash;
-use super::{ScanCursor, Store};
+use super::{PARTS_AHEAD, ScanCursor, Store};
 use crate::base::{Expiry, Seconds};
 use crate::policy::Departure;
 
@@ -128,7 +128,10 @@ impl Store {
     /// Removes items whatever their gates say.
     pub(crate) fn forget(&self, keys: &[HashedKey], now: Seconds) {
         let mut batch = self.batch(now);
-        keys.iter().for_each(|(hash, key)| _ = batch.remove(*hash, key, Departure::Moved));
+        for keys in keys.chunks(PARTS_AHEAD) {
+            batch.prefetch_whole(keys);
+            keys.iter().for_each(|(hash, key)| _ = batch.remove(*hash, key, Departure::Moved));
+        }
     }
 
     /// Gives back the index's room for keys that lay beside `hash` and have been forgotten.

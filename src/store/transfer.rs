@@ -65,7 +65,7 @@ impl Store {
     /// Imports items shard by shard, so that threads that do the same seldom meet. An item that does
     /// not fit is dropped.
     pub(crate) fn import_all(&self, items: &mut [Arriving<'_>], now: Seconds) {
-        items.sort_by_key(|it| self.shard_of(it.hash));
+        items.sort_by_cached_key(|it| self.shard_of(it.hash));
         let mut batch = self.batch(now);
         for group in items.chunks(BATCH_KEYS) {
             batch.prefetch(&mut group.iter().map(|it| it.hash).collect());

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 
+use crate::support::client::Client;
 use crate::support::cluster::Cluster;
 use crate::support::report::{Bars, Report, Table, whole};
 use crate::support::server::Settings;
@@ -19,22 +20,24 @@ const COPY_BYTES: usize = 256 << 10;
 pub fn run(bench: &Bench) -> Result<Report> {
     let (title, rounds) = ("Unpaced migration", bench.scale(3, 1));
     let bytes = bench.scale(512, 16) * MIB;
-    let (mut moved, mut copied) = (Vec::new(), Vec::new());
+    let mut all = Vec::new();
     for _ in 0..rounds {
         // The copy alone is over in too few ticks to be judged.
-        let rates = bench.steal.round(|| Ok([migrate(bench, bytes)?, copy(bytes / 2)?]))?;
-        moved.push(rates[0]);
-        copied.push(rates[1]);
+        all.push(bench.steal.round(|| Ok((migrate(bench, bytes)?, copy(bytes / 2)?)))?);
     }
-    let ratio = Spread::of(moved.iter().zip(&copied).map(|(moved, copied)| moved / copied));
-    let [moved, copied] = [moved, copied].map(|rates| median(rates.into_iter()));
-    let mut table = Table::new(&["Items", "Migration MB/s", "TCP copy MB/s", "Ratio (range)"]);
-    table.row(&["4 KiB".to_owned(), whole(moved), whole(copied), ratio.to_string()]);
+    let mut table = Table::new(&["Target", "Migration MB/s", "TCP copy MB/s", "Ratio (range)"]);
     let mut bars = Bars::new(&["migration", "plain TCP copy"]);
-    bars.row("4 KiB items", &[moved, copied]);
+    let copied = median(all.iter().map(|(_, copied)| *copied));
+    for (at, target) in ["new memory", "used memory"].into_iter().enumerate() {
+        let ratio = Spread::of(all.iter().map(|(moved, copied)| moved[at] / copied));
+        let moved = median(all.iter().map(|(moved, _)| moved[at]));
+        table.row(&[target.to_owned(), whole(moved), whole(copied), ratio.to_string()]);
+        bars.row(target, &[moved, copied]);
+    }
     let method = format!(
-        "A node with {} MiB of values gives half to a new one, with `--unpaced-migration` and \
-         nothing pinned. The time runs from the start of `admin add` until the source has freed \
+        "A node with {} MiB of 4 KiB values gives half to a new one, whose memory the system has \
+         yet to provide, and then takes them back. Both have `--unpaced-migration`, and nothing is \
+         pinned. The time runs from the start of the `admin` command until the source has freed \
          what it gave, and only the values' bytes count. The copy sends as many bytes over loopback \
          from one {} KiB buffer to another, and keeps none. Medians of {rounds} rounds.",
         bytes / MIB,
@@ -47,17 +50,28 @@ fn megabytes_per_second(bytes: usize, time: Duration) -> f64 {
     bytes as f64 / 1e6 / time.as_secs_f64()
 }
 
-fn migrate(bench: &Bench, bytes: usize) -> Result<f64> {
+fn migrate(bench: &Bench, bytes: usize) -> Result<[f64; 2]> {
     let settings = Settings { threads: 2, ..Settings::with_memory(2 * bytes / MIB) };
     let cluster = Cluster::start(bench, 2, settings, "--unpaced-migration")?;
-    let (mut source, mut target) = (cluster.nodes[0].client()?, cluster.nodes[1].client()?);
-    let items = (bytes / VALUE_BYTES) as u64;
-    source.fill(0..items, VALUE_BYTES, 0)?;
+    let (mut first, mut second) = (cluster.nodes[0].client()?, cluster.nodes[1].client()?);
+    first.fill(0..(bytes / VALUE_BYTES) as u64, VALUE_BYTES, 0)?;
+    Ok([
+        time_plan(&cluster, "add n1", &mut first, &mut second)?,
+        time_plan(&cluster, "remove n1", &mut second, &mut first)?,
+    ])
+}
 
+fn time_plan(
+    cluster: &Cluster<'_>,
+    plan: &str,
+    source: &mut Client,
+    target: &mut Client,
+) -> Result<f64> {
+    let (items, before) = (source.stats()?.get("curr_items")?, target.stats()?.get("curr_items")?);
     // `admin` looks at the plan too seldom to time it, so the nodes' counts are watched.
     let (started, mut changes) = (Instant::now(), vec![(items, Duration::ZERO)]);
     thread::scope(|scope| {
-        let plan = scope.spawn(|| cluster.admin("add n1"));
+        let plan = scope.spawn(|| cluster.admin(plan));
         let mut ended = false;
         while !ended {
             ended = plan.is_finished();
@@ -68,7 +82,8 @@ fn migrate(bench: &Bench, bytes: usize) -> Result<f64> {
         plan.join().map_err(|_| anyhow!("the plan panicked"))?
     })?;
     changes.dedup_by_key(|(left, _)| *left);
-    let ((left, time), moved) = (changes[changes.len() - 1], target.stats()?.get("curr_items")?);
+    let ((left, time), moved) =
+        (changes[changes.len() - 1], target.stats()?.get("curr_items")? - before);
     ensure!(moved > 0 && left + moved == items, "{items} items became {left} and {moved}");
     Ok(megabytes_per_second(moved as usize * VALUE_BYTES, time))
 }

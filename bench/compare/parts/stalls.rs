@@ -38,14 +38,15 @@ pub fn run(bench: &Bench) -> Result<Report> {
             format!("{most:.2}"),
         ]);
         bars.row(name, &[tail, most]);
-        anyhow::Ok(())
+        anyhow::Ok(started.elapsed())
     };
+    let filling = phase("filling", &|writer| writer.write_until_full(megabytes))?;
+    phase("full", &|writer| writer.write_for(span))?;
+    // The slowest of more reads is slower, so the two phases that are compared are equally long.
     phase("idle (noise floor)", &|_| {
-        thread::sleep(span);
+        thread::sleep(filling);
         Ok(())
     })?;
-    phase("filling", &|writer| writer.write_until_full(megabytes))?;
-    phase("full", &|writer| writer.write_for(span))?;
     phase("flush_all", &|writer| {
         writer.client.flush_all()?;
         writer.write_for(span)
@@ -55,7 +56,8 @@ pub fn run(bench: &Bench) -> Result<Report> {
         "tidecache with `-m {megabytes} -t 1`. One connection writes new {VALUE_BYTES}-byte values \
          without pause, one in {EXPIRING_ONE_IN} with a lifetime of {ttl} s, and goes on after \
          `flush_all`. Another times single reads, {PROBE_GAP:?} apart. The two share a core, and \
-         a read also waits for the batch of writes ahead of it."
+         a read also waits for the batch of writes ahead of it. The server is idle for as long as \
+         it took to fill."
     );
     Ok(Report { title, method, table, chart: bars.draw(title, "Wait for one read (ms)") })
 }

@@ -16,7 +16,7 @@ use crate::cluster::map::Map;
 use crate::cluster::{Local, Message, OwnershipTable, Status};
 use crate::peer::{Change, Failure, Kind, Link, Unanswered, codec};
 use crate::protocol::Output;
-use crate::store::{Cursor, FlushMark, Gap, HashedKey, KeyHash, ScanCursor};
+use crate::store::{Cursor, FlushMark, Gap, HashedKey, KeyHash, PARTS_AHEAD, ScanCursor};
 
 /// Frames sent and not yet acknowledged.
 const WINDOW_FRAMES: usize = 8;
@@ -161,8 +161,8 @@ impl Transfer<'_> {
                 *out = Output::with_capacity(self.pace.frame_bytes() + (16 << 10));
                 codec::put(&(Kind::Items as u8, now), out);
             }
-            if keys.len().is_multiple_of(16) {
-                store.prefetch(&mut keys[..16].iter().map(|(hash, _)| *hash).collect());
+            if keys.len().is_multiple_of(PARTS_AHEAD) {
+                store.prefetch_whole(&keys[..PARTS_AHEAD]);
             }
             codec::put_key(key, out);
             match store.export(*hash, key) {

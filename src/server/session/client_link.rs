@@ -32,7 +32,7 @@ const FORWARDING_LIMIT: Duration = Duration::from_millis(500);
 
 impl<S: Transport> Connection<S> {
     pub(super) async fn serve_link(&mut self) -> io::Result<()> {
-        let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker);
+        let (node, worker) = (Arc::clone(&self.session.admission.node), self.session.worker());
         let counters = node.telemetry.counters.of_worker(worker);
         // A frame ends with the operation that fills it.
         let max_bytes = FRAME_BYTES + node.store.item_limit().bytes + 1024;

@@ -59,7 +59,7 @@ struct Decoded<'a> {
 pub(super) struct Session {
     pub admission: Admission,
     pub received: Received,
-    pub worker: usize,
+    worker: u32,
     /// Whether the last requests went to other nodes, so that the next probably do too.
     pub expects_remote: bool,
     /// How many more requests skip the turn's short way to other nodes.
@@ -74,7 +74,7 @@ impl Session {
         Self {
             admission,
             received: Received::Nothing,
-            worker,
+            worker: worker as u32,
             expects_remote: false,
             detours: 0,
             reads: 0,
@@ -89,8 +89,13 @@ impl Session {
     }
 
     #[inline]
+    pub(super) fn worker(&self) -> usize {
+        self.worker as usize
+    }
+
+    #[inline]
     pub(super) fn counters(&self) -> &Counters {
-        self.node().telemetry.counters.of_worker(self.worker)
+        self.node().telemetry.counters.of_worker(self.worker())
     }
 
     /// The connection has waited, so others have had their turn.

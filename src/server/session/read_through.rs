@@ -29,7 +29,7 @@ impl<S: Transport> Connection<S> {
         let mut reply =
             |it: &Outcome<'_>| session.reply(request, key, op, it, node.clock.now(), &mut out);
         let kept =
-            Arc::clone(objects).run(&node.keyspaces[session.worker], key, op, &mut reply).await;
+            Arc::clone(objects).run(&node.keyspaces[session.worker()], key, op, &mut reply).await;
         if let Err(line) = kept {
             session.observer().log(key, op);
             request.style.answer(Answer::Unreadable(line), &mut out);

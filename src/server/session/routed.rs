@@ -71,7 +71,7 @@ impl<S: Transport> Connection<S> {
         out: &mut Output,
     ) -> io::Result<Option<Next>> {
         let node = std::sync::Arc::clone(&self.session.admission.node);
-        let keyspace = &node.keyspaces[self.session.worker];
+        let keyspace = &node.keyspaces[self.session.worker()];
         let operations = requests.iter().filter_map(|request| match &request.command {
             Command::Item { key, op } => Some((&**key, op)),
             _ => None,

@@ -2,8 +2,9 @@
 //! and the first wakes the worker's one task.
 
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 
+use futures_util::task::ArcWake;
 use parking_lot::Mutex;
 
 #[derive(Default)]
@@ -16,16 +17,13 @@ struct Ready {
     task: Option<Waker>,
 }
 
-struct Ring(Arc<Bell>, usize);
+/// One connection's waker.
+pub(super) struct Ring(Arc<Bell>, usize);
 
-impl Wake for Ring {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        let mut ready = self.0.0.lock();
-        ready.tokens.push(self.1);
+impl ArcWake for Ring {
+    fn wake_by_ref(ring: &Arc<Self>) {
+        let mut ready = ring.0.0.lock();
+        ready.tokens.push(ring.1);
         let task = ready.task.take();
         drop(ready);
         task.into_iter().for_each(Waker::wake);
@@ -33,8 +31,8 @@ impl Wake for Ring {
 }
 
 impl Bell {
-    pub(super) fn waker(self: &Arc<Self>, token: usize) -> Waker {
-        Arc::new(Ring(Arc::clone(self), token)).into()
+    pub(super) fn ring_for(self: &Arc<Self>, token: usize) -> Arc<Ring> {
+        Arc::new(Ring(Arc::clone(self), token))
     }
 
     pub(super) fn has_rung(&self) -> bool {

@@ -27,6 +27,7 @@ use crate::protocol::{Command, Output, Received, Request, Style};
 use crate::server::node::Node;
 use crate::server::session::connection::Connection;
 use crate::server::session::{Next, Session};
+use crate::store::KeyHash;
 
 /// A longer request takes the full path, which does not copy it twice.
 const MAX_REQUEST_BYTES: usize = 8 << 10;
@@ -75,6 +76,16 @@ impl Forwarder {
         Some(Self { keyspace, cluster, view, open, sent, spare })
     }
 
+    /// Whether the routes of this turn send the key to another node.
+    #[inline]
+    pub(super) fn is_remote(&mut self, hash: KeyHash) -> bool {
+        if self.view.is_none() {
+            self.view = self.cluster.ownership.view();
+        }
+        let owner = |view: &View| view.routes[usize::from(hash.partition(view.routes.len()))];
+        self.view.as_deref().is_some_and(|view| Some(owner(view)) != view.me)
+    }
+
     /// Takes `input` if it is exactly one request, for a key of another node.
     pub(super) fn add(
         &mut self,
@@ -92,9 +103,6 @@ impl Forwarder {
         let Ok(Request { command: Command::Item { key, op }, style }) = &request else {
             return false;
         };
-        if self.view.is_none() {
-            self.view = self.cluster.ownership.view();
-        }
         let Some(view) = self.view.as_deref() else { return false };
         let owner = view.routes[usize::from(view.partition(key))];
         if !rest.is_empty()

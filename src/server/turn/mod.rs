@@ -17,16 +17,18 @@ use std::io;
 use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use arrayvec::ArrayVec;
 use bytes::Buf;
+use futures_util::task::{ArcWake, waker_ref};
 use slab::Slab;
 use tokio::sync::mpsc;
 use tokio::task::{unconstrained, yield_now};
 use tokio::time::{MissedTickBehavior, interval};
 
-use self::bell::Bell;
+use self::bell::{Bell, Ring};
 use self::forward::{Caller, Forwarder, Reply};
 use super::net::transport::Socket;
 use super::node::Node;
@@ -36,6 +38,10 @@ use super::session::connection::{Connection, Pause, Start};
 use crate::protocol::{Output, Stop};
 use crate::store::BATCH_KEYS;
 
+/// A turn serves its connections in groups of this many. That is enough to overlap their cache
+/// misses, and few enough that each socket is still in the processor's cache for its reply.
+const GROUP_CONNECTIONS: usize = 16;
+const _: () = assert!(GROUP_CONNECTIONS <= BATCH_KEYS);
 /// The bytes that the connections of one group are read into.
 const INBOX_BYTES: usize = 3 * INPUT_BYTES;
 /// Replies are held back for the rest of their group only up to this size in all.
@@ -49,7 +55,7 @@ pub(crate) type Entrance<S> = mpsc::UnboundedSender<Connection<S>>;
 struct Parked<S> {
     connection: Connection<S>,
     /// Puts the connection on the list of ready ones.
-    waker: Waker,
+    ring: Arc<Ring>,
     /// Whether it has a request that is being run, here or at another node.
     is_busy: bool,
     /// How many idle checks it has waited through.
@@ -145,9 +151,9 @@ impl<S: Socket> Turn<S> {
     }
 
     fn park(&mut self, connection: Connection<S>) {
-        let waker = self.bell.waker(self.parked.vacant_key());
-        waker.wake_by_ref();
-        self.parked.insert(Parked { connection, waker, is_busy: false, idle_checks: 0 });
+        let ring = self.bell.ring_for(self.parked.vacant_key());
+        Ring::wake_by_ref(&ring);
+        self.parked.insert(Parked { connection, ring, is_busy: false, idle_checks: 0 });
     }
 
     fn close(&mut self, token: usize, error: &io::Error) {
@@ -168,7 +174,7 @@ impl<S: Socket> Turn<S> {
     /// Reads once from each connection, until the group or the inbox is full.
     fn read_group(&mut self, tokens: &mut impl Iterator<Item = usize>) {
         let mut filled = 0;
-        while self.group.len() < BATCH_KEYS
+        while self.group.len() < GROUP_CONNECTIONS
             && filled + INPUT_BYTES <= INBOX_BYTES
             && let Some(token) = tokens.next()
         {
@@ -176,8 +182,8 @@ impl<S: Socket> Turn<S> {
             let Some(parked) = self.parked.get_mut(token).filter(|it| !it.is_busy) else {
                 continue;
             };
-            let (cx, room) =
-                (&mut Context::from_waker(&parked.waker), filled..filled + INPUT_BYTES);
+            let (waker, room) = (waker_ref(&parked.ring), filled..filled + INPUT_BYTES);
+            let cx = &mut Context::from_waker(&waker);
             match parked.connection.poll_receive_into(cx, &mut self.inbox[room]) {
                 Poll::Pending => {}
                 Poll::Ready(Err(error)) => self.close(token, &error),
@@ -192,13 +198,22 @@ impl<S: Socket> Turn<S> {
         }
     }
 
-    /// Starts to load what each connection's first request will read.
-    fn prefetch(&self) {
-        if self.group.len() > 1 {
-            let first_hash = |it: &Served| {
-                self.parked[it.token].connection.session.first_hash(&self.inbox[it.input.clone()])
-            };
-            let mut hashes = self.group.iter().filter_map(first_hash).collect();
+    /// Starts to load what each connection's first request will read, unless another node has it.
+    fn prefetch(&mut self) {
+        if self.group.len() == 1 && self.forwarder.is_none() {
+            return;
+        }
+        let mut hashes = ArrayVec::new();
+        for served in &mut self.group {
+            let session = &self.parked[served.token].connection.session;
+            match session.first_hash(&self.inbox[served.input.clone()]) {
+                Some(hash) if self.forwarder.as_mut().is_some_and(|it| it.is_remote(hash)) => {
+                    served.next = Next::Route
+                }
+                hash => hashes.extend(hash),
+            }
+        }
+        if hashes.len() > 1 {
             self.node.store.batch(self.node.clock.now()).prefetch(&mut hashes);
         }
     }
@@ -209,9 +224,14 @@ impl<S: Socket> Turn<S> {
         let (now, mut written, mut unsent_bytes) = (self.node.clock.now(), 0, 0);
         for at in 0..group.len() {
             let (served, out) = (&mut group[at], &mut outputs[at - written]);
-            let mut input = &self.inbox[served.input.clone()];
-            served.next = self.parked[served.token].connection.session.run(&mut input, now, out);
-            served.input.start = served.input.end - input.len();
+            if !matches!(served.next, Next::Route) {
+                let (session, mut input) = (
+                    &mut self.parked[served.token].connection.session,
+                    &self.inbox[served.input.clone()],
+                );
+                served.next = session.run(&mut input, now, out);
+                served.input.start = served.input.end - input.len();
+            }
             unsent_bytes += out.remaining();
             // Many replies are sent while they are still in the processor's cache.
             if unsent_bytes >= HELD_BYTES || at + 1 == group.len() {
@@ -250,8 +270,9 @@ impl<S: Socket> Turn<S> {
     }
 
     fn send(&mut self, token: usize, next: Next, sampled_at: Option<Instant>, out: &mut Output) {
-        let Parked { connection, waker, is_busy, .. } = &mut self.parked[token];
-        let cx = &mut Context::from_waker(waker);
+        let Parked { connection, ring, is_busy, .. } = &mut self.parked[token];
+        let waker = waker_ref(ring);
+        let cx = &mut Context::from_waker(&waker);
         match (connection.poll_send(cx, out), next) {
             (Poll::Ready(Err(error)), _) => self.close(token, &error),
             (Poll::Ready(Ok(())), Next::Stop(Stop::NeedMore)) if connection.may_park() => {

@@ -307,8 +307,9 @@ impl Index {
     pub(super) fn sample(&mut self, positions: &mut Sample<Position>, states: &mut Sample<State>) {
         self.has_sampled = true;
         let (mut table, mut number) = self.hand;
-        let mut found = (0, [Position::new(0, 0, 0); MAX_SAMPLE], [0; MAX_SAMPLE]);
-        while found.0 < SAMPLE_ITEMS.min(self.len) {
+        let (mut places, mut seen) = ([Position::new(0, 0, 0); MAX_SAMPLE], [0; MAX_SAMPLE]);
+        let mut count = 0;
+        while count < SAMPLE_ITEMS.min(self.len) {
             let Some(current) = self.tables.get(table).filter(|it| number < it.bucket_count())
             else {
                 (table, number) = ((table + 1) % self.tables.len(), 0);
@@ -317,16 +318,16 @@ impl Index {
             // An empty slot is written too, and then overwritten. That saves an unpredictable branch.
             let bucket = current.bucket(number);
             for slot in 0..BUCKET_SLOTS {
-                found.1[found.0] = Position::new(table, number, slot);
-                found.2[found.0] = bucket.states[slot];
-                found.0 += usize::from(bucket.is_occupied(slot));
+                places[count] = Position::new(table, number, slot);
+                seen[count] = bucket.states[slot];
+                count += usize::from(bucket.is_occupied(slot));
             }
             number += 1;
         }
         self.hand = (table, number);
-        (*positions, *states) = (found.1.into(), found.2.into());
-        positions.truncate(found.0);
-        states.truncate(found.0);
+        (*positions, *states) = (places.into(), seen.into());
+        positions.truncate(count);
+        states.truncate(count);
     }
 
     /// About `most` entries with the lowest hashes from `from` up, and where to go on. An entry

@@ -75,6 +75,14 @@ impl Items {
         self.slots.prefetch_use(location);
     }
 
+    pub(super) fn prefetch_cells(&self, location: Location) {
+        let record = self.slots.get(location);
+        for cell in Layout::read(record).0.cell_locations(record) {
+            prefetch(self.slots.get(cell), [0, 64]);
+            self.slots.prefetch_use(cell);
+        }
+    }
+
     #[inline]
     pub(super) fn key(&self, location: Location) -> &[u8] {
         record::key(self.slots.get(location))
