@@ -21,7 +21,7 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, Command};
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::ConfigError;
@@ -140,6 +140,8 @@ fn command_with(flags: Vec<Arg>) -> Command {
 /// change the verbosity while it runs.
 fn start_logging() {
     let targets = Targets::new().with_default(Level::WARN).with_target("tidecache", Level::DEBUG);
+    // It reports each call that fails, where our own lines report the fault once.
+    let targets = targets.with_target("openraft", LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(false)

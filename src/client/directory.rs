@@ -4,6 +4,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::peer::routes::check_layout;
 use crate::peer::{MAP_VERSION, NodeId, Routes, Sender};
+use crate::store::Partition;
 
 #[derive(Deserialize)]
 pub(super) struct Directory {
@@ -13,6 +14,13 @@ pub(super) struct Directory {
     /// In order of id.
     pub members: Vec<Member>,
     owners: Vec<NodeId>,
+    #[serde(default)]
+    replication: Option<Replication>,
+}
+
+#[derive(Deserialize)]
+struct Replication {
+    in_step: Vec<Vec<NodeId>>,
 }
 
 #[derive(Deserialize)]
@@ -39,7 +47,14 @@ impl Directory {
     /// A lone server is a cluster of one, with the number 0.
     pub(super) fn of_one(address: &str) -> Self {
         let members = vec![Member { id: 1, address: address.to_owned() }];
-        Self { version: MAP_VERSION, cluster: 0, epoch: 1, members, owners: vec![1] }
+        Self {
+            version: MAP_VERSION,
+            cluster: 0,
+            epoch: 1,
+            members,
+            owners: vec![1],
+            replication: None,
+        }
     }
 
     pub(super) fn check(&self) -> Result<(), &'static str> {
@@ -64,5 +79,9 @@ impl Routes for Directory {
 
     fn me(&self) -> Option<NodeId> {
         None
+    }
+
+    fn replicas(&self, partition: Partition) -> Option<&[NodeId]> {
+        Some(self.replication.as_ref()?.in_step.get(usize::from(partition))?)
     }
 }

@@ -49,7 +49,7 @@ async fn get_map(links: &Links, address: &str) -> Result<(Arc<Directory>, ItemLi
 impl ClientRouter {
     pub(super) async fn connect(options: Options) -> Result<Self, Error> {
         options.validate()?;
-        let dialer = Dialer { network: Arc::new(Dial::new(&options)?), secret: None };
+        let dialer = Dialer::new(Arc::new(Dial::new(&options)?), None);
         let (links, mut problems) = (Links::new(dialer.clone()), Vec::new());
         for address in &options.servers {
             match get_map(&links, address).await {

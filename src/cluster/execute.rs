@@ -15,9 +15,14 @@ use super::map::NodeId;
 use super::{Cluster, Features, LinkMemory, View};
 use crate::base::{Op, Outcome, Seconds};
 use crate::peer::message::put_json;
-use crate::peer::{Envelope, Operation, REPLY_BYTES, Reader, Sender, Verdict, codec, malformed};
+use crate::peer::{
+    Envelope, Frames, Operation, REPLY_BYTES, Reader, Sender, Verdict, await_replicas, codec,
+    malformed,
+};
 use crate::protocol::Output;
-use crate::store::{Applied, BATCH_KEYS, Batch, Caller, KeyHash, Partition, Store};
+use crate::store::{
+    Applied, BATCH_KEYS, Batch, Caller, KeyHash, Partition, Patience, Store, Unacknowledged,
+};
 
 /// A server, whether it is in a cluster or alone.
 #[derive(Clone, Copy)]
@@ -34,6 +39,19 @@ pub(crate) struct LinkState {
     /// The newest map sent back with bounced operations, so that a full pipeline gets it only once.
     epoch_sent: u64,
     services: BTreeMap<u8, LinkMemory>,
+    /// What the unsent replies wait for.
+    waiting: Unacknowledged,
+}
+
+impl LinkState {
+    /// Call it before each request is read, since that may send the replies in `out`.
+    #[inline]
+    pub(crate) async fn await_replicas(&mut self, frames: &Frames, out: &Output) -> io::Result<()> {
+        if !self.waiting.is_empty() && frames.would_send(out) {
+            Box::pin(await_replicas(&mut self.waiting)).await?;
+        }
+        Ok(())
+    }
 }
 
 impl Host<'_> {
@@ -53,8 +71,14 @@ impl Host<'_> {
         out: &mut Output,
     ) -> io::Result<()> {
         let sender: Sender = reader.record()?;
-        let bounced =
-            self.run(self.welcomes(sender), envelope, reader.operations(), caller, out)?;
+        let bounced = self.run(
+            self.welcomes(sender),
+            envelope,
+            reader.operations(),
+            caller,
+            &mut link.waiting,
+            out,
+        )?;
         let (known, map) = (sender.epoch.max(link.epoch_sent), self.cluster.filter(|_| bounced));
         if let Some(map) = map.and_then(|it| it.ownership.map()).filter(|map| map.epoch > known) {
             link.epoch_sent = map.epoch;
@@ -77,13 +101,15 @@ impl Host<'_> {
         service.answer(cluster, reader, link.services.entry(kind).or_default(), out).await
     }
 
-    /// Writes the time and each operation's verdict. True if any was bounced.
+    /// Writes the time and each operation's verdict, which must not be sent until `waiting` is over.
+    /// True if any was bounced.
     pub(crate) fn run<'a>(
         self,
         welcome: bool,
         envelope: Envelope,
         mut operations: impl Iterator<Item = io::Result<Operation<'a>>>,
         caller: &impl Caller,
+        waiting: &mut Unacknowledged,
         out: &mut Output,
     ) -> io::Result<bool> {
         let serving = welcome && self.cluster.is_none_or(|it| it.membership.may_serve());
@@ -127,7 +153,9 @@ impl Host<'_> {
                         }
                         codec::put_outcome(&outcome, out);
                     };
-                    match store.execute(caller, hash, key, op, reply) {
+                    // A replica lends nothing.
+                    let patience = Patience { waiting, takes_any_read: borrow.is_none() };
+                    match store.execute_with(Some(patience), caller, hash, key, op, reply) {
                         Applied::Done(()) => continue,
                         Applied::Lent => {}
                         Applied::Moved | Applied::Pending => may_be_lent = false,

@@ -2,12 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::map::store::raft::Call;
 use super::map::{Map, NodeId};
+use super::membership::founding::Introduction;
+use super::membership::recovery::Recover;
 use super::migration::{Begin, HandOver, Settle};
+use super::rejoin::Bequest;
+use super::replication::Follow;
 use super::{Heartbeat, Notice};
 use crate::peer::Request;
 use crate::peer::message::put_json;
 use crate::protocol::Output;
+use crate::store::{PackedFilter, Partition};
 
 /// Each variant says what its reply is.
 #[derive(Debug, Serialize, Deserialize)]
@@ -39,6 +45,18 @@ pub(crate) enum Message {
     Hello,
     /// The callee's map, if it is a member. `Option<Map>`.
     MemberMap,
+    /// From one node that has no cluster to another. `Introduction`.
+    Introduce(Box<Introduction>),
+    /// Whatever the call asks for.
+    Raft(Box<Call>),
+    /// `Promise`.
+    Recover(Recover),
+    /// `()`.
+    Bequest(Bequest),
+    /// A stand-in's notes on a partition of the copy on this link. `()`.
+    Sift(Partition, PackedFilter),
+    /// `Followed`.
+    Follow(Box<Follow>),
 }
 
 impl Request for Message {

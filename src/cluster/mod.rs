@@ -23,6 +23,7 @@ mod migration;
 mod notices;
 pub(crate) mod ownership;
 mod rejoin;
+mod replication;
 mod router;
 pub(crate) mod routing;
 mod serve;
@@ -30,6 +31,7 @@ mod serve;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tokio::runtime::Handle;
 
 use self::balance::meter::Meter;
 use self::control::Control;
@@ -40,13 +42,17 @@ pub(crate) use self::feature::{
 pub(crate) use self::local::Local;
 use self::map::Profile;
 use self::map::store::MapStore;
-pub(crate) use self::membership::liveness::Heartbeat;
+use self::membership::Founding;
+pub(crate) use self::membership::heartbeat::Heartbeat;
 pub(crate) use self::membership::{Membership, UpdateError};
 pub(crate) use self::message::Message;
 use self::migration::Migration;
 pub(crate) use self::notices::{Event, Notice, Notices, TIME_LIMIT};
-pub(crate) use self::ownership::{Ownership, OwnershipTable, Status, View};
+pub(crate) use self::ownership::{
+    FeedState, Ownership, OwnershipTable, PartitionState, Status, View,
+};
 pub(crate) use self::rejoin::{LastMembership, Loaded, Rejoin};
+use self::replication::Replication;
 pub(crate) use self::routing::Keyspace;
 use self::routing::Routing;
 use crate::base::Clock;
@@ -61,6 +67,8 @@ pub(crate) struct Options {
     pub map_store: Option<Box<dyn MapStore>>,
     /// The number of partitions, if this node founds the cluster. A power of two.
     pub partitions: usize,
+    /// The further copies of each partition, if this node founds the cluster.
+    pub replicas: u8,
     pub secret: Vec<u8>,
     pub paced: bool,
     pub network: Arc<dyn Network>,
@@ -78,6 +86,7 @@ impl Options {
             seeds,
             map_store: None,
             partitions,
+            replicas: 0,
             secret,
             paced: false,
             network,
@@ -95,6 +104,7 @@ pub(crate) struct Cluster {
     pub notices: Arc<Notices>,
     meter: Arc<Meter>,
     migration: Migration,
+    replication: Arc<Replication>,
     pub control: Control,
     pub routing: Routing,
 }
@@ -107,18 +117,26 @@ impl Cluster {
         clock: Clock,
         features: Arc<Features>,
     ) -> Arc<Self> {
-        let Options { profile, seeds, map_store, partitions, secret, paced, network, .. } = options;
+        let Options {
+            profile, seeds, map_store, partitions, replicas, secret, paced, network, ..
+        } = options;
         store.partition(1, clock.now());
-        let dialer = Dialer { network, secret: Some(secret.into()) };
+        let dialer = Dialer::new(network, Some(secret.into()));
         let (links, counts) = (Links::new(dialer.clone()), Counts::default());
         let local = Arc::new(Local { store, clock, profile, dialer, links, features, counts });
         let ownership = Arc::new(Ownership::new(&local));
-        let membership = Arc::new(Membership::new(&ownership, seeds, map_store, partitions));
+        let membership = Arc::new(Membership::new(
+            &ownership,
+            Founding { seeds, partitions, replicas },
+            map_store,
+        ));
         let rejoin = Arc::new(Rejoin::new(&membership));
         let notices = Arc::new(Notices::new(&membership, &rejoin, options.changes_by_clients));
         let meter = Arc::new(Meter::new(&membership));
         let migration = Migration::new(&membership, &rejoin, &notices, &meter, paced);
-        let (control, routing) = (Control::new(&membership, &meter), Routing::new(&ownership));
+        let replication = Arc::new(Replication::new(&membership, &notices, &meter, paced));
+        let (control, routing) =
+            (Control::new(&membership, &rejoin, &meter), Routing::new(&ownership));
         Arc::new(Self {
             local,
             ownership,
@@ -127,18 +145,23 @@ impl Cluster {
             notices,
             meter,
             migration,
+            replication,
             control,
             routing,
         })
     }
 
     /// Joins, and then does this node's share of the work for ever. Peers' links must be passed to
-    /// [`Self::serve_peer`] meanwhile.
-    pub(crate) async fn run(self: Arc<Self>) {
+    /// [`Self::serve_peer`] meanwhile. Changes go to replicas from the `workers`, of which there is
+    /// at least one.
+    pub(crate) async fn run(self: Arc<Self>, workers: Vec<Handle>) {
         tokio::join!(
             self.membership.run(),
             self.meter.run(),
             self.migration.run(),
+            self.replication.run(&workers),
+            self.rejoin.keep_restoring(),
+            self.control.heal(),
             join_all(self.local.features.services.iter().map(|it| it.run(&self))),
             self.routing.run(),
         );
@@ -156,6 +179,7 @@ impl Cluster {
         prefix: &[u8],
         delete: impl FnOnce() -> T,
     ) -> Option<T> {
+        self.replication.note_sweep();
         if self.ownership.lock().is_opening() {
             return None;
         }
@@ -166,6 +190,7 @@ impl Cluster {
 impl Source for Cluster {
     fn report(&self, figures: &mut Figures) {
         self.membership.report(figures);
+        self.replication.report(figures);
         report! { figures.gauge:
             "cluster_moves_failing" "1 while this node cannot send its partitions." => self.migration.sending.stands(),
             "cluster_recording_failing" "1 while moves cannot be put in the map." => self.migration.recording.stands(),

@@ -15,6 +15,7 @@ use crate::peer::{
     Routes,
 };
 use crate::protocol::Output;
+use crate::store::Unacknowledged;
 
 impl Router for Cluster {
     fn routes(&self) -> Option<Arc<dyn Routes>> {
@@ -55,8 +56,9 @@ impl LocalNode for Cluster {
         terms: Envelope,
         operations: &mut dyn Iterator<Item = Operation<'a>>,
         out: &mut Output,
-    ) -> io::Result<()> {
-        self.host().run(true, terms, operations.map(Ok), &(), out).map(drop)
+    ) -> io::Result<Unacknowledged> {
+        let mut waiting = Unacknowledged::default();
+        self.host().run(true, terms, operations.map(Ok), &(), &mut waiting, out).map(|_| waiting)
     }
 
     fn resolves(&self, key: &[u8], op: &Op<'_>) -> bool {

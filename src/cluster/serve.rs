@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::local::Count;
 use super::migration::Intake;
+use super::replication::Session;
 use super::{Cluster, LinkState, Message};
 use crate::base::{Op, Outcome};
 use crate::peer::message::put_json;
@@ -17,6 +18,8 @@ use crate::protocol::Output;
 use crate::store::Caller;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(5);
+/// After a frame of changes of this size, the thread's other work gets a turn.
+const YIELD_BYTES: usize = 64 << 10;
 
 /// How the server around this node answers operators' questions that other nodes pass on.
 pub(crate) type Inspector<'a> = &'a (dyn Fn(Value) -> Result<Value, String> + Sync);
@@ -49,8 +52,9 @@ impl Cluster {
         inspect: Inspector<'_>,
     ) -> io::Result<()> {
         let (mut frames, mut link, mut intake) = (Frames::default(), LinkState::default(), None);
-        let out = &mut Output::default();
+        let (out, mut session) = (&mut Output::default(), None);
         loop {
+            link.await_replicas(&frames, out).await?;
             let frame = frames.next_request(&mut stream, out).await?;
             let (start, mut reader) = (out.begin_frame(), Reader(&frame));
             let (envelope, kind) = Envelope::open(&mut reader, out)?;
@@ -65,12 +69,23 @@ impl Cluster {
                         intake.as_ref().ok_or_else(|| malformed("items outside a copy"))?;
                     out.put(&[Intake::receive(intake, reader)?.into()]);
                 }
+                kind if kind == Kind::Changes as u8 => {
+                    self.replication.receive(session.as_ref(), reader, out)?
+                }
                 kind if kind == Kind::Message as u8 && envelope.has_expired() => {
                     self.local.counts.add(Count::LateFrames, 1);
                     put_json(&Err::<(), _>(TOO_LATE), out);
                 }
                 kind if kind == Kind::Message as u8 => match serde_json::from_slice(reader.0) {
-                    Ok(message) => self.answer_message(message, &mut intake, inspect, out),
+                    Ok(message) => {
+                        Box::pin(self.answer_message(
+                            message,
+                            (&mut intake, &mut session),
+                            inspect,
+                            out,
+                        ))
+                        .await
+                    }
                     // It may be a message of a later release.
                     Err(error) if error.is_data() => {
                         put_json(&Err::<(), _>(error.to_string()), out)
@@ -81,17 +96,17 @@ impl Cluster {
             }
             out.end_frame(start);
             // A peer that keeps the link full must not keep this thread's clients waiting.
-            if intake.is_some() {
+            if intake.is_some() || (session.is_some() && frame.len() > YIELD_BYTES) {
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    /// `intake` is the copy that is open on the link.
-    fn answer_message<'a>(
+    /// `intake` is the copy that is open on the link, and `session` the stream of changes.
+    async fn answer_message<'a>(
         &'a self,
         message: Message,
-        intake: &mut Option<Intake<'a>>,
+        (intake, session): (&mut Option<Intake<'a>>, &mut Option<Session>),
         inspect: Inspector<'_>,
         out: &mut Output,
     ) {
@@ -101,7 +116,19 @@ impl Cluster {
         let Self { ownership, membership, migration, .. } = self;
         match message {
             Message::Hello => reply(Ok(Hello::now()), out),
-            Message::Map => reply(Ok(ownership.map().as_deref()), out),
+            // A node that took up the map of a cluster that is stopping could wait for it for ever.
+            Message::Map => {
+                reply(Ok(ownership.map().filter(|_| !ownership.lock().is_leaving).as_deref()), out)
+            }
+            Message::Introduce(theirs) => reply(membership.meet(&theirs), out),
+            Message::Raft(call) => put_json(&membership.answer_raft(*call).await, out),
+            Message::Recover(recover) => reply(Ok(membership.promise(&recover)), out),
+            Message::Bequest(bequest) => reply(Ok(self.rejoin.inherit(bequest)), out),
+            Message::Follow(follow) => reply(self.replication.follow(*follow, session), out),
+            Message::Sift(partition, notes) => match intake {
+                Some(intake) => reply(Ok(intake.sift(partition, &notes).await), out),
+                None => reply(Err::<(), _>("no copy is open"), out),
+            },
             Message::MemberMap => reply(
                 Ok(ownership.view().filter(|it| it.me.is_some()).as_ref().map(|it| &*it.map)),
                 out,

@@ -10,6 +10,8 @@ use super::value::{self, KIB, MIB, Size, TIB, list, number, size, switch, unless
 use super::{ConfigError, EtcdConfig, Secret, address, secret};
 use crate::base::MAX_PARTITIONS;
 
+pub(crate) const MAX_REPLICAS: u8 = 2;
+const MAX_BOOTSTRAP: u32 = 4096;
 const MAX_HOST_BYTES: usize = 253;
 const MAX_NAME_CHARS: usize = 64;
 const MAX_INTERVAL: Duration = Duration::from_secs(24 * 3600);
@@ -38,8 +40,19 @@ pub struct ClusterConfig {
     pub paced: bool,
     /// Turns automatic scaling on, with this time between checks of the load: up to a day.
     pub auto_scale: Option<Duration>,
-    /// Keeps the map in etcd, which brings automatic failover. Excludes `join`.
+    /// Lets automatic scaling drain a node whose items do not fit elsewhere.
+    pub auto_scale_evict: bool,
+    /// Keeps the map in etcd, and not among the nodes. Excludes `join`.
     pub etcd: Option<EtcdConfig>,
+    /// Founds a cluster once this many nodes that have none have met through `join`. The node then
+    /// becomes active by itself, also when it joins later.
+    pub bootstrap: Option<u32>,
+    /// The further copies of each partition if this node founds the cluster: 0 to 2.
+    pub replicas: u8,
+    /// Copies of a partition go to different zones where possible.
+    pub zone: Option<String>,
+    /// Whether a dead node may be replaced with no operator. If any member says no, none is.
+    pub failover: bool,
 }
 
 impl ClusterConfig {
@@ -55,7 +68,12 @@ impl ClusterConfig {
             network_bytes_per_second: 1200 << 20,
             paced: true,
             auto_scale: None,
+            auto_scale_evict: false,
             etcd: None,
+            bootstrap: None,
+            replicas: 0,
+            zone: None,
+            failover: true,
         }
     }
 }
@@ -87,6 +105,9 @@ impl ClusterDraft {
         needs("join", !self.config.join.is_empty(), "--cluster-listen", is_node)?;
         needs("etcd", etcd.is_given(), "--cluster-listen", is_node)?;
         needs("auto_scale", self.auto_scale, "--cluster-listen", is_node)?;
+        needs("bootstrap", self.config.bootstrap.is_some(), "--cluster-listen", is_node)?;
+        needs("replicas", self.config.replicas > 0, "--cluster-listen", is_node)?;
+        needs("auto_scale_evict", self.config.auto_scale_evict, "--auto-scale", self.auto_scale)?;
         let etcd = etcd.finish()?;
         let Some(listen) = self.listen else { return Ok(None) };
         Ok(Some(ClusterConfig {
@@ -110,8 +131,25 @@ pub(super) static ROWS: &[Setting] = &[
         .help("This node's name in `tidecache admin` (default: its cluster address)")
         .apply(|d, text| set(&mut d.cluster.config.name, unless_empty(text))),
     row("join", None, Form::List("HOST:PORT"))
-        .help("Join the cluster of these members, as a standby")
+        .help("Join the cluster of these members; without --bootstrap, as a standby")
         .apply(|d, text| set(&mut d.cluster.config.join, list(text))),
+    row("bootstrap", None, Form::Value("N"))
+        .help("Found a cluster once N nodes of --join have met, and become active with no operator")
+        .apply(|d, text| {
+            set(
+                &mut d.cluster.config.bootstrap,
+                unless_empty(text).map(|it: String| number(&it)).transpose()?,
+            )
+        }),
+    row("replicas", None, Form::Value("N"))
+        .help("Further copies of each partition in a new cluster: 0, 1 or 2 (default: 0)")
+        .apply(|d, text| set(&mut d.cluster.config.replicas, number(text)?)),
+    row("zone", None, Form::Value("NAME"))
+        .help("This node's zone; copies of a partition go to different zones where possible")
+        .apply(|d, text| set(&mut d.cluster.config.zone, unless_empty(text))),
+    row("failover", None, Form::Value("on|off"))
+        .help("Replace a dead node with no operator (default: on)")
+        .apply(|d, text| set(&mut d.cluster.config.failover, switch(text)?)),
     row("cluster_secret", None, Form::Value("SECRET"))
         .help("The secret that nodes prove to each other; required unless they are on loopback")
         .apply(|d, text| set(&mut d.cluster.secret.text, unless_empty(text))),
@@ -130,6 +168,9 @@ pub(super) static ROWS: &[Setting] = &[
     row("auto_scale", None, Form::Switch)
         .help("Rebalance, and activate and drain standbys, as the load changes")
         .apply(|d, text| set(&mut d.cluster.auto_scale, switch(text)?)),
+    row("auto_scale_evict", None, Form::Switch)
+        .help("Let the automatic mode evict items in order to drain a node")
+        .apply(|d, text| set(&mut d.cluster.config.auto_scale_evict, switch(text)?)),
     row("auto_scale_interval", None, Form::Value("TIME"))
         .help("Time between checks of the load (default: 10s)")
         .apply(|d, text| set(&mut d.cluster.auto_scale_interval, value::time(text)?)),
@@ -141,6 +182,7 @@ impl ClusterConfig {
         let problem = format!("--join and --etcd exclude each other; {fix}");
         refuse_if(self.etcd.is_some() && !self.join.is_empty(), "join", problem)?;
         self.validate_addresses()?;
+        self.validate_founding()?;
         if let Some(name) = &self.name {
             printable("node_name", "a node's name", name, MAX_NAME_CHARS)?;
         }
@@ -156,6 +198,26 @@ impl ClusterConfig {
             refuse_if(time.is_zero() || time > MAX_INTERVAL, "auto_scale_interval", problem)?;
         }
         self.etcd.iter().try_for_each(EtcdConfig::validate)
+    }
+
+    fn validate_founding(&self) -> Checked {
+        within("replicas", "the number of replicas", self.replicas, 0, MAX_REPLICAS)?;
+        if let Some(zone) = &self.zone {
+            printable("zone", "a zone's name", zone, MAX_NAME_CHARS)?;
+        }
+        let Some(count) = self.bootstrap else { return Ok(()) };
+        within(
+            "bootstrap",
+            "the number of nodes",
+            count,
+            1,
+            MAX_BOOTSTRAP.min(self.partitions.max(1)),
+        )?;
+        needs("bootstrap", true, "--join or --etcd", !self.join.is_empty() || self.etcd.is_some())?;
+        let (replicas, needed) = (self.replicas, u32::from(self.replicas) + 1);
+        let problem =
+            format!("{replicas} replicas need {needed} nodes, and --bootstrap is {count}");
+        refuse_if(count < needed, "replicas", problem)
     }
 
     fn validate_addresses(&self) -> Checked {
@@ -228,6 +290,11 @@ mod tests {
             ("cluster_advertise=0.0.0.0:1", "HOST:PORT"),
             ("join=a", "HOST:PORT"),
             ("join=a:0", "HOST:PORT"),
+            ("replicas=3", "0 to 2"),
+            ("bootstrap=3", "--join or --etcd"),
+            ("join=a:1 bootstrap=0", "1 to 1024"),
+            ("join=a:1 bootstrap=2 replicas=2", "need 3 nodes"),
+            ("auto_scale_evict=on", "--auto-scale"),
             ("partitions=0", "power of two"),
             ("partitions=1000", "power of two"),
             ("partitions=32768", "power of two"),

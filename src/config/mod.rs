@@ -35,6 +35,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::ClusterConfig;
+pub(crate) use cluster::MAX_REPLICAS;
 pub use coded::{CodedConfig, SolverName};
 pub(crate) use connections::MAX_THREADS;
 pub use cooperative::CooperativeConfig;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
 
 use super::frames::{Frames, shrink_if_sent};
 use super::terms::{Reading, Terms};
-use super::{Network, Stream, malformed};
+use super::{Stream, malformed};
 use crate::protocol::Output;
 
 /// A link with calls outstanding ends after this many checks without progress. Counting
@@ -23,7 +23,7 @@ const UNSENT_BYTES: usize = 256 << 10;
 /// A frame of this size is sent from its caller's buffer.
 const UNCOPIED_BYTES: usize = 32 << 10;
 /// How often the callee of a broken link is checked for having stopped.
-const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
+const STOP_CHECK: Duration = Duration::from_millis(10);
 
 pub(super) struct Call {
     pub frame: Output,
@@ -165,8 +165,8 @@ impl Conversation {
     }
 
     /// After a failure, lets each caller go once its frame can no longer be run: when that has
-    /// expired, or when nothing listens at the callee's address.
-    pub(super) async fn wind_up(self, network: &dyn Network, address: &str) {
+    /// expired, or when the callee has stopped.
+    pub(super) async fn wind_up(self, has_stopped: impl Fn() -> bool) {
         let in_doubt = self.awaited.into_iter().filter_map(|it| match it {
             Awaited::Enveloped(reply, Some(expired_at)) => Some((expired_at, reply)),
             _ => None,
@@ -180,12 +180,8 @@ impl Conversation {
             }
         };
         let stop = async {
-            loop {
-                match timeout(REDIAL_INTERVAL, network.connect(address)).await {
-                    Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => return,
-                    other => drop(other),
-                }
-                sleep(REDIAL_INTERVAL).await;
+            while !has_stopped() {
+                sleep(STOP_CHECK).await;
             }
         };
         tokio::select! {

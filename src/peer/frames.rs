@@ -69,6 +69,12 @@ impl Frames {
         self.buffer.first_chunk().map(|length| u32::from_le_bytes(*length) as usize)
     }
 
+    /// Whether [`Self::next_request`] would send what is in `out`.
+    pub(crate) fn would_send(&self, out: &Output) -> bool {
+        out.remaining() >= REPLY_BYTES
+            || self.announced().is_none_or(|it| self.buffer.len() - 4 < it)
+    }
+
     /// The next frame, if all of it has been read.
     pub(super) fn next(&mut self) -> io::Result<Option<Bytes>> {
         match self.announced() {

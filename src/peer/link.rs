@@ -11,8 +11,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::conversation::{Call, Conversation};
+use super::stops::Stops;
 use super::terms::{Terms, VERSION};
 use super::{Kind, Network, Stream, handshake};
+use crate::base::BootInstant;
 use crate::protocol::Output;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(1);
@@ -25,14 +27,15 @@ const SUSPICION: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{cause}")]
 pub(crate) struct Failure {
-    /// `ConnectionRefused` only if the call was not sent, and nothing listens at the address.
     pub kind: io::ErrorKind,
+    /// False only if the callee cannot have got the call.
+    pub was_sent: bool,
     pub cause: Arc<str>,
 }
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self { kind: error.kind(), cause: error.to_string().into() }
+        Self { kind: error.kind(), was_sent: true, cause: error.to_string().into() }
     }
 }
 
@@ -57,9 +60,15 @@ pub(crate) struct Dialer {
     pub network: Arc<dyn Network>,
     /// `None` for the client library, whose network logs in by itself.
     pub secret: Option<Arc<[u8]>>,
+    /// What all of its links have seen.
+    pub stops: Arc<Stops>,
 }
 
 impl Dialer {
+    pub(crate) fn new(network: Arc<dyn Network>, secret: Option<Arc<[u8]>>) -> Self {
+        Self { network, secret, stops: Arc::default() }
+    }
+
     /// Starts to connect, on the current runtime.
     pub(crate) fn open(&self, address: &str) -> Link {
         let (calls, mut queue) = mpsc::unbounded_channel();
@@ -67,18 +76,27 @@ impl Dialer {
         let (dialer, address, progress) =
             (self.clone(), address.to_owned(), Arc::clone(&link.progress));
         tokio::spawn(async move {
-            let mut conversation = Conversation::default();
+            let (mut conversation, mut connected_at) = (Conversation::default(), None);
             let ended = async {
                 let stream = dialer.connect(&address).await?;
                 progress.connected.get_or_init(|| ());
+                connected_at = Some(BootInstant::now());
                 conversation.run(stream, &mut queue, dialer.hello()).await
             };
-            if let Err(error) = ended.await {
-                // Callers wake when their calls are dropped, and then find this.
-                progress.ended.get_or_init(|| (Instant::now(), error.into()));
-                drop(queue);
-                conversation.wind_up(&*dialer.network, &address).await;
-            }
+            let Err(error) = ended.await else { return };
+            let was_closed = error.kind() == io::ErrorKind::UnexpectedEof;
+            let failure = Failure { was_sent: connected_at.is_some(), ..error.into() };
+            // Callers wake when their calls are dropped, and then find this.
+            progress.ended.get_or_init(|| (Instant::now(), failure));
+            drop(queue);
+            let Some(connected_at) = connected_at else { return };
+            let probe = async {
+                if was_closed {
+                    dialer.stops.probe(&*dialer.network, &address).await;
+                }
+            };
+            let has_stopped = || dialer.stops.since(connected_at, &address).is_some();
+            tokio::join!(probe, conversation.wind_up(has_stopped));
         });
         link
     }
@@ -159,7 +177,7 @@ impl Links {
                 return link.clone();
             }
             suspicion = (failure.kind == io::ErrorKind::TimedOut && when.elapsed() < SUSPICION)
-                .then(|| failure.clone());
+                .then(|| Failure { was_sent: false, ..failure.clone() });
         }
         self.by_address.retain(|_, link| {
             link.progress.ended.get().is_none_or(|(when, _)| when.elapsed() < SUSPICION)

@@ -46,7 +46,7 @@ impl Unanswered {
         matches!(self, Self::Declined(why) if why == TOO_LATE)
     }
 
-    /// Whether nothing listens at the peer's address.
+    /// Whether the peer's address refuses connections. A firewall may do that for a live process.
     pub(crate) fn is_absent(&self) -> bool {
         matches!(self, Self::Link(failure) if failure.kind == std::io::ErrorKind::ConnectionRefused)
     }

@@ -14,17 +14,18 @@ pub(crate) mod link;
 pub(crate) mod loans;
 pub(crate) mod message;
 pub(crate) mod routes;
+mod stops;
 pub(crate) mod terms;
 
 use std::io;
 
 use async_trait::async_trait;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 
 pub(crate) use self::batch::reply_room::ReplyRoom;
 pub(crate) use self::batch::{
-    BOUNCE_LIMIT, Done, FRAME_BYTES, LocalCopies, LocalNode, RoutedBatch, Router,
+    BOUNCE_LIMIT, Done, FRAME_BYTES, LocalCopies, LocalNode, RoutedBatch, Router, await_replicas,
 };
 pub(crate) use self::codec::{Change, Operation, Reader, Sender, Skew, Verdict};
 pub(crate) use self::frames::{Frames, REPLY_BYTES};
@@ -41,7 +42,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 /// How a node reaches others. Tests put a faulty network here.
 #[async_trait]
 pub(crate) trait Network: Send + Sync {
-    /// `ConnectionRefused` must mean that no process is listening.
+    /// A name is looked up again at each call.
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>>;
 }
 
@@ -50,7 +51,12 @@ pub(crate) struct Tcp;
 #[async_trait]
 impl Network for Tcp {
     async fn connect(&self, address: &str) -> io::Result<Box<dyn Stream>> {
-        let stream = TcpStream::connect(address).await?;
+        let mut found: Vec<_> = lookup_host(address).await?.collect();
+        // One name may stand for many nodes, and each call should have a chance of each.
+        let prefers_v4 = found.first().is_some_and(|it| it.is_ipv4());
+        fastrand::shuffle(&mut found);
+        found.sort_by_key(|it| it.is_ipv4() != prefers_v4);
+        let stream = TcpStream::connect(&found[..]).await?;
         stream.set_nodelay(true)?;
         Ok(Box::new(stream) as Box<dyn Stream>)
     }
@@ -70,6 +76,8 @@ pub(crate) enum Kind {
     Welcome = 6,
     /// An [`Envelope`](terms::Envelope), and then a frame of another kind.
     Envelope = 7,
+    /// An owner's changes, for a replica.
+    Changes = 8,
 }
 
 pub(crate) fn malformed(what: impl std::fmt::Display) -> io::Error {

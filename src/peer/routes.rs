@@ -18,6 +18,12 @@ pub(crate) trait Routes: Send + Sync {
     fn address(&self, node: NodeId) -> Option<&str>;
     /// The caller's own id, if it is a member.
     fn me(&self) -> Option<NodeId>;
+    /// The nodes that have all of a partition besides its owner, if the cluster keeps replicas.
+    fn replicas(&self, partition: Partition) -> Option<&[NodeId]>;
+
+    fn is_replicated(&self) -> bool {
+        self.replicas(0).is_some()
+    }
 
     #[inline]
     fn partition(&self, key: &[u8]) -> Partition {

@@ -179,15 +179,19 @@ impl Server {
                 Arc::clone(&cluster),
                 Arc::clone(&workers),
             ));
-            if let Some(interval) = node.config.cluster.as_ref().and_then(|it| it.auto_scale) {
+            let settings = node.config.cluster.as_ref();
+            if let Some((interval, may_evict)) =
+                settings.and_then(|it| Some((it.auto_scale?, it.auto_scale_evict)))
+            {
                 let cluster = Arc::clone(&cluster);
                 tasks.spawn(async move {
-                    cluster.control.auto_scale(interval).await;
+                    cluster.control.auto_scale(interval, may_evict).await;
                     Ok(())
                 });
             }
+            let running = cluster.run(workers.runtimes());
             tasks.spawn(async {
-                cluster.run().await;
+                running.await;
                 Ok(())
             });
         }
@@ -199,6 +203,9 @@ impl Server {
             },
             failed => failed,
         };
+        if let Some(cluster) = node.cluster.as_ref().filter(|_| result.is_ok()) {
+            cluster.rejoin.leave(node.config.snapshot.is_some()).await;
+        }
         let stopped_at = node.clock.now();
         tasks.shutdown().await;
         workers.stop().await;

@@ -12,8 +12,8 @@ use super::net::peers::OverTls;
 use super::node::Node;
 use super::policies::Policies;
 use crate::base::{Clock, ItemLimit, random_seed};
-use crate::cluster::map::Profile;
 use crate::cluster::map::store::etcd::EtcdStore;
+use crate::cluster::map::{Profile, RELEASE};
 use crate::cluster::{Cluster, Features, Keyspace, Options};
 use crate::coded;
 use crate::config::tls::Tls;
@@ -115,7 +115,13 @@ fn cluster_options(
             network_bytes_per_second: cluster.network_bytes_per_second,
             lends: config.copies.scheme == CopyScheme::Callback,
             prefixes,
+            release: RELEASE,
+            zone: cluster.zone.clone().unwrap_or_default(),
+            failover_off: !cluster.failover,
+            bootstrap: cluster.bootstrap,
+            founds: cluster.join.is_empty() && cluster.etcd.is_none(),
         },
+        replicas: cluster.replicas,
         changes_by_clients: Box::new(move || telemetry.counters.changes()),
         seeds: cluster.join.clone(),
         map_store: etcd.map(|store| Box::new(store) as _),

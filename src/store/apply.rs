@@ -24,6 +24,9 @@ impl Shard {
                 _ => 0,
             };
             partitions.note_traffic(target.hash, target.key.len() + value_bytes);
+            if old.is_none() && op.may_change() {
+                self.report_missed_write(target);
+            }
         }
         match op {
             Op::Get(get) => return self.get(target, old, get),
@@ -52,7 +55,12 @@ impl Shard {
     }
 
     #[inline(always)]
-    fn get(&mut self, target: Target<'_>, old: Option<Resident>, get: &Get) -> Outcome<'_> {
+    pub(super) fn get(
+        &mut self,
+        target: Target<'_>,
+        old: Option<Resident>,
+        get: &Get,
+    ) -> Outcome<'_> {
         if !get.peek {
             self.extensions.iter_mut().for_each(|it| it.read(target.key, old.is_some()));
         }

@@ -4,6 +4,7 @@
 //! client library all end in [`Batch::execute`]. They differ only in their [`Caller`].
 
 use super::Batch;
+use super::gate::{Gate, Patience};
 use super::hash::KeyHash;
 use super::shard::Target;
 use crate::base::{Get, Op, Outcome};
@@ -62,6 +63,20 @@ impl Batch<'_> {
         op: &Op<'_>,
         reply: impl FnOnce(Outcome<'_>) -> T,
     ) -> Applied<T> {
+        self.execute_with(None, caller, hash, key, op, reply)
+    }
+
+    /// The same. Without `patience`, an operation whose reply would have to wait is pending.
+    #[inline(always)]
+    pub(crate) fn execute_with<T>(
+        &mut self,
+        patience: Option<Patience<'_>>,
+        caller: &(impl Caller + ?Sized),
+        hash: KeyHash,
+        key: &[u8],
+        op: &Op<'_>,
+        reply: impl FnOnce(Outcome<'_>) -> T,
+    ) -> Applied<T> {
         if caller.defers(key) {
             return Applied::Pending;
         }
@@ -71,10 +86,13 @@ impl Batch<'_> {
         let may_write = !matches!(op, Op::Get(Get { touch: None, contest: None, .. }));
         self.wrote = may_write;
         let (target, shard) = (Target { key, hash, now: self.now }, self.shard(hash));
+        let gate = shard.gate(target);
         if shard.is_claimed(key) {
             return Applied::Pending;
-        } else if !shard.serves(hash) {
-            return Applied::Moved;
+        } else if gate != Gate::Open
+            && let Some(obstacle) = shard.obstacle(target, op, patience.as_ref())
+        {
+            return obstacle;
         } else if may_write
             && !shard.extensions.iter_mut().all(|it| it.admits(target, op, view!(shard)))
         {
@@ -83,6 +101,9 @@ impl Batch<'_> {
         let outcome = shard.apply(target, op);
         caller.count(key, op, &outcome);
         let replied = reply(outcome);
+        if let Some(patience) = patience.filter(|_| gate == Gate::Journaled) {
+            shard.partitions.iter().for_each(|it| it.journals.hold(hash, patience.waiting));
+        }
         if caller.is_logged() {
             // Writing to the log may block.
             self.unlock();

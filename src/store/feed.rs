@@ -3,7 +3,7 @@
 //! Every change goes through [`Shard::report`]. An [`Extension`](super::Extension) sees it at once,
 //! under the shard's lock. A reader that works at its own pace holds a [`Cursor`], which collects
 //! the keys that have changed. The reader then looks up their present state, so a hot key takes
-//! one entry however often it is written.
+//! one entry however often it is written. A [journal](super::journal) is a cursor that replies wait for.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::hash::KeyHash;
 use super::items::record::Layout;
 use super::partitions::HashedKey;
-use super::shard::{Shard, policy_size};
+use super::shard::{Shard, Target, policy_size};
 use super::stats::Census;
 use super::{Location, Partition, Store};
 use crate::base::Seconds;
@@ -67,7 +67,7 @@ pub(super) struct Unread {
 }
 
 impl Unread {
-    fn note(&mut self, Change { hash, key, .. }: Change<'_>) {
+    fn note(&mut self, hash: KeyHash, key: &[u8]) {
         if let Ok(keys) = &mut self.keys
             && self.follows[usize::from(hash.partition(self.follows.len()))]
             && !keys.contains(key)
@@ -96,8 +96,17 @@ impl Shard {
             return claimant.changed(change, shard);
         }
         self.partitions.iter_mut().for_each(|it| it.count(change));
-        self.cursors.iter_mut().for_each(|it| it.note(change));
+        self.cursors.iter_mut().for_each(|it| it.note(hash, key));
         self.extensions.iter_mut().for_each(|it| it.changed(change, shard));
+    }
+
+    /// A client has tried to change a key that is not here. An older value of it that lies
+    /// elsewhere must not come back.
+    pub(super) fn report_missed_write(&mut self, Target { key, hash, .. }: Target<'_>) {
+        if !self.is_claimed(key) {
+            self.partitions.iter_mut().for_each(|it| it.note_missed_write(hash, key));
+            self.cursors.iter_mut().for_each(|it| it.note(hash, key));
+        }
     }
 
     pub(super) fn report_flush(&mut self) {

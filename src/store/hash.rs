@@ -26,7 +26,9 @@ pub(super) const MAX_SHARDS: usize = 1024;
 /// The top bits are those of XXH3-64, so the keys of one cluster partition lie together. The rest
 /// are seeded at random, so that no client can choose keys that collide. The chunks of one item
 /// share a partition and a shard.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub(crate) struct KeyHash(pub u64);
 
 /// The partition of a key among `count`, a power of two: the top bits of its fixed hash. A chunk

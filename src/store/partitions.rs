@@ -1,11 +1,16 @@
 //! The store's part in a cluster: gates that say which partitions may be served, tallies of each
 //! partition, and the listing, export and import of their items.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::feed::Change;
+use super::feed::{Change, ChangeKind};
+use super::filter::KeyFilter;
+use super::gate::Gate;
 use super::hash::KeyHash;
-use super::{PARTS_AHEAD, ScanCursor, Store};
+use super::journal::Journals;
+use super::{Batch, PARTS_AHEAD, ScanCursor, Store, partition_of};
 use crate::base::{Expiry, Seconds};
 use crate::policy::Departure;
 
@@ -25,20 +30,32 @@ pub(crate) struct Tally {
 
 /// One shard's view of the partitions. Each shard has its own gates, so once the last has been shut
 /// no operation is running behind any of them.
+#[derive(Default)]
 pub(super) struct Partitions {
-    /// Whether each partition's gate is open, and its tally.
-    all: Box<[(bool, Tally)]>,
+    all: Box<[(Gate, Tally)]>,
+    pub journals: Journals,
+    /// Keys that may not be read through [`Gate::Reads`].
+    pub unstable: BTreeSet<Box<[u8]>>,
+    /// For each partition, where to note writes that find no item. It is empty while there is nowhere.
+    filters: Arc<[Option<Arc<KeyFilter>>]>,
 }
 
 impl Partitions {
     #[inline]
-    fn of(&mut self, hash: KeyHash) -> &mut (bool, Tally) {
+    fn of(&mut self, hash: KeyHash) -> &mut (Gate, Tally) {
         &mut self.all[usize::from(hash.partition(self.all.len()))]
     }
 
     #[inline]
-    pub(super) fn is_open(&self, hash: KeyHash) -> bool {
+    pub(super) fn gate(&self, hash: KeyHash) -> Gate {
         self.all[usize::from(hash.partition(self.all.len()))].0
+    }
+
+    pub(super) fn note_missed_write(&mut self, hash: KeyHash, key: &[u8]) {
+        self.journals.note(hash, key);
+        if let Some(Some(filter)) = self.filters.get(usize::from(hash.partition(self.all.len()))) {
+            filter.insert(key);
+        }
     }
 
     #[inline]
@@ -46,7 +63,12 @@ impl Partitions {
         self.of(hash).1.traffic_bytes += REQUEST_BYTES + bytes as u64;
     }
 
-    pub(super) fn count(&mut self, Change { kind, hash, bytes, .. }: Change<'_>) {
+    pub(super) fn count(&mut self, Change { kind, hash, key, bytes }: Change<'_>) {
+        if let ChangeKind::Stored | ChangeKind::Amended | ChangeKind::Removed(Departure::Deleted) =
+            kind
+        {
+            self.journals.note(hash, key);
+        }
         let (_, tally) = self.of(hash);
         tally.items = tally.items.wrapping_add_signed(kind.items());
         tally.bytes = tally.bytes.wrapping_add_signed(kind.items() * i64::from(bytes));
@@ -62,7 +84,7 @@ impl Partitions {
 pub(crate) struct FlushMark(u64, bool);
 
 impl Store {
-    fn each_shard(&self, now: Seconds, mut visit: impl FnMut(&mut Partitions)) {
+    pub(super) fn each_shard(&self, now: Seconds, mut visit: impl FnMut(&mut Partitions)) {
         for mut shard in self.each_locked(now) {
             shard.partitions.iter_mut().for_each(|it| visit(it));
         }
@@ -73,17 +95,33 @@ impl Store {
         for mut shard in self.each_locked(now) {
             shard.flush();
             let all = vec![Default::default(); count].into();
-            shard.partitions = Some(Box::new(Partitions { all }));
+            shard.partitions = Some(Box::new(Partitions { all, ..Partitions::default() }));
         }
     }
 
-    /// Opens or closes the gate of each partition.
-    pub(crate) fn set_gates(&self, gates: &[(Partition, bool)], now: Seconds) {
+    pub(crate) fn set_gates(&self, gates: &[(Partition, Gate)], now: Seconds) {
         if !gates.is_empty() {
             self.each_shard(now, |it| {
                 gates.iter().for_each(|&(partition, gate)| it.all[usize::from(partition)].0 = gate)
             });
         }
+    }
+
+    /// Says for each partition where the writes that find no item are to be noted.
+    pub(crate) fn set_filters(&self, filters: &Arc<[Option<Arc<KeyFilter>>]>, now: Seconds) {
+        self.each_shard(now, |it| it.filters = Arc::clone(filters));
+    }
+
+    /// The unstable keys of `partitions`, which are in order.
+    pub(crate) fn unstable_keys(&self, partitions: &[Partition], now: Seconds) -> Vec<HashedKey> {
+        let mut keys = Vec::new();
+        self.each_shard(now, |it| {
+            let is_wanted =
+                |key: &[u8]| partitions.binary_search(&partition_of(key, it.all.len())).is_ok();
+            let wanted = it.unstable.iter().filter(|key| is_wanted(key));
+            keys.extend(wanted.map(|key| (self.hash(key), key.clone())));
+        });
+        keys
     }
 
     pub(crate) fn tallies(&self, now: Seconds) -> Vec<Tally> {
@@ -163,5 +201,14 @@ impl Store {
     /// Seconds until a delayed flush.
     pub(crate) fn flush_due_in(&self, now: Seconds) -> Option<u32> {
         self.next_flush(now).remaining(now)
+    }
+}
+
+impl Batch<'_> {
+    /// A key that is not stable may not be read through [`Gate::Reads`].
+    pub(crate) fn set_stable(&mut self, hash: KeyHash, key: &[u8], is_stable: bool) {
+        if let Some(Partitions { unstable, .. }) = self.shard(hash).partitions.as_deref_mut() {
+            _ = if is_stable { unstable.remove(key) } else { unstable.insert(key.into()) };
+        }
     }
 }

@@ -327,7 +327,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn serves(&self, hash: KeyHash) -> bool {
-        self.partitions.as_ref().is_none_or(|partitions| partitions.is_open(hash))
+        self.partitions.as_ref().is_none_or(|partitions| partitions.gate(hash).is_open())
     }
 
     pub(super) fn item(&self, location: Location) -> Item<'_> {

@@ -25,21 +25,20 @@ impl Store {
             .or((following.shard < self.shards.len()).then_some(following))
     }
 
-    /// Shows `visit` about `most` of the live items that are being served, and returns where to go on.
+    /// Shows `visit` about `most` live items, and whether each is being served. Returns where to go on.
     fn step(
         &self,
         cursor: ScanCursor,
         most: usize,
         now: Seconds,
-        mut visit: impl FnMut(KeyHash, &Item<'_>),
+        mut visit: impl FnMut(KeyHash, &Item<'_>, bool),
     ) -> Option<ScanCursor> {
         let shard = (cursor.shard < self.shards.len()).then(|| self.lock(cursor.shard, now))?;
         let (entries, next) = shard.catalog.scan(cursor.from, most, &shard.items);
         for (hash, location) in entries {
             let item = shard.item(location);
-            let is_shown = shard.is_claimed(item.key) || shard.serves(hash);
-            if is_shown && !item.meta.expiry.has_passed(now) {
-                visit(hash, &item);
+            if !item.meta.expiry.has_passed(now) {
+                visit(hash, &item, shard.is_claimed(item.key) || shard.serves(hash));
             }
         }
         self.after(cursor, next)
@@ -52,7 +51,11 @@ impl Store {
         now: Seconds,
         mut visit: impl FnMut(&Item<'_>),
     ) -> Option<ScanCursor> {
-        self.step(cursor, LISTED_ITEMS, now, |_, item| visit(item))
+        self.step(cursor, LISTED_ITEMS, now, |_, item, is_served| {
+            if is_served {
+                visit(item)
+            }
+        })
     }
 
     /// Shows `visit` every item of a shard that no extension claims, and its popularity, until it
@@ -91,8 +94,10 @@ impl Store {
         now: Seconds,
     ) -> (Vec<HashedKey>, Option<ScanCursor>) {
         let mut keys = Vec::new();
-        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item| {
-            keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into())));
+        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item, is_served| {
+            keys.extend(
+                (is_served && item.key.starts_with(prefix)).then(|| (hash, item.key.into())),
+            );
         });
         (keys, next)
     }
@@ -106,9 +111,22 @@ impl Store {
         all
     }
 
-    /// Deletes items, lent or not, and returns how many were still there.
-    pub(crate) fn delete_all(&self, keys: &[HashedKey], now: Seconds) -> usize {
+    /// Deletes those of the next few thousand items that start with `prefix`, lent or not, served or
+    /// not. Returns how many of them were being served, and where to go on.
+    pub(crate) fn delete_with(
+        &self,
+        prefix: &[u8],
+        cursor: ScanCursor,
+        now: Seconds,
+    ) -> (usize, Option<ScanCursor>) {
+        let mut keys = Vec::<(KeyHash, Box<[u8]>, bool)>::new();
+        let next = self.step(cursor, 4 * LISTED_ITEMS, now, |hash, item, is_served| {
+            keys.extend(item.key.starts_with(prefix).then(|| (hash, item.key.into(), is_served)));
+        });
         let mut batch = self.batch(now);
-        keys.iter().filter(|(hash, key)| batch.remove(*hash, key, Departure::Deleted)).count()
+        keys.retain(|(hash, key, is_served)| {
+            batch.remove(*hash, key, Departure::Deleted) && *is_served
+        });
+        (keys.len(), next)
     }
 }

@@ -4,7 +4,7 @@ use super::catalog::Arrival;
 use super::hash::{KeyHash, partition_of_name};
 use super::shard::Target;
 use super::{BATCH_KEYS, Batch, Partition, Store};
-use crate::base::{ChunkState, Expiry, Item, Marks, Meta, Refusal, Seconds};
+use crate::base::{ChunkState, Expiry, Get, Item, Marks, Meta, Refusal, Seconds};
 use crate::policy::{Departure, Memo};
 
 /// An item from a snapshot.
@@ -34,8 +34,9 @@ impl Batch<'_> {
         value: &[u8],
         popularity: Option<Memo>,
     ) -> Result<(), Refusal> {
-        self.remove(hash, key, Departure::Moved);
         self.repay();
+        // The shard stays locked from here, so no read finds the key missing.
+        self.remove(hash, key, Departure::Moved);
         self.wrote = true;
         if meta.expiry <= Expiry(self.now) {
             return Ok(());
@@ -47,6 +48,15 @@ impl Batch<'_> {
             (Target { key, hash, now: self.now }, Marks(meta.marks.0 & Marks::ALL.0));
         let (arrival, meta) = (Arrival::Adopted(popularity), Meta { marks, ..meta });
         self.shard(hash).store_as(arrival, target, None, &meta, value.into())
+    }
+
+    /// Tells the policy of a read that was served elsewhere. False if the item is not here.
+    pub(crate) fn import_read(&mut self, hash: KeyHash, key: &[u8]) -> bool {
+        let target = Target { key, hash, now: self.now };
+        let shard = self.shard(hash);
+        let item = shard.find(target);
+        shard.get(target, item, &Get::default());
+        item.is_some()
     }
 
     pub(crate) fn import_chunk_state(&mut self, hash: KeyHash, key: &[u8], state: ChunkState) {

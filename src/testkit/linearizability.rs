@@ -66,6 +66,8 @@ pub struct Operation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Strict,
+    /// A read may miss although the item is there, but the item is never lost.
+    Durable,
     /// The item may vanish at any moment, and a read may miss although it is there.
     Lossy,
 }
@@ -150,9 +152,8 @@ impl<'a> Search<'a> {
         sorted.sort_by_key(|it| it.invoked);
         sorted.retain(|it| match (&it.call, &it.reply) {
             (Call::Get, Reply::Unknown | Reply::Failed) => false,
-            (Call::Get, Reply::NotFound) | (Call::Delete | Call::Flush, Reply::Unknown) => {
-                mode == Mode::Strict
-            }
+            (Call::Get, Reply::NotFound) => mode == Mode::Strict,
+            (Call::Delete | Call::Flush, Reply::Unknown) => mode != Mode::Lossy,
             _ => true,
         });
         let (unanswered, answered): (Vec<_>, Vec<_>) =

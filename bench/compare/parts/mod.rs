@@ -3,6 +3,7 @@
 mod alone;
 mod balance;
 mod coded;
+mod failover;
 mod forwarding;
 mod handover;
 mod idle;
@@ -13,6 +14,7 @@ mod memtier;
 mod migration;
 mod misses;
 mod policies;
+mod replicas;
 mod resize;
 mod restart;
 mod sharing;
@@ -65,6 +67,9 @@ pub const PARTS: &[Part] = &[
     Part { name: "migration", about: "Unpaced migration beside a TCP copy", run: migration::run },
     Part { name: "forwarding", about: "CPU per forwarded request", run: forwarding::run },
     Part { name: "pool", about: "Three nodes beside three memcached", run: lean::pool },
+    Part { name: "replicas", about: "CPU with and without a replica", run: replicas::run },
+    Part { name: "failover", about: "Time to heal, then failover-hits", run: failover::times },
+    Part { name: "failover-hits", about: "The hit ratio after a death", run: failover::hits },
     Part { name: "alone", about: "What a cluster of one costs", run: alone::run },
     Part { name: "coded", about: "Waits for coded items, then every coded-*", run: papers::mean },
     Part { name: "coded-p95", about: "Their p95", run: papers::p95 },

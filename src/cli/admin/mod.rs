@@ -17,10 +17,10 @@ use self::client::Api;
 use super::Failure;
 use crate::base::pem::Tls;
 use crate::cluster::balance::Scheme;
-use crate::cluster::control::{Outcome, PlanState, PlanStatus};
+use crate::cluster::control::{Outcome, PlanState, PlanStatus, ReplicasOutcome};
 use crate::config::variables::ADMIN_URL_VARIABLE;
-use crate::config::{ConfigError, secret};
-use crate::server::admin::api::{Cancelled, ChangeBody};
+use crate::config::{ConfigError, MAX_REPLICAS, secret};
+use crate::server::admin::api::{Cancelled, ChangeBody, ReplicasBody};
 
 pub(super) const NAME: &str = "admin";
 
@@ -51,13 +51,16 @@ struct Flags {
     /// Print one JSON value instead of text
     #[arg(long, global = true)]
     json: bool,
-    /// Show what add, remove, rebalance or delete-prefix would do, and do nothing
+    /// Show what add, remove, rebalance, replicas or delete-prefix would do, and do nothing
     #[arg(long, global = true)]
     dry_run: bool,
     /// Return once the moves have started
     #[arg(long, global = true)]
     no_wait: bool,
-    /// Evict what does not fit; with remove, expel unreachable nodes, which must be stopped
+    /// Give up the least valuable items if not all of them fit
+    #[arg(long, global = true)]
+    evict: bool,
+    /// As --evict; with remove, also expel unreachable nodes, which must be stopped
     #[arg(long, global = true)]
     force: bool,
     /// How to rebalance [default: hotspot]
@@ -77,6 +80,11 @@ enum Task {
     Remove(Nodes),
     /// Level memory and traffic across the active nodes
     Rebalance,
+    /// Set the number of further copies of each partition
+    Replicas {
+        #[arg(value_name = "N", value_parser = clap::value_parser!(u8).range(..=i64::from(MAX_REPLICAS)))]
+        replicas: u8,
+    },
     /// Stop the running plan; moves that have been made stay
     Cancel,
     #[command(flatten)]
@@ -133,7 +141,7 @@ impl Flags {
         let always_acts =
             matches!(self.task, Task::Cancel | Task::Cache(cache::Task::Policy { .. }));
         if self.dry_run && always_acts {
-            let why = "it is only for add, remove, rebalance and delete-prefix";
+            let why = "it is only for add, remove, rebalance, replicas and delete-prefix";
             return Err(usage("--dry-run", why));
         }
         let missing = format!("give a member's HTTP address here or in {ADMIN_URL_VARIABLE}");
@@ -179,13 +187,27 @@ impl Flags {
                 return self.follow(api, reply.plan, output).await.map(drop);
             }
             Task::Cache(task) => return task.carry_out(api, self.dry_run, output).await,
+            &Task::Replicas { replicas } => {
+                let body = ReplicasBody {
+                    replicas,
+                    dry_run: self.dry_run,
+                    evict: self.evict || self.force,
+                };
+                let outcome: ReplicasOutcome = api.post("replicas", &body).await?;
+                output.put(&outcome, &show::replicas(&outcome));
+                if !self.dry_run && !self.no_wait && replicas > 0 {
+                    wait::until_replicated(api).await?;
+                    output.put(&json!({}), "Every partition has its replicas.\n");
+                }
+                return Ok(());
+            }
             Task::Add(it) => ("add", it.nodes.clone()),
             Task::Remove(it) => ("remove", it.nodes.clone()),
             Task::Rebalance => ("rebalance", Vec::new()),
         };
-        let Self { scheme, dry_run, force, .. } = *self;
+        let Self { scheme, dry_run, force, evict, .. } = *self;
         let outcome: Outcome =
-            api.post(path, &ChangeBody { nodes, scheme, dry_run, force }).await?;
+            api.post(path, &ChangeBody { nodes, scheme, dry_run, force, evict }).await?;
         output.put(&outcome, &show::outcome(&outcome));
         match self.follow(api, outcome.plan, output).await? {
             Some(PlanStatus { state: PlanState::Cancelled, .. }) => {

@@ -2,7 +2,9 @@
 
 use indicatif::{HumanBytes, HumanCount};
 
-use crate::cluster::control::{Forecast, NodeStatus, Outcome, PlanState, PlanStatus, Status};
+use crate::cluster::control::{
+    Forecast, NodeStatus, Outcome, PlanState, PlanStatus, ReplicasOutcome, Status,
+};
 
 /// Text from a server, with nothing left in it that a terminal would act on.
 pub(super) fn plain(text: &str) -> String {
@@ -43,10 +45,15 @@ pub(super) fn status(status: &Status) -> String {
         [
             node.name.clone(),
             node.address.clone(),
-            node.role.name().to_owned() + if node.automatic { " (automatic)" } else { "" },
-            node.partitions.to_string(),
+            node.role.name().to_owned()
+                + if node.automatic { " (automatic)" } else { "" }
+                + &node.zone.as_ref().map_or(String::new(), |zone| format!(" in {zone}")),
+            match status.replicas {
+                0 => node.partitions.to_string(),
+                _ => format!("{} + {}", node.partitions, node.replica_partitions),
+            },
             measured(HumanCount(node.items).to_string()),
-            used(node.bytes, node.memory_limit_bytes, ""),
+            used(node.bytes + node.replica_bytes, node.memory_limit_bytes, ""),
             used(node.bytes_per_second, node.network_limit_bytes_per_second, "/s"),
         ]
     };
@@ -58,6 +65,7 @@ pub(super) fn status(status: &Status) -> String {
         plain(status.coordinator.as_deref().unwrap_or("not known")),
         table(headings, 3, status.nodes.iter().map(row)),
     );
+    text += &safety(status);
     for node in &status.nodes {
         if let Some(problem) = &node.problem {
             let state = if node.reachable { "not serving" } else { "unreachable" };
@@ -65,6 +73,52 @@ pub(super) fn status(status: &Status) -> String {
         }
     }
     status.plan.iter().fold(text, |text, it| text + "\n" + &plan(it))
+}
+
+/// What the loss of a node would cost.
+fn safety(status: &Status) -> String {
+    let mut text = match (status.replicas, status.partitions_short_of_replicas) {
+        (0, _) => "\nThere are no replicas.".to_owned(),
+        (replicas, 0) => format!("\nReplicas: {replicas}. Every partition has them."),
+        (replicas, short) => {
+            format!("\nReplicas: {replicas}. {short} partitions are short of them.")
+        }
+    };
+    text += match status.fails_over {
+        true => " A dead node is replaced automatically.\n",
+        false => " A dead node is not replaced automatically.\n",
+    };
+    if !status.absent_nodes.is_empty() {
+        text += &format!(
+            "Gone, and active again once started: {}\n",
+            plain(&status.absent_nodes.join(", "))
+        );
+    }
+    text
+}
+
+fn eviction(bytes: u64, items: u64, dry_run: bool) -> String {
+    let fate = if dry_run { "would be evicted, so this needs --evict" } else { "will be evicted" };
+    if bytes == 0 {
+        String::new()
+    } else {
+        format!("About {} in {} items {fate}.\n", HumanBytes(bytes), HumanCount(items))
+    }
+}
+
+pub(super) fn replicas(outcome: &ReplicasOutcome) -> String {
+    let &ReplicasOutcome { dry_run, replicas_before, replicas, evicted_bytes, evicted_items } =
+        outcome;
+    let text = match (replicas == replicas_before, dry_run) {
+        (true, _) => format!("The number of replicas is {replicas} already.\n"),
+        (false, true) => {
+            format!("Would change the number of replicas from {replicas_before} to {replicas}.\n")
+        }
+        (false, false) => {
+            format!("Changed the number of replicas from {replicas_before} to {replicas}.\n")
+        }
+    };
+    text + &eviction(evicted_bytes, evicted_items, dry_run)
 }
 
 pub(super) fn plan(plan: &PlanStatus) -> String {
@@ -95,7 +149,17 @@ pub(super) fn outcome(outcome: &Outcome) -> String {
     let mut text = String::new();
     for name in &outcome.expelled {
         let verb = tense("Expelled", "Would expel");
-        text += &format!("{verb} {}, which is unreachable; its items are lost.\n", plain(name));
+        text += &format!(
+            "{verb} {}, which is unreachable; items that have no replica are lost.\n",
+            plain(name)
+        );
+    }
+    for name in &outcome.forgotten {
+        text += &format!(
+            "{} is gone already, and {} come back as a standby.\n",
+            plain(name),
+            tense("will", "would")
+        );
     }
     if outcome.total_moves == 0 {
         return text + "Nothing needs to move.\n";
@@ -112,13 +176,5 @@ pub(super) fn outcome(outcome: &Outcome) -> String {
     text += &table(headings, 1, outcome.nodes.iter().map(row));
     let (verb, bytes) = (tense("Moving", "Would move"), HumanBytes(outcome.total_bytes));
     text += &format!("\n{verb} {} partitions, {bytes}.\n", outcome.total_moves);
-    if outcome.evicted_bytes > 0 {
-        text += &format!(
-            "About {} in {} items {}.\n",
-            HumanBytes(outcome.evicted_bytes),
-            HumanCount(outcome.evicted_items),
-            tense("will be evicted", "would be evicted, so this needs --force"),
-        );
-    }
-    text
+    text + &eviction(outcome.evicted_bytes, outcome.evicted_items, outcome.dry_run)
 }

@@ -1,4 +1,4 @@
-//! Following a plan to its end.
+//! Following a plan, or the filling of replicas, to its end.
 
 use std::time::{Duration, Instant};
 
@@ -14,12 +14,50 @@ const OUTAGE_LIMIT: Duration = Duration::from_secs(20);
 /// How long the plan's last map is given to reach every member, so that a removed one can be stopped.
 const SPREAD_LIMIT: Duration = Duration::from_secs(2);
 
-pub(super) async fn until_ended(api: &Api, mut plan: PlanStatus) -> Result<PlanStatus, String> {
+/// It draws only on a terminal.
+fn progress_bar(partitions: usize) -> ProgressBar {
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len} partitions, {msg} ({elapsed})");
-    // It draws only on a terminal.
-    let bar = ProgressBar::new(plan.total_moves as u64)
+    ProgressBar::new(partitions as u64)
         .with_style(style.expect("the template is valid"))
-        .with_finish(ProgressFinish::AndClear);
+        .with_finish(ProgressFinish::AndClear)
+}
+
+pub(super) async fn until_replicated(api: &Api) -> Result<(), String> {
+    let (bar, mut healthy_at) = (progress_bar(0), Instant::now());
+    loop {
+        let trouble = match api.status().await {
+            Ok(status) if status.partitions_short_of_replicas == 0 => return Ok(()),
+            Ok(status) => {
+                bar.set_length(status.partitions as u64);
+                bar.set_position(
+                    status.partitions.saturating_sub(status.partitions_short_of_replicas) as u64,
+                );
+                let active = status.nodes.iter().filter(|it| it.partitions > 0).count();
+                let silent = status
+                    .nodes
+                    .iter()
+                    .find(|it| !it.reachable)
+                    .map(|it| format!("cannot reach {}", it.name));
+                silent.or((active <= status.replicas.into())
+                    .then(|| "too few nodes are active".to_owned()))
+            }
+            Err(why) => Some(why),
+        };
+        match trouble {
+            Some(why) if healthy_at.elapsed() > OUTAGE_LIMIT => {
+                return Err(format!(
+                    "{why}; the replicas will be filled when they can be, see `admin status`"
+                ));
+            }
+            Some(why) => bar.set_message(show::plain(&why)),
+            None => healthy_at = Instant::now(),
+        }
+        tokio::time::sleep(POLL * 2).await;
+    }
+}
+
+pub(super) async fn until_ended(api: &Api, mut plan: PlanStatus) -> Result<PlanStatus, String> {
+    let bar = progress_bar(plan.total_moves);
     let (mut healthy_at, mut running_at) = (Instant::now(), Instant::now());
     loop {
         let asked = Instant::now();

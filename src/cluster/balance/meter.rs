@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep};
 
 use super::Usage;
 use crate::cluster::map::{Map, NodeId};
-use crate::cluster::{Local, Membership, Message, Ownership};
-use crate::store::Partition;
+use crate::cluster::{Local, Membership, Message, Ownership, Status};
+use crate::store::{Partition, Tally};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const HALF_LIFE_SECONDS: f64 = 5.0;
@@ -47,6 +47,9 @@ pub(crate) struct Room {
     pub max_item_bytes: usize,
     /// Sizes, each with the number of items that are up to a sixteenth smaller.
     pub item_sizes: Vec<(usize, u64)>,
+    /// What it holds of other nodes' partitions.
+    #[serde(default)]
+    pub replica_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -85,7 +88,7 @@ impl Report {
             slack_per_shard.saturating_mul(room.shards).saturating_sub(room.slack_bytes);
         let free = room.free_bytes as f64 - new_slack as f64;
         let doubt = free.max(0.0) * INDEX_DOUBT_BYTES / (item_bytes + INDEX_DOUBT_BYTES);
-        limit - self.usage().bytes as f64 - (free - doubt)
+        limit - (self.usage().bytes + room.replica_bytes) as f64 - (free - doubt)
     }
 }
 
@@ -153,7 +156,16 @@ impl Meter {
         let (store, now) = (&self.local.store, self.local.now());
         let (tallies, footprint, view) =
             (store.tallies(now), store.footprint(now), self.ownership.view());
+        let bytes = |tally: &Tally| {
+            tally.bytes + (tally.items as f64 * footprint.item_overhead_bytes) as u64
+        };
+        let followed = self.ownership.lock().matching(|it| it.status == Status::Following);
         let room = Room {
+            replica_bytes: followed
+                .iter()
+                .filter_map(|&it| tallies.get(usize::from(it)))
+                .map(bytes)
+                .sum(),
             free_bytes: footprint.free_bytes,
             slack_bytes: footprint.slack_bytes,
             shards: store.shard_count() as u64,
@@ -169,7 +181,7 @@ impl Meter {
         let partitions = ours.map(|((partition, tally), _)| PartitionLoad {
             partition,
             items: tally.items,
-            bytes: tally.bytes + (tally.items as f64 * footprint.item_overhead_bytes) as u64,
+            bytes: bytes(&tally),
             bytes_per_second: rates.rate(partition),
         });
         Report {

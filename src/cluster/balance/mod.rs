@@ -5,6 +5,7 @@ mod hotspot;
 pub(crate) mod meter;
 #[cfg(any(test, feature = "internals"))]
 pub(crate) mod model;
+mod swaps;
 #[cfg(test)]
 mod tests;
 mod weighted;

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Action, Change, Control, Refusal, Survey, plan};
+use super::{Action, Asker, Change, Control, Refusal, Survey, plan};
 use crate::cluster::balance::{Layout, Scheme, Usage};
 use crate::cluster::map::{Member, Role};
 
@@ -36,6 +36,8 @@ struct Reading {
     standby: Option<String>,
     /// The members that were activated automatically.
     automatic: Vec<(String, Limits)>,
+    /// Whether one of them may be drained though its items do not fit elsewhere.
+    may_evict: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -50,7 +52,8 @@ impl Reading {
         let (traffic, (busiest, levelled)) = (self.used.bytes_per_second, self.busiest);
         let is_spare = |(_, own): &&(String, Limits)| {
             traffic < LOW * (self.limits.network - own.network)
-                && (self.used.bytes as f64) < ROOMY * (self.limits.memory - own.memory)
+                && (self.may_evict
+                    || (self.used.bytes as f64) < ROOMY * (self.limits.memory - own.memory))
         };
         if let Some(standby) = self.standby.clone().filter(|_| traffic > HIGH * self.limits.network)
         {
@@ -115,7 +118,7 @@ impl Scaler {
 
 impl Control {
     /// Checks the load for ever, and acts on it whenever this node is the coordinator.
-    pub(crate) async fn auto_scale(&self, interval: Duration) {
+    pub(crate) async fn auto_scale(&self, interval: Duration, may_evict: bool) {
         let (mut scaler, mut last_plan) = (Scaler::default(), None);
         // An action that was refused, and why. That is a fault for as long as the load calls for it.
         let mut refused = None::<(Action, String)>;
@@ -126,8 +129,14 @@ impl Control {
             let latest = view.map.plan.as_ref().map(|plan| plan.id);
             let calm =
                 std::mem::replace(&mut last_plan, latest) == latest && view.map.moves().is_empty();
-            let acts = calm && view.me.is_some() && view.me == self.membership.coordinator();
-            let read = if acts { self.read_load().await.map(Some) } else { Ok(None) };
+            let is_whole = view.map.claims.is_empty() && !view.map.awaits_return();
+            let acts =
+                calm && is_whole && view.me.is_some() && view.me == self.membership.coordinator();
+            let read = if acts {
+                self.read_load().await.map(|it| Some(Reading { may_evict, ..it }))
+            } else {
+                Ok(None)
+            };
             let reading = read.as_ref().ok().and_then(Option::as_ref);
             let need = reading.and_then(Reading::need).map(|(action, _)| action);
             refused.take_if(|(action, _)| need.as_ref() != Some(action));
@@ -135,7 +144,7 @@ impl Control {
                 if refused.is_none() {
                     reading.log_decision(&action);
                 }
-                refused = self.act(&action).await.err().map(|why| (action, why));
+                refused = self.act(&action, may_evict).await.err().map(|why| (action, why));
             }
             let cause = read.err().map(|it| it.to_string());
             let cause = cause.or_else(|| refused.as_ref().map(|(_, why)| why.clone()));
@@ -144,9 +153,15 @@ impl Control {
     }
 
     /// The reason for a refusal has no figures, so that it stays the same from one try to the next.
-    async fn act(&self, action: &Action) -> Result<(), String> {
-        let change =
-            Change { action: action.clone(), dry_run: false, force: false, automatic: true };
+    async fn act(&self, action: &Action, may_evict: bool) -> Result<(), String> {
+        let evict = may_evict && matches!(action, Action::Remove(_));
+        let change = Change {
+            action: action.clone(),
+            dry_run: false,
+            evict,
+            force: false,
+            asker: Asker::AutoScaling,
+        };
         self.change(&change).await.map(drop).map_err(|refusal| match refusal {
             Refusal::WouldEvict { .. } | Refusal::NoRoom { .. } => {
                 format!("the items would not fit in memory if it were to {}", in_words(action))
@@ -205,6 +220,7 @@ mod tests {
             busiest: (1.0, 1.0),
             standby: (extra < 4).then(|| extra.to_string()),
             automatic: (0..extra).map(|it| (it.to_string(), NODE)).collect(),
+            may_evict: false,
         }
     }
 
@@ -256,11 +272,12 @@ mod tests {
     }
 
     #[test]
-    fn it_drains_only_if_the_items_fit() {
+    fn it_drains_only_if_the_items_fit_or_may_be_evicted() {
         let mut idle = reading(1, 0.0);
         assert_eq!(decisions(&idle, 12), [Action::Remove(vec!["0".to_owned()])]);
         idle.used.bytes = 2_000_000_000;
         assert_eq!(decisions(&idle, 100), []);
+        assert_eq!(decisions(&Reading { may_evict: true, ..idle }, 12).len(), 1);
     }
 
     #[test]

@@ -23,10 +23,19 @@ pub(crate) enum Action {
 pub(crate) struct Change {
     pub action: Action,
     pub dry_run: bool,
-    /// Allows evictions, and expels unreachable nodes that are to be removed.
+    /// Allows evictions.
+    pub evict: bool,
+    /// Expels unreachable nodes that are to be removed.
     pub force: bool,
-    /// Whether automatic scaling asks, and not an operator.
-    pub automatic: bool,
+    pub asker: Asker,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Asker {
+    Operator,
+    AutoScaling,
+    /// A node that is due a share.
+    Node,
 }
 
 /// What a change has started, or in a dry run would start.
@@ -39,6 +48,9 @@ pub(crate) struct Outcome {
     pub evicted_items: u64,
     /// The names of unreachable nodes that lose their membership, and their items with it.
     pub expelled: Vec<String>,
+    /// Nodes that were gone already, and will now come back as standbys.
+    #[serde(default)]
+    pub forgotten: Vec<String>,
     /// Each node's part once the moves are made.
     pub nodes: Vec<Forecast>,
     pub plan: Option<PlanStatus>,
@@ -62,6 +74,16 @@ impl Control {
     async fn try_change(&self, change: &Change) -> Result<Outcome, Refusal> {
         let mut survey = self.survey().await?;
         let mut outcome = Outcome { dry_run: change.dry_run, ..Outcome::default() };
+        if let Action::Remove(nodes) = &change.action
+            && resolve(&survey.map, nodes).is_err()
+            && nodes.iter().all(|it| {
+                resolve(&survey.map, std::slice::from_ref(it)).is_ok()
+                    || has_departed(&survey.map, it)
+            })
+            && !nodes.is_empty()
+        {
+            return Box::pin(self.remove_departed(change, nodes)).await;
+        }
         let (verb, scheme, mut named) = match &change.action {
             Action::Add(nodes) => ("add", Scheme::Hotspot, resolve(&survey.map, nodes)?),
             Action::Remove(nodes) => ("remove", Scheme::Hotspot, resolve(&survey.map, nodes)?),
@@ -96,29 +118,48 @@ impl Control {
                 _ => {}
             }
             let owners = plan(&layout, scheme).await?;
-            moves = outcome.describe(&layout, &members, &owners);
-            let eviction = survey.eviction(&members, layout.evictions(&owners), &moves)?;
+            let place = |id: &NodeId| members.iter().position(|it| it.id == *id);
+            let replicas = || {
+                map.partitions()
+                    .map(|it| map.in_step(it).iter().filter_map(place).collect())
+                    .collect::<Vec<_>>()
+            };
+            let may_swap = change.action == Action::Rebalance(Scheme::Hotspot)
+                && change.asker != Asker::Node
+                && map.replicas() > 0;
+            let swapped = may_swap.then(|| layout.swaps(&replicas(), &owners)).flatten();
+            let overflow = if swapped.is_some() { Vec::new() } else { layout.evictions(&owners) };
+            moves = outcome.describe(&layout, &members, swapped.as_ref().unwrap_or(&owners));
+            let eviction = survey.eviction(&members, overflow, &moves)?;
             (outcome.evicted_bytes, outcome.evicted_items) = (eviction.bytes, eviction.items);
         }
         // An operator's `add` keeps a node that automatic scaling would have drained.
-        let adopted = |&id: &NodeId| map.member(id).is_some_and(|it| it.automatic);
+        let adopted =
+            |&id: &NodeId| map.member(id).is_some_and(|it| it.automatic || it.is_returning());
         if change.dry_run || (moves.is_empty() && !named.iter().any(adopted)) {
             return Ok(outcome);
         }
-        if outcome.evicted_bytes > 0 && !change.force {
+        if outcome.evicted_bytes > 0 && !change.evict {
             let (bytes, items) = (outcome.evicted_bytes, outcome.evicted_items);
             return Err(Refusal::WouldEvict { bytes, items });
         }
 
-        let purpose = purpose(verb, names(map, &changing), change.automatic);
+        let purpose = purpose(verb, names(map, &changing), change.asker != Asker::Operator);
         let started = self.membership.update(|next| {
             ensure_idle(next)?;
             if (next.cluster, &next.owners) != (map.cluster, &map.owners) {
                 return Err(Refusal::Overtaken);
             }
+            if change.asker != Asker::Operator && next.awaits_return() {
+                return Err(Refusal::Overtaken);
+            } else if !moves.is_empty() {
+                next.forget_shares();
+            }
             for &id in &named {
                 let member = next.member_mut(id).ok_or(Refusal::Overtaken)?;
-                member.automatic = change.automatic;
+                member.automatic = change.asker == Asker::AutoScaling
+                    || (change.asker == Asker::Node && member.automatic);
+                (member.wants_share, member.share) = (false, Vec::new());
                 if changing.contains(&id) {
                     member.role = if removing { Role::Draining } else { Role::Active };
                 }
@@ -138,6 +179,27 @@ impl Control {
         Ok(outcome)
     }
 
+    /// A node that has left or been expelled needs no draining, but is not to become active again.
+    async fn remove_departed(&self, change: &Change, nodes: &[String]) -> Result<Outcome, Refusal> {
+        let map = self.ownership.map().ok_or(Refusal::NoMap)?;
+        let (members, departed): (Vec<_>, Vec<_>) =
+            nodes.iter().cloned().partition(|it| resolve(&map, std::slice::from_ref(it)).is_ok());
+        let mut outcome = Outcome { dry_run: change.dry_run, ..Outcome::default() };
+        if !members.is_empty() {
+            outcome = self
+                .try_change(&Change { action: Action::Remove(members), ..change.clone() })
+                .await?;
+        }
+        if !change.dry_run {
+            let disown = |map: &mut Map| {
+                departed.iter().for_each(|it| _ = map.disown(it));
+                Ok::<_, Refusal>(())
+            };
+            self.membership.update(disown).await?;
+        }
+        Ok(Outcome { forgotten: departed, ..outcome })
+    }
+
     /// Takes the operator's word that `lost` are stopped, and leaves the map without them in `survey`.
     /// `leaving` are to be drained afterwards.
     async fn expel(
@@ -152,7 +214,9 @@ impl Control {
             if map.cluster != cluster {
                 return Err(Refusal::Overtaken);
             }
+            let expelled = names(map, lost);
             let has_new_owners = lost.iter().all(|&id| map.fail_over(id));
+            expelled.iter().for_each(|name| _ = map.disown(name));
             // What would stop the rest of the request must do so before anybody is expelled.
             if !has_new_owners || map.owners.iter().all(|id| leaving.contains(id)) {
                 return Err(Refusal::LastNode);
@@ -166,6 +230,11 @@ impl Control {
         });
         if dry_run {
             survey.map = without.into();
+        } else if self.membership.needs_recovery(&survey.map, lost)
+            || (returning && survey.map.is_upgraded())
+        {
+            self.membership.recover(lost).await.map_err(Refusal::Unavailable)?;
+            survey.map = self.ownership.map().ok_or(Refusal::NoMap)?;
         } else if returning {
             lost.iter().for_each(|&id| self.membership.give_up_on(id));
             let recovered = || async {
@@ -178,7 +247,10 @@ impl Control {
         } else {
             let nodes = names(&survey.map, lost).join(" ");
             survey.map = self.membership.update(edit).await?;
-            tracing::warn!(nodes, "expelled on an operator's word; their partitions start empty");
+            tracing::warn!(
+                nodes,
+                "expelled on an operator's word; their partitions go to replicas, or start empty"
+            );
         }
         Ok(())
     }
@@ -186,7 +258,7 @@ impl Control {
 
 impl Survey {
     /// All that `moves` cost, given each member's `overflow`. No force makes a `-M` node lose items.
-    fn eviction(
+    pub(super) fn eviction(
         &self,
         members: &[&Member],
         overflow: Vec<Eviction>,
@@ -210,11 +282,8 @@ impl Outcome {
         let changes = (0..).zip(layout.owners.iter().zip(owners)).zip(&layout.partitions);
         let moves: Vec<_> = changes
             .filter(|((_, (from, to)), _)| from != to)
-            .map(|((partition, (&from, &to)), usage)| Move {
-                partition,
-                from: members[from].id,
-                to: members[to].id,
-                bytes: usage.bytes,
+            .map(|((partition, (&from, &to)), usage)| {
+                Move::new(partition, members[from].id, members[to].id, usage.bytes)
             })
             .collect();
         let forecast = |(member, (before, after)): (&&Member, (Usage, Usage))| Forecast {
@@ -244,7 +313,7 @@ pub(in crate::cluster) async fn plan(
     planned.map_err(|error| Refusal::Unavailable(error.to_string()))
 }
 
-fn ensure_idle(map: &Map) -> Result<(), Refusal> {
+pub(super) fn ensure_idle(map: &Map) -> Result<(), Refusal> {
     let running = map.plan.as_ref().filter(|plan| !plan.moves.is_empty());
     running.map_or(Ok(()), |plan| Err(Refusal::Busy(plan.purpose.clone())))
 }
@@ -269,6 +338,10 @@ fn resolve(map: &Map, nodes: &[String]) -> Result<Vec<NodeId>, Refusal> {
     ids.sort_unstable();
     ids.dedup();
     if ids.is_empty() { Err(Refusal::NoNodes) } else { Ok(ids) }
+}
+
+fn has_departed(map: &Map, node: &str) -> bool {
+    map.departures.iter().any(|it| it.name == node || it.address == node)
 }
 
 fn names(map: &Map, ids: &[NodeId]) -> Vec<String> {

@@ -2,20 +2,26 @@
 
 mod autoscale;
 mod change;
+mod heal;
+mod readiness;
+mod replicas;
 mod status;
 mod survey;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 pub(super) use self::change::plan;
-pub(crate) use self::change::{Action, Change, Forecast, Outcome};
+pub(crate) use self::change::{Action, Asker, Change, Forecast, Outcome};
+pub(crate) use self::replicas::ReplicasOutcome;
 pub(crate) use self::status::{NodeStatus, PlanState, PlanStatus, Status};
 pub(super) use self::survey::Survey;
 use super::balance::meter::Meter;
-use super::{Local, Membership, Ownership, UpdateError};
+use super::map::NodeId;
+use super::{Local, Membership, Ownership, Rejoin, UpdateError};
 use crate::telemetry::LastingFault;
 
 /// How long a node that has just started is given to appear.
@@ -26,18 +32,29 @@ pub(crate) struct Control {
     local: Arc<Local>,
     ownership: Arc<Ownership>,
     membership: Arc<Membership>,
+    rejoin: Arc<Rejoin>,
     meter: Arc<Meter>,
     pub(super) auto_scaling: LastingFault,
+    healing: LastingFault,
+    /// The id under which this node has been ready.
+    ready_as: Mutex<Option<NodeId>>,
 }
 
 impl Control {
-    pub(super) fn new(membership: &Arc<Membership>, meter: &Arc<Meter>) -> Self {
+    pub(super) fn new(
+        membership: &Arc<Membership>,
+        rejoin: &Arc<Rejoin>,
+        meter: &Arc<Meter>,
+    ) -> Self {
         Self {
             local: Arc::clone(&membership.local),
             ownership: Arc::clone(&membership.ownership),
             membership: Arc::clone(membership),
             meter: Arc::clone(meter),
+            rejoin: Arc::clone(rejoin),
             auto_scaling: LastingFault::default(),
+            healing: LastingFault::default(),
+            ready_as: Mutex::default(),
         }
     }
 }
@@ -65,7 +82,7 @@ pub(crate) enum Refusal {
     Unreachable { name: String, why: String },
     #[error(
         "the items would not fit in memory: about {bytes} bytes in {items} items would be evicted; \
-         use --force to go ahead"
+         use --evict to go ahead"
     )]
     WouldEvict { bytes: u64, items: u64 },
     #[error(
@@ -73,6 +90,10 @@ pub(crate) enum Refusal {
          or under its -I; raise those limits, add a node or delete items first"
     )]
     NoRoom { name: String, bytes: u64 },
+    #[error("{replicas} replicas need {} active nodes, and the cluster has {active}; add nodes first", replicas + 1)]
+    TooFewNodes { replicas: u8, active: usize },
+    #[error("replicas need every node to be of this release; upgrade the others first")]
+    NotUpgraded,
     #[error("the cluster kept changing while the moves were planned; try again")]
     Overtaken,
     #[error("the cluster map cannot be changed now: {0}")]

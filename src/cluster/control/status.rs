@@ -15,7 +15,18 @@ pub(crate) struct Status {
     pub epoch: u64,
     pub partitions: usize,
     pub coordinator: Option<String>,
+    /// Whether a dead node would be replaced with no operator.
+    #[serde(default)]
+    pub fails_over: bool,
+    /// The further copies that each partition should have, and how many partitions have fewer.
+    #[serde(default)]
+    pub replicas: u8,
+    #[serde(default)]
+    pub partitions_short_of_replicas: usize,
     pub nodes: Vec<NodeStatus>,
+    /// The names of nodes that were active when they stopped, and will be again when they start.
+    #[serde(default)]
+    pub absent_nodes: Vec<String>,
     /// The running plan, or else the last one.
     pub plan: Option<PlanStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,12 +51,24 @@ pub(crate) struct NodeStatus {
     pub bytes_per_second: u64,
     pub memory_limit_bytes: u64,
     pub network_limit_bytes_per_second: u64,
+    #[serde(default)]
+    pub zone: Option<String>,
+    /// Whether it is one of those that decide which map comes next.
+    #[serde(default)]
+    pub votes: bool,
+    /// The partitions of which it is a replica, and their memory.
+    #[serde(default)]
+    pub replica_partitions: usize,
+    #[serde(default)]
+    pub replica_bytes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct PartitionStatus {
     pub owner: NodeId,
     pub moving_to: Option<NodeId>,
+    #[serde(default)]
+    pub replicas: Vec<NodeId>,
     pub items: u64,
     pub bytes: u64,
     pub bytes_per_second: u64,
@@ -111,7 +134,19 @@ impl Control {
             epoch: map.epoch,
             partitions: map.owners.len(),
             coordinator: coordinator.map(|it| it.profile.name.clone()),
+            fails_over: map.fails_over(),
+            replicas: map.replicas(),
+            partitions_short_of_replicas: map
+                .partitions()
+                .filter(|&it| map.is_short_of_replicas(it))
+                .count(),
             nodes: map.members.iter().map(node).collect(),
+            absent_nodes: map
+                .departures
+                .iter()
+                .filter(|it| it.was_active)
+                .map(|it| it.name.clone())
+                .collect(),
             plan: survey.plan_status(),
             partition_details: with_partitions.then(|| survey.partition_statuses()),
         })
@@ -159,6 +194,15 @@ impl Survey {
             bytes_per_second: usage.bytes_per_second as u64,
             memory_limit_bytes: report.map_or(profile.memory_bytes, |it| it.memory_limit_bytes),
             network_limit_bytes_per_second: profile.network_bytes_per_second,
+            zone: Some(profile.zone.clone()).filter(|it| !it.is_empty()),
+            votes: self.map.leader == Some(member.id)
+                || self.map.group.as_ref().is_some_and(|it| it.voters.contains(&member.id)),
+            replica_partitions: self
+                .map
+                .partitions()
+                .filter(|&it| self.map.in_step(it).contains(&member.id))
+                .count(),
+            replica_bytes: self.room(member.id).map_or(0, |it| it.replica_bytes),
         }
     }
 
@@ -178,15 +222,16 @@ impl Survey {
     }
 
     fn partition_statuses(&self) -> Vec<PartitionStatus> {
-        let status = |(usage, &owner): (Usage, _)| PartitionStatus {
-            owner,
+        let status = |(usage, partition): (Usage, _)| PartitionStatus {
+            owner: self.map.owner(partition),
+            replicas: self.map.in_step(partition).to_vec(),
             moving_to: None,
             items: usage.items,
             bytes: usage.bytes,
             bytes_per_second: usage.bytes_per_second as u64,
         };
         let mut all: Vec<_> =
-            self.partitions().into_iter().zip(&self.map.owners).map(status).collect();
+            self.partitions().into_iter().zip(self.map.partitions()).map(status).collect();
         for it in self.map.moves() {
             all[usize::from(it.partition)].moving_to = Some(it.to);
         }

@@ -86,6 +86,16 @@ impl Survey {
         joining: &[NodeId],
         leaving: &[NodeId],
     ) -> Result<(Layout, Vec<&Member>), Refusal> {
+        self.layout_with(self.map.replicas(), joining, leaving)
+    }
+
+    /// The same with any number of replicas. They take their part of each node's memory.
+    pub(super) fn layout_with(
+        &self,
+        replicas: u8,
+        joining: &[NodeId],
+        leaving: &[NodeId],
+    ) -> Result<(Layout, Vec<&Member>), Refusal> {
         let mut ids: Vec<_> = self.map.owners.iter().chain(joining).copied().collect();
         ids.sort_unstable();
         ids.dedup();
@@ -96,6 +106,9 @@ impl Survey {
             if total.items > 0 { total.bytes as f64 / total.items as f64 } else { f64::MAX };
         let rooms = ids.iter().filter_map(|&id| self.room(id));
         let slack_per_shard = rooms.map(|it| it.slack_bytes / it.shards.max(1)).max().unwrap_or(0);
+        let copies = (usize::from(replicas) + 1)
+            .min(members.len().saturating_sub(leaving.len()))
+            .max(1) as f64;
         let node = |member: &&Member| {
             let report = self.report(member.id).map_err(|why| Refusal::Unreachable {
                 name: member.profile.name.clone(),
@@ -103,8 +116,8 @@ impl Survey {
             })?;
             let overdraft_bytes = report.room.as_ref().map_or(0, |it| it.max_overdraft_bytes);
             Ok(Node {
-                memory_bytes: report.memory_limit_bytes.max(1) as f64,
-                reserved_bytes: report.reserved_bytes(slack_per_shard, item_bytes),
+                memory_bytes: report.memory_limit_bytes.max(1) as f64 / copies,
+                reserved_bytes: report.reserved_bytes(slack_per_shard, item_bytes) / copies,
                 overdraft_bytes: overdraft_bytes as f64,
                 network_bytes_per_second: member.profile.network_bytes_per_second as f64,
                 draining: leaving.contains(&member.id),

@@ -10,10 +10,6 @@ const ANCESTORS: u64 = 16;
 /// A node of the first release drops a map's time, so the next may be from a clock that is behind.
 const SKEW_SECONDS: u32 = 2;
 
-pub(super) fn is_unknown(time: &u32) -> bool {
-    *time == 0
-}
-
 impl Map {
     /// Of fields that every release keeps, so that it stays the same through any node.
     fn fingerprint(&self) -> u32 {
@@ -42,7 +38,7 @@ impl Map {
             return !newer.lineage.contains(&(older.epoch, older.fingerprint()));
         }
         // An ancestor cannot have been committed later.
-        !is_unknown(&newer.committed_at)
+        newer.committed_at != 0
             && older.committed_at > newer.committed_at.saturating_add(SKEW_SECONDS)
     }
 
@@ -55,8 +51,9 @@ impl Map {
             if let Some(plan) = map.plan.as_mut().filter(|_| !self.moves().is_empty()) {
                 plan.failure = Some("etcd lost data while partitions were moving".to_owned());
             }
-            for (term, theirs) in map.terms.iter_mut().zip(&other.terms) {
-                *term = (*term).max(*theirs) + LOSS_TERMS;
+            for (partition, theirs) in map.partitions().zip(&other.terms) {
+                let behind = theirs.saturating_sub(map.term(partition));
+                map.reassign(partition, map.owner(partition), behind + LOSS_TERMS);
             }
             map.committed_at = self.committed_at.max(other.committed_at);
             map.last_id = self.last_id.max(other.last_id);
@@ -78,7 +75,7 @@ mod tests {
     use super::*;
 
     fn joined(map: &Map, number: u64) -> Map {
-        map.successor(|map| map.join(profile(number))).unwrap()
+        map.successor(|map| map.join(profile(number), None)).unwrap()
     }
 
     #[test]

@@ -1,15 +1,18 @@
-//! Changing the map, through etcd or through the leader.
+//! Changing the map, through etcd, Raft or the leader.
 
 use std::sync::Arc;
 
 use super::Membership;
 use crate::cluster::Message;
+use crate::cluster::map::store::raft::Call;
 use crate::cluster::map::store::{Commit, Conditions};
 use crate::cluster::map::{Map, NodeId};
 
 /// Changes tried in a row while other changes keep coming first.
 const COMMIT_ATTEMPTS: usize = 50;
 const MAY_YET_COMMIT: &str = "the change may still take effect, so check `tidecache admin status`";
+
+const RECOVERING: &str = "the nodes are agreeing on a map without those that were lost";
 
 /// Why the map was not changed, or may not have been.
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +36,7 @@ impl Membership {
                 .ownership
                 .map()
                 .ok_or_else(|| unavailable("this node has not reached its cluster yet"))?;
-            let next = self.dated(base.successor(&mut edit).map_err(UpdateError::Refused)?);
+            let next = self.successor(&base, &mut edit).map_err(UpdateError::Refused)?;
             if let Commit::Done =
                 self.commit(&base, &next, None).await.map_err(UpdateError::Unavailable)?
             {
@@ -43,18 +46,44 @@ impl Membership {
         Err(unavailable("other changes kept coming first"))
     }
 
+    /// The map that `edit` makes of `base`, ready to be committed.
+    pub(crate) fn successor<E>(
+        &self,
+        base: &Map,
+        edit: impl FnOnce(&mut Map) -> Result<(), E>,
+    ) -> Result<Map, E> {
+        let next = base.successor(|map| {
+            map.silent = self.unreachable();
+            edit(map)
+        });
+        next.map(|it| self.dated(it))
+    }
+
+    /// Whether whoever decides on the next map seems to be within reach.
+    pub(crate) fn can_commit(&self) -> bool {
+        self.ownership.map().is_some_and(|map| match map.leader {
+            Some(leader) => !self.unreachable().contains(&leader),
+            None => !self.faults.map_store.stands(),
+        })
+    }
+
     /// Tries once to make `next` the successor of `base`, and learns whichever map won.
-    pub(super) async fn commit(
+    pub(crate) async fn commit(
         &self,
         base: &Map,
         next: &Map,
         unleased: Option<NodeId>,
     ) -> Result<Commit, String> {
         next.check()?;
+        if self.ownership.lock().is_recovering() {
+            return Err(RECOVERING.to_owned());
+        }
         let leader = base.leader.and_then(|id| base.member(id));
-        let result = match (&self.map_store, leader) {
+        let result = match (self.store_of(base), leader) {
             (Some(store), _) => {
-                self.await_trust().await?;
+                if store.can_lose_data() {
+                    self.await_trust().await?;
+                }
                 match self.ownership.view().ok_or("this node has not reached its cluster yet")? {
                     // A store that has gone back would not know that `base` is out of date.
                     view if (view.map.cluster, view.map.epoch) != (base.cluster, base.epoch) => {
@@ -103,6 +132,11 @@ impl Membership {
                 Some(ours) if ours.epoch >= next.epoch => {
                     Ok(Commit::Overtaken(Box::new(ours.clone())))
                 }
+                _ if ownership.is_recovering() => Err(RECOVERING),
+                Some(ours) if ours.is_stopped => Err("it is stopping"),
+                Some(ours) if ours.replicas() > 0 && !next.is_upgraded() => {
+                    Err("the cluster has replicas, which a node of the first release cannot keep")
+                }
                 Some(ours)
                     if ours.leader.is_some()
                         && ours.leader == ownership.me
@@ -115,6 +149,27 @@ impl Membership {
                 _ => Err("it does not hold the map yet"),
             }
         })
+    }
+
+    pub(crate) async fn answer_raft(&self, call: Call) -> Result<serde_json::Value, String> {
+        let answer = self.raft.answer(call).await;
+        self.learn_from_raft();
+        answer
+    }
+
+    pub(super) fn learn_from_raft(&self) {
+        let is_newer =
+            |it: &Arc<Map>| self.ownership.map().is_some_and(|ours| ours.epoch < it.epoch);
+        if let Some(newest) = self.raft.newest.get().filter(is_newer) {
+            self.learn(Map::clone(&newest));
+        }
+    }
+
+    pub(super) async fn keep_learning_from_raft(&self) {
+        let mut maps = self.raft.newest.subscribe();
+        while maps.changed().await.is_ok() {
+            self.learn_from_raft();
+        }
     }
 
     /// Takes the word of a returning leader that its former self has died, and returns our map.

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
+use super::Membership;
 use super::restore::Contact;
 use crate::base::BootInstant;
 use crate::cluster::map::store::MEMBER_LEASE;
@@ -12,6 +13,10 @@ use crate::cluster::map::{Map, Member, NodeId};
 
 /// How long a member may fail to answer before that is logged.
 pub(super) const UNREACHABLE_AFTER: Duration = Duration::from_secs(1);
+
+/// A member that comes back asks what it has missed within this time of replacing its former self.
+const RETURN_TIME: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(4);
 
 pub(super) struct Peer {
     /// The newest map that it is known to have.
@@ -35,6 +40,13 @@ pub(super) struct Peer {
     pub condemned: bool,
     /// We tried to expel it from the map of this epoch, and that may yet take effect.
     pub in_doubt_at: Option<u64>,
+    /// Whether it has answered as no node of the first release does.
+    pub is_upgraded: bool,
+    /// When its process was last known to be at its address, and a time by which it had ended.
+    seen_at: BootInstant,
+    pub stopped_at: Option<BootInstant>,
+    /// The epoch in which it last ceased to be a replica, and when we learned of that.
+    dropped: (u64, Instant),
 }
 
 #[derive(Default)]
@@ -49,9 +61,16 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    /// The members that do not answer.
-    pub(crate) fn unreachable(&self) -> Vec<NodeId> {
-        self.by_id.iter().filter(|(_, it)| it.is_unreachable).map(|(&id, _)| id).collect()
+    pub(super) fn follow(&mut self, map: &Map, me: Option<NodeId>) {
+        self.departed.retain(|(_, left)| left.elapsed() < RETURN_TIME);
+        let gone = self.by_id.extract_if(.., |&id, _| map.member(id).is_none());
+        self.departed.extend(gone.map(|(_, it)| (it.answered, Instant::now())));
+        for member in map.members.iter().filter(|it| me.is_some_and(|me| me != it.id)) {
+            let peer = self.peer(member.id);
+            if peer.dropped.0 < member.dropped_at {
+                peer.dropped = (member.dropped_at, Instant::now());
+            }
+        }
     }
 
     pub(super) fn peer(&mut self, id: NodeId) -> &mut Peer {
@@ -68,6 +87,10 @@ impl Peers {
             is_unreachable: false,
             condemned: false,
             in_doubt_at: None,
+            is_upgraded: false,
+            seen_at: BootInstant::now(),
+            stopped_at: None,
+            dropped: (0, Instant::now()),
         })
     }
 
@@ -88,6 +111,15 @@ impl Peers {
 }
 
 impl Peer {
+    /// `process` has answered at the member's address, to a call that was `sent` then.
+    pub(super) fn note_process(&mut self, member: &Member, process: u64, sent: BootInstant) {
+        if process == member.profile.process {
+            (self.is_upgraded, self.seen_at, self.stopped_at) = (true, sent, None);
+        } else {
+            self.stopped_at.get_or_insert_with(BootInstant::now);
+        }
+    }
+
     /// Logs when a member stops answering heartbeats, and when it answers again.
     pub(crate) fn note_answer(&mut self, map: &Map, member: &Member, silence: Option<String>) {
         let (node, address) = (&member.profile.name, &member.profile.address);
@@ -104,5 +136,59 @@ impl Peer {
             let partitions = map.owners.iter().filter(|&&it| it == member.id).count();
             tracing::warn!(node, address, partitions, "a node is unreachable: {cause}");
         }
+    }
+}
+
+impl Membership {
+    /// The members that do not answer.
+    pub(crate) fn unreachable(&self) -> Vec<NodeId> {
+        let peers = self.peers.lock();
+        let silent =
+            peers.by_id.iter().filter(|(_, it)| it.is_unreachable || it.stopped_at.is_some());
+        silent.map(|(&id, _)| id).collect()
+    }
+
+    /// A time by which the member's process had ended, if it is known to have.
+    pub(crate) fn stopped_at(&self, member: &Member) -> Option<BootInstant> {
+        let mut peers = self.peers.lock();
+        let peer = peers.by_id.get_mut(&member.id)?;
+        let seen = || self.local.dialer.stops.since(peer.seen_at, &member.profile.address);
+        peer.stopped_at = peer.stopped_at.or_else(seen);
+        peer.stopped_at
+    }
+
+    /// Whether a member that has been dropped as a replica may still be answering reads as one. It
+    /// cannot extend its lease without hearing of that.
+    pub(crate) fn may_be_stale_replica(&self, id: NodeId) -> bool {
+        let is_stale = |it: &Peer| {
+            it.epoch < it.dropped.0
+                && it.stopped_at.is_none()
+                && it.dropped.1.elapsed() < MEMBER_LEASE
+        };
+        let is_stale =
+            self.peers.lock().by_id.get(&id).filter(|it| is_stale(it)).map(|it| it.calling);
+        if is_stale == Some(false) {
+            self.announce.notify_one();
+        }
+        is_stale.is_some()
+    }
+
+    /// Waits until nobody else can be answering for a partition that this node has come to own.
+    pub(crate) async fn wait_out_other_servers(&self) {
+        let members = self.ownership.map().map(|map| map.members.iter().map(|it| it.id).collect());
+        for id in members.unwrap_or_else(Vec::new) {
+            while self.may_be_stale_replica(id) {
+                sleep(RETRY).await;
+            }
+        }
+        self.ownership.wait_out_lost_leases().await;
+    }
+
+    /// A time within which a member that has just come back was last heard from in its former life.
+    pub(crate) fn longest_silence(&self) -> Duration {
+        let peers = self.peers.lock();
+        let answers = peers.by_id.values().map(|it| it.answered);
+        let departed = peers.departed.iter().filter(|(_, left)| left.elapsed() < RETURN_TIME);
+        answers.chain(departed.map(|it| it.0)).min().map_or(Duration::ZERO, |it| it.elapsed())
     }
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Membership;
-use super::liveness::USABLE_LEASE;
+use super::lease::USABLE_LEASE;
 use crate::base::{BootInstant, Step};
 use crate::cluster::Message;
 use crate::cluster::map::Map;
@@ -58,7 +58,7 @@ impl Membership {
             Stored::Other(stored) => *stored,
             _ if !contact.insert(Contact::after(*contact, asked)).is_trusted => return Ok(()),
             _ => {
-                let map = self.founding_map();
+                let map = self.founding_map(&[]);
                 match store.commit(&map, Conditions::default()).await? {
                     Commit::Overtaken(existing) => *existing,
                     _ => map,
@@ -72,15 +72,14 @@ impl Membership {
 
     /// Gives a map that is about to be committed its time.
     pub(super) fn dated(&self, map: Map) -> Map {
-        let now = map.leader.map_or_else(|| Step::measure().unix_time(self.local.now()), |_| 0);
+        let now = if map.is_in_etcd() { Step::measure().unix_time(self.local.now()) } else { 0 };
         Map { committed_at: map.committed_at.max(now), ..map }
     }
 
     /// How much longer than usual a request may have to wait for this node's first map.
     #[inline]
     pub(crate) fn founding_delay(&self) -> Duration {
-        let may_found =
-            self.map_store.is_some() && !self.may_serve() && self.ownership.map().is_none();
+        let may_found = self.etcd.is_some() && !self.may_serve() && self.ownership.map().is_none();
         if may_found && !self.faults.map_store.stands() { MEMBER_LEASE } else { Duration::ZERO }
     }
 

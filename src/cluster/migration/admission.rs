@@ -39,7 +39,7 @@ pub(super) struct Share {
 impl Share {
     pub(super) fn of(ownership: &OwnershipTable) -> Self {
         let mut share = Self::default();
-        for it in ownership.map.iter().flat_map(|map| map.moves()) {
+        for it in ownership.map.iter().flat_map(|map| map.moves()).filter(|it| !it.by_replica) {
             let Some(state) = ownership.get(it.partition) else { continue };
             let (gives, takes) = (ownership.me == Some(it.from), ownership.me == Some(it.to));
             let sum = match state.status {

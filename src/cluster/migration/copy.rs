@@ -1,10 +1,11 @@
 //! Copying one group of partitions to its target, and handing it over.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, try_join_all};
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
@@ -16,7 +17,9 @@ use crate::cluster::map::Map;
 use crate::cluster::{Local, Message, OwnershipTable, Status};
 use crate::peer::{Change, Failure, Kind, Link, Unanswered, codec};
 use crate::protocol::Output;
-use crate::store::{Cursor, FlushMark, Gap, HashedKey, KeyHash, PARTS_AHEAD, ScanCursor};
+use crate::store::{
+    Cursor, FlushMark, Gap, HashedKey, KeyHash, PARTS_AHEAD, Partition, ScanCursor,
+};
 
 /// Frames sent and not yet acknowledged.
 const WINDOW_FRAMES: usize = 8;
@@ -34,11 +37,18 @@ impl Migration {
         pace: &mut Pace,
     ) -> Result<(), Setback> {
         let now = self.local.now();
-        let (begin, changes, flush_mark) = self.ownership.change(|ownership| {
+        let (begin, changes, flush_mark, notes) = self.ownership.change(|ownership| {
             ownership.shift(&group.partitions, Status::Serving, Status::Sending);
             let changes = self.local.store.follow(&group.partitions, group.map.owners.len(), now);
             let recent_flushes = self.notices.flushes.lock().ids(true).collect();
+            let is_claimed = |&&it: &&Partition| {
+                group.map.claim(it).is_some_and(|it| it.process == group.target.profile.process)
+            };
+            let noted = |&it: &Partition| Some((it, Arc::clone(ownership.notes.on(it)?)));
+            let notes: Vec<_> =
+                group.partitions.iter().filter(is_claimed).filter_map(noted).collect();
             let begin = Begin {
+                noted: notes.iter().map(|it| it.0).collect(),
                 map: Box::new(Map::clone(&group.map)),
                 from: group.from,
                 to: group.target.id,
@@ -48,10 +58,18 @@ impl Migration {
                 copy: Some(number),
                 now: Some(now),
             };
-            (begin, changes, self.local.store.flush_mark(now))
+            (begin, changes, self.local.store.flush_mark(now), notes)
         });
         let link = self.local.dialer.open(&group.target.profile.address);
         link.ask::<()>(&Message::Begin(begin)).await?;
+        // Keys that are noted from now on reach the target as changes.
+        try_join_all(
+            notes
+                .iter()
+                .map(|(it, notes)| link.ask::<()>(&Message::Sift(*it, notes.pack())))
+                .collect::<Vec<_>>(),
+        )
+        .await?;
         let mut copy = Transfer {
             migration: self,
             changes,
@@ -141,6 +159,7 @@ impl Transfer<'_> {
         let Local { store, clock, .. } = &*self.migration.local;
         if !ownership.map.as_ref().is_some_and(|map| self.group.is_wanted(map))
             || !ownership.all_are(&self.group.partitions, Status::Sending)
+            || ownership.is_leaving
         {
             return Err("the plan has changed");
         }

@@ -10,7 +10,7 @@ use crate::cluster::map::Map;
 use crate::cluster::{Local, Status};
 use crate::peer::{Change, Reader, Skew, malformed};
 use crate::policy::Departure;
-use crate::store::{BATCH_KEYS, FlushMark, Partition};
+use crate::store::{BATCH_KEYS, FlushMark, KeyFilter, PackedFilter, Partition};
 
 /// Small items take up to about this many times their bytes in a frame.
 const STORED_PER_SENT_BYTE: usize = 2;
@@ -28,6 +28,8 @@ pub(in crate::cluster) struct Intake<'a> {
     /// Our time and the source's, from the frame that came fastest.
     clocks: Cell<Option<(Seconds, Seconds)>>,
     allowed_overdraft_bytes: usize,
+    /// The partitions with saved items whose notes have yet to come.
+    unsifted: Vec<Partition>,
 }
 
 impl<'a> Intake<'a> {
@@ -44,15 +46,15 @@ impl<'a> Intake<'a> {
             flush_in,
             copy,
             now: their_now,
+            noted,
         } = begin;
         let plan_id = |map: &Map| map.plan.as_ref().map(|plan| plan.id);
         let (their_cluster, their_plan) = (theirs.cluster, plan_id(&theirs));
         migration.membership.learn(*theirs);
         migration.ownership.change(|ownership| {
-            let map = ownership
-                .map
-                .clone()
-                .filter(|map| map.cluster == their_cluster && ownership.me == Some(to));
+            let map = ownership.map.clone().filter(|map| {
+                map.cluster == their_cluster && ownership.me == Some(to) && !ownership.is_leaving
+            });
             let map = map.ok_or("it is no longer the node that the plan names")?;
             let planned = map.moves().iter().filter(|it| {
                 (it.from, it.to) == (from, to) && partitions.binary_search(&it.partition).is_ok()
@@ -77,6 +79,9 @@ impl<'a> Intake<'a> {
                 {
                     ownership.shift(&[partition], earlier, Status::Absent);
                 }
+                if !noted.contains(&partition) {
+                    ownership.lose_saved_items(partition);
+                }
             }
             if !partitions.iter().all(|&it| {
                 ownership.get(it).is_some_and(|it| it.status == Status::Absent && !it.leftovers)
@@ -99,6 +104,7 @@ impl<'a> Intake<'a> {
             let status = copy.map_or_else(|| ownership.new_copy(), Status::Receiving);
             ownership.shift(&partitions, Status::Absent, status);
             Ok(Self {
+                unsifted: noted,
                 migration,
                 partitions,
                 total_partitions: map.owners.len(),
@@ -119,6 +125,14 @@ impl<'a> Intake<'a> {
         let fastest = std::cmp::min_by_key(self.clocks.get().unwrap_or(latest), latest, lead);
         self.clocks.set(Some(fastest));
         Skew::between(fastest.0, fastest.1)
+    }
+
+    /// Takes the source's notes on a partition.
+    pub(in crate::cluster) async fn sift(&mut self, partition: Partition, notes: &PackedFilter) {
+        if self.partitions.binary_search(&partition).is_ok() {
+            self.migration.rejoin.sift(partition, self.status, &KeyFilter::unpack(notes, 1)).await;
+            self.unsifted.retain(|&it| it != partition);
+        }
     }
 
     /// Applies a frame of changes.
@@ -186,6 +200,8 @@ impl<'a> Intake<'a> {
         self.migration.ownership.change(|ownership| {
             let now = clock.now();
             if !ownership.all_are(&self.partitions, self.status)
+                || ownership.is_leaving
+                || !self.unsifted.is_empty()
                 || store.flush_mark(now) != self.flush_mark
                 || self.flush_at.is_some_and(|at| at.has_passed(now))
             {

@@ -23,15 +23,17 @@ mod source;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::task::yield_now;
 
 pub(super) use self::intake::Intake;
+pub(super) use self::pace::Pace;
 use super::balance::meter::Meter;
 use super::map::{Map, NodeId};
-use super::{Local, Membership, Notices, Ownership, Rejoin};
+use super::{Local, Membership, Notices, Ownership, Rejoin, Status};
 use crate::base::Seconds;
 use crate::store::{Partition, ScanCursor};
 use crate::telemetry::LastingFault;
@@ -51,6 +53,9 @@ pub(crate) struct Begin {
     copy: Option<u64>,
     #[serde(default)]
     now: Option<Seconds>,
+    /// Those of the partitions for which the source has stood in for the target. Its notes come next.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    noted: Vec<Partition>,
 }
 
 /// The reply to a frame of items, as one byte. Any but `Stored` ends the copy.
@@ -150,7 +155,10 @@ impl Migration {
         loop {
             let cluster = views.borrow_and_update().as_ref().map(|view| view.map.cluster);
             // Nothing is served from or copied into these until they have been cleared.
-            let partitions = self.ownership.lock().matching(|it| it.leftovers);
+            let partitions = {
+                let ownership = self.ownership.lock();
+                ownership.matching(|it| it.leftovers && !ownership.is_leaving)
+            };
             if partitions.is_empty() {
                 let _ = views.changed().await;
                 continue;
@@ -168,11 +176,28 @@ impl Migration {
                 }
                 cursor = next;
             }
+            for (hash, key) in self.local.store.unstable_keys(&partitions, self.local.now()) {
+                self.local.store.batch(self.local.now()).set_stable(hash, &key, true);
+            }
             self.repay_overdraft().await;
+            let waited_for: BTreeSet<_> = self
+                .ownership
+                .lock()
+                .matching(|it| it.status == Status::Clearing)
+                .into_iter()
+                .collect();
+            if !waited_for.is_empty() {
+                self.membership.wait_out_other_servers().await;
+            }
             self.ownership.wait_out_lost_leases().await;
             self.ownership.change(|ownership| {
+                // One that has become ours since the wait began has another round to go.
+                let is_done = |it: &Partition| {
+                    waited_for.contains(it) || !ownership.all_are(&[*it], Status::Clearing)
+                };
+                let done: Vec<_> = partitions.iter().copied().filter(is_done).collect();
                 if unchanged(ownership.map.as_deref()) {
-                    ownership.cleared(&partitions);
+                    ownership.cleared(&done);
                 }
             });
         }

@@ -11,25 +11,25 @@ const BUSY: f64 = 0.7;
 const STEP: f64 = 1.18;
 const FLOOR: f64 = 0.08;
 
-pub(super) struct Pace {
+pub(crate) struct Pace {
     bandwidth: f64,
     /// The pause after each byte, in seconds.
     pause: f64,
 }
 
 impl Pace {
-    pub(super) fn new(bytes_per_second: u64) -> Self {
+    pub(crate) fn new(bytes_per_second: u64) -> Self {
         let bandwidth = bytes_per_second as f64;
         Self { bandwidth, pause: 1.0 / bandwidth }
     }
 
     /// About a hundredth of a second's worth, so that pauses are short and the pace adapts quickly.
-    pub(super) fn frame_bytes(&self) -> usize {
+    pub(crate) fn frame_bytes(&self) -> usize {
         (self.bandwidth as usize / 100).clamp(1 << 10, 256 << 10)
     }
 
     /// How long to pause after `bytes` took `sending`, while clients use `client_rate` bytes a second.
-    pub(super) fn pause_after(
+    pub(crate) fn pause_after(
         &mut self,
         bytes: usize,
         sending: Duration,

@@ -81,8 +81,14 @@ impl Targets {
     /// The next group, for the first target after the last, so that one that is down holds up no other.
     fn next_group(&mut self, ownership: &OwnershipTable, most_bytes: u64) -> Option<Group> {
         let (map, from) = (ownership.map.clone()?, ownership.me?);
-        let ready =
-            |it: &&Move| it.from == from && ownership.all_are(&[it.partition], Status::Serving);
+        let ready = |it: &&Move| {
+            // A follower that is still fed may be answering reads.
+            it.from == from
+                && !it.by_replica
+                && !ownership.is_leaving
+                && ownership.all_are(&[it.partition], Status::Serving)
+                && ownership.feeds.of(it.partition).is_empty()
+        };
         let mut moves: Vec<_> = map.moves().iter().filter(ready).collect();
         self.faults.retain(|&target, _| moves.iter().any(|it| it.to == target));
         let to = moves.iter().map(|it| it.to).min_by_key(|&to| (to <= self.last, to))?;

@@ -32,7 +32,7 @@ impl Target {
         let options = Options::plain(profile(2), 1, Arc::new(Tcp));
         let cluster = Cluster::new(options, Arc::new(store), Clock::system(), Arc::default());
         let mut map = Map::found(1, profile(1), 1, true);
-        map.join(profile(2)).unwrap();
+        map.join(profile(2), None).unwrap();
         cluster.membership.learn_or_switch(map, |_| true);
         Self(cluster)
     }
@@ -40,7 +40,10 @@ impl Target {
     fn start_plan(&self) {
         let mut map = self.map();
         map.epoch += 1;
-        map.start_plan("add".to_owned(), vec![Move { partition: 0, from: 1, to: 2, bytes: 1 }]);
+        map.start_plan(
+            "add".to_owned(),
+            vec![Move { partition: 0, from: 1, to: 2, bytes: 1, by_replica: false }],
+        );
         self.0.membership.learn(map);
     }
 
@@ -68,6 +71,7 @@ impl Target {
     /// The message that opens the source's copy with this count.
     fn offer(&self, count: u64) -> Begin {
         Begin {
+            noted: Vec::new(),
             map: Box::new(self.map()),
             from: 1,
             to: 2,

@@ -14,10 +14,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Event, Notices, RETRY};
-use crate::base::{BootInstant, Ttl};
+use crate::base::{BootInstant, Expiry, Ttl};
+use crate::cluster::map::NodeId;
 
 /// Longer than a notice's time limit, so that no flush is forgotten and then reported as done.
 const REMEMBERED: Duration = Duration::from_secs(6);
@@ -29,6 +31,24 @@ const JOINABLE: Duration = Duration::from_millis(250);
 /// The longest that a quiet flush waits for others.
 const OVERLAP_LIMIT: Duration = Duration::from_secs(1);
 
+/// A flush that this node has made.
+struct Seen {
+    id: u64,
+    at: Instant,
+    due: Expiry,
+    /// The newest member at that time. Later ones have nothing from before the flush.
+    last_id: NodeId,
+}
+
+/// Tells an owner or a follower of a flush that the other has made. They exchange no items until both
+/// have made the same ones.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct FlushMarker {
+    id: u64,
+    due_in: u32,
+    last_id: NodeId,
+}
+
 /// Another node's quiet flush.
 struct Joinable {
     id: u64,
@@ -39,7 +59,7 @@ struct Joinable {
 
 #[derive(Default)]
 pub(crate) struct RecentFlushes {
-    seen: VecDeque<(Instant, u64)>,
+    seen: VecDeque<Seen>,
     started: u64,
     joinable: Option<Joinable>,
     /// This node's quiet flushes that have not ended, and those that have yet to reach every node.
@@ -51,15 +71,20 @@ impl RecentFlushes {
     /// The ids of the last few seconds. A source tells of more than a target asks for.
     pub(crate) fn ids(&self, as_source: bool) -> impl Iterator<Item = u64> {
         let span = if as_source { REMEMBERED * 2 } else { REMEMBERED };
-        self.seen.iter().filter(move |(when, _)| when.elapsed() < span).map(|(_, id)| *id)
+        self.seen.iter().filter(move |it| it.at.elapsed() < span).map(|it| it.id)
     }
 
-    fn note(&mut self, id: u64) {
-        self.seen.push_back((Instant::now(), id));
+    fn has_seen(&self, id: u64) -> bool {
+        self.seen.iter().rev().any(|it| it.id == id)
+    }
+
+    fn note(&mut self, seen: Seen) {
+        self.seen.push_back(seen);
         if self.seen.len() > MAX_REMEMBERED {
             // No source knows this id, so it stands for the flush that is dropped.
             let dropped = self.seen.pop_front();
-            self.seen[0].1 = dropped.map_or(0, |(_, id)| !id);
+            self.seen[0].id = dropped.map_or(0, |it| !it.id);
+            self.seen[0].last_id = 0;
         }
     }
 }
@@ -109,18 +134,41 @@ impl Notices {
         true
     }
 
+    pub(crate) fn flush_markers(&self) -> Vec<FlushMarker> {
+        let (flushes, now) = (self.flushes.lock(), self.local.now());
+        let recent = flushes.seen.iter().filter(|it| it.at.elapsed() < REMEMBERED);
+        recent
+            .map(|&Seen { id, due, last_id, .. }| FlushMarker {
+                id,
+                due_in: due.0.saturating_sub(now),
+                last_id,
+            })
+            .collect()
+    }
+
+    /// Makes the flushes that are still on their way here. False if lent keys must come back first.
+    pub(crate) fn catch_up(&self, markers: &[FlushMarker]) -> bool {
+        let me = self.ownership.view().and_then(|it| it.me);
+        let is_due =
+            |it: &&FlushMarker| me <= Some(it.last_id) && !self.flushes.lock().has_seen(it.id);
+        markers
+            .iter()
+            .filter(is_due)
+            .all(|it| self.flush_here(it.id, Ttl(it.due_in.min(Ttl::MAX_RELATIVE)), false))
+    }
+
     /// False if lent keys must come back first.
     pub(super) fn flush_here(&self, id: u64, delay: Ttl, quiet: bool) -> bool {
-        let is_done = |flushes: &RecentFlushes| flushes.seen.iter().rev().any(|it| it.1 == id);
         let flush = || {
             // Under this lock no copy can begin or be taken over.
-            let _ownership = self.ownership.lock();
+            let ownership = self.ownership.lock();
             let (now, changes, mut flushes) =
                 (self.local.now(), (self.changes_by_clients)(), self.flushes.lock());
-            if is_done(&flushes) {
+            if flushes.has_seen(id) {
                 return;
             }
-            flushes.note(id);
+            let last_id = ownership.map.as_ref().map_or(0, |it| it.last_id);
+            flushes.note(Seen { id, at: Instant::now(), due: delay.flush_time(now), last_id });
             // A flush of this node's own that is running is already the one that the client sent it.
             let is_joinable = quiet && flushes.running == 0;
             flushes.joinable =

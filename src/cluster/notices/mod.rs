@@ -2,6 +2,7 @@
 
 mod flush;
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,11 +11,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
+pub(super) use self::flush::FlushMarker;
 use self::flush::RecentFlushes;
 use super::map::{Map, Member};
 use super::{Local, Membership, Message, Ownership, Rejoin};
 use crate::base::{BootInstant, Ttl};
-use crate::peer::COPY_LEASE;
+use crate::peer::{COPY_LEASE, Unanswered};
 
 /// A notice that has not reached everybody in this time has failed.
 pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(4);
@@ -100,6 +102,9 @@ impl Notices {
     async fn tell_members(&self, event: &Event, given_up_at: Instant) -> Option<Replies> {
         let (mut told, mut missed) = (Vec::new(), Vec::new());
         let (mut said, mut lender_is_down) = (Replies::default(), false);
+        let is_flush = matches!(event, Event::Flush { .. });
+        // A member that has stopped may have left with claims, of which the others have heard since.
+        let (mut has_met_stop, mut has_asked_again) = (false, false);
         loop {
             let map = self.ownership.first_map().await;
             let matters = |it: &Member| map.relies_on(it.id) || !it.profile.prefixes.is_empty();
@@ -107,6 +112,16 @@ impl Notices {
             if members.is_empty() {
                 if missed.iter().filter_map(|&id| map.member(id)).any(matters) {
                     return None;
+                } else if is_flush && !map.claims.is_empty() {
+                    self.rejoin.end_claims().await.then_some(())?;
+                    continue;
+                } else if is_flush
+                    && has_met_stop
+                    && map.is_upgraded()
+                    && !std::mem::replace(&mut has_asked_again, true)
+                {
+                    told.clear();
+                    continue;
                 }
                 break;
             }
@@ -116,7 +131,7 @@ impl Notices {
                 self.local.links.to(&it.profile.address).ask_until(Some(given_up_at), &notice)
             };
             let replies = join_all(members.iter().map(ask)).await;
-            let mut must_wait = false;
+            let mut pause = Duration::ZERO;
             for (member, reply) in members.iter().zip(replies) {
                 match reply {
                     Ok(Heard { found, map: newer, is_flushing }) => {
@@ -126,22 +141,32 @@ impl Notices {
                         said.is_flushing |=
                             is_flushing && member.profile.process != self.local.profile.process;
                         if found.is_none() {
-                            must_wait = true;
+                            pause = pause.max(RETRY);
                             continue;
                         }
                     }
                     Err(error) if error.was_late() => continue,
-                    Err(error) if error.is_absent() => lender_is_down |= member.profile.lends,
+                    Err(_) if self.membership.stopped_at(member).is_some() => {
+                        (has_met_stop, lender_is_down) =
+                            (true, lender_is_down || member.profile.lends);
+                    }
+                    // It may be about to leave the map, or to be found stopped. A firewall looks the same.
+                    Err(Unanswered::Link(failure))
+                        if matters(member) && failure.kind != ErrorKind::TimedOut =>
+                    {
+                        pause = pause.max(10 * RETRY);
+                        continue;
+                    }
                     Err(_) if matters(member) => return None,
                     Err(_) => missed.push(member.id),
                 }
                 told.push(member.id);
             }
-            if must_wait {
-                sleep(RETRY).await;
+            if !pause.is_zero() {
+                sleep(pause).await;
             }
         }
-        if let Event::Flush { .. } = event {
+        if is_flush {
             if lender_is_down {
                 sleep(COPY_LEASE).await;
             }

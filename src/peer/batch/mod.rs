@@ -4,6 +4,7 @@
 //! one frame a node, and waits for all the replies. Operations on one partition travel together and
 //! in order, and once one of them is bounced so are the rest, so they never overtake each other.
 
+mod failover;
 pub(crate) mod reply_room;
 mod room;
 mod router;
@@ -17,6 +18,8 @@ use bytes::{Buf, Bytes};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use self::failover::FAILOVER_LIMIT;
+pub(crate) use self::failover::await_replicas;
 use self::reply_room::Reservation;
 pub(crate) use self::router::{Done, LocalCopies, LocalNode, Router, Ticket};
 use super::Kind;
@@ -33,8 +36,6 @@ use crate::store::{Partition, partition_of};
 pub(crate) const FRAME_BYTES: usize = 256 << 10;
 /// Pending reads that are resolved at once.
 const RESOLVED_AT_ONCE: usize = 16;
-/// How long the client waits for a newer map when nothing listens at an owner's address.
-const MAP_PATIENCE: Duration = Duration::from_millis(300);
 /// How long an operation may be bounced before it counts as unreachable.
 pub(crate) const BOUNCE_LIMIT: Duration = Duration::from_millis(2500);
 
@@ -170,7 +171,7 @@ impl<'a> RoutedBatch<'a> {
             return Box::pin(self.resolve_pending(node)).await;
         }
         let (mut started, mut rounds) = (None::<Instant>, 0u32);
-        let limit =
+        let mut limit =
             self.router.node().map_or(BOUNCE_LIMIT, |node| BOUNCE_LIMIT + node.founding_delay());
         while !self.is_ready() {
             if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > limit {
@@ -187,6 +188,9 @@ impl<'a> RoutedBatch<'a> {
                 if let Some(copies) = self.router.copies().filter(|_| !self.has_tried_copies) {
                     self.has_tried_copies = true;
                     copies.consult(self, &*routes);
+                }
+                if routes.is_replicated() {
+                    limit = limit.max(FAILOVER_LIMIT);
                 }
                 self.round(&*routes).await;
                 self.release_room();
@@ -292,7 +296,7 @@ impl<'a> RoutedBatch<'a> {
                         .links
                         .to(address)
                         .call_with(batch.terms, std::mem::take(&mut batch.frame));
-                    calls.push((batch.jobs, reply));
+                    calls.push((batch.node, batch.jobs, reply));
                 }
                 None => {}
             }
@@ -304,18 +308,24 @@ impl<'a> RoutedBatch<'a> {
             let mut operations =
                 jobs.map(|job| Operation { key: job.key, op: *job.op, borrow: None });
             let envelope = Envelope { deadline: None, value_bytes: batch.terms.value_bytes };
-            let ran = node.run(envelope, &mut operations, &mut reply);
-            self.take_reply(routes, &batch.jobs, ran.ok().map(|()| reply.into_bytes()));
+            let mut ran = node.run(envelope, &mut operations, &mut reply);
+            if let Some(waiting) = ran.as_mut().ok().filter(|it| !it.is_empty())
+                && let Err(error) = Box::pin(await_replicas(waiting)).await
+            {
+                ran = Err(error);
+            }
+            match ran {
+                Ok(_) => self.take_reply(routes, &batch.jobs, &reply.into_bytes()),
+                Err(error) => self.fail(routes, batch.node, &batch.jobs, &error.into()),
+            }
         }
-        for (jobs, reply) in calls {
-            let reply = reply.await.inspect_err(|_| self.router.doubt());
-            // Nothing was sent. A node hears of new maps by itself, but a client may have missed one.
-            let may_retry =
-                reply.as_ref().is_err_and(|it| it.kind == io::ErrorKind::ConnectionRefused)
-                    && self.router.node().is_none()
-                    && self.refused_at.get_or_insert_with(Instant::now).elapsed() < MAP_PATIENCE;
-            if !may_retry {
-                self.take_reply(routes, &jobs, reply.ok());
+        for (node, jobs, reply) in calls {
+            match reply.await {
+                Ok(reply) => self.take_reply(routes, &jobs, &reply),
+                Err(failure) => {
+                    self.router.doubt();
+                    self.fail(routes, node, &jobs, &failure);
+                }
             }
         }
     }
@@ -364,13 +374,9 @@ impl<'a> RoutedBatch<'a> {
     }
 
     /// Without a sound reply, any of the jobs may or may not have run. None is sent again.
-    fn take_reply(&mut self, routes: &dyn Routes, jobs: &[usize], reply: Option<Bytes>) {
-        if reply.is_none_or(|reply| self.read_reply(routes, jobs, &reply).is_err()) {
-            for &job in jobs {
-                if self.jobs[job].is_waiting() {
-                    self.jobs[job].give_up(self.router);
-                }
-            }
+    fn take_reply(&mut self, routes: &dyn Routes, jobs: &[usize], reply: &Bytes) {
+        if self.read_reply(routes, jobs, reply).is_err() {
+            self.give_up_on(jobs);
         }
     }
 

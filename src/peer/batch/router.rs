@@ -16,6 +16,7 @@ use crate::peer::loans::{Borrow, Loan};
 use crate::peer::routes::Routes;
 use crate::peer::terms::Envelope;
 use crate::protocol::Output;
+use crate::store::Unacknowledged;
 
 /// An outcome, and its value beside it.
 pub(crate) type Done = (Outcome<'static>, Bytes);
@@ -39,13 +40,14 @@ pub(crate) trait Router: Sync {
 #[async_trait]
 pub(crate) trait LocalNode: Sync {
     fn reply_room(&self) -> &ReplyRoom;
-    /// Runs operations here, and writes what a peer would reply.
+    /// Runs operations here, and writes what a peer would reply once the result has been
+    /// [awaited](super::await_replicas).
     fn run<'a>(
         &self,
         terms: Envelope,
         operations: &mut dyn Iterator<Item = Operation<'a>>,
         out: &mut Output,
-    ) -> io::Result<()>;
+    ) -> io::Result<Unacknowledged>;
     /// Whether the operation is answered by [`Self::resolve`], and not by an owner.
     fn resolves(&self, key: &[u8], op: &Op<'_>) -> bool;
     /// `None` if there can be no answer now.

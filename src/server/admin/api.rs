@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Problem, READ_LIMIT, json};
 use crate::cluster::balance::Scheme;
-use crate::cluster::control::{Action, Change, Control, PlanStatus, Refusal};
+use crate::cluster::control::{Action, Asker, Change, Control, PlanStatus, Refusal};
+use crate::config::MAX_REPLICAS;
 use crate::server::node::Node;
 
 pub(crate) const PREFIX: &str = "/api/v1";
@@ -28,6 +29,19 @@ pub(crate) struct ChangeBody {
     pub scheme: Option<Scheme>,
     pub dry_run: bool,
     pub force: bool,
+    /// Left out unless it is set, since the first release would refuse it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub evict: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ReplicasBody {
+    pub replicas: u8,
+    #[serde(default)]
+    pub dry_run: bool,
+    #[serde(default)]
+    pub evict: bool,
 }
 
 #[derive(Deserialize)]
@@ -50,6 +64,7 @@ pub(super) fn routes() -> Router<Arc<Node>> {
         .route("/add", changing(|body| nodes(body).map(Action::Add)))
         .route("/remove", changing(|body| nodes(body).map(Action::Remove)))
         .route("/rebalance", changing(rebalance))
+        .route("/replicas", post(set_replicas))
         .route("/cancel", post(cancel))
 }
 
@@ -68,8 +83,8 @@ async fn change(
     action: fn(ChangeBody) -> Result<Action, Problem>,
 ) -> Reply {
     let body: ChangeBody = read(body).await?;
-    let (dry_run, force) = (body.dry_run, body.force);
-    let change = Change { action: action(body)?, dry_run, force, automatic: false };
+    let (dry_run, force, evict) = (body.dry_run, body.force, body.evict || body.force);
+    let change = Change { action: action(body)?, dry_run, evict, force, asker: Asker::Operator };
     Ok(json(&cluster(&node)?.change(&change).await?))
 }
 
@@ -82,6 +97,14 @@ fn rebalance(body: ChangeBody) -> Result<Action, Problem> {
         [] => Ok(Action::Rebalance(body.scheme.unwrap_or_default())),
         _ => Err(bad("rebalance takes no nodes")),
     }
+}
+
+async fn set_replicas(State(node): State<Arc<Node>>, body: Body) -> Reply {
+    let ReplicasBody { replicas, dry_run, evict } = read(body).await?;
+    if replicas > MAX_REPLICAS {
+        return Err(bad(format!("the number of replicas must be 0 to {MAX_REPLICAS}")));
+    }
+    Ok(json(&cluster(&node)?.set_replicas(replicas, dry_run, evict).await?))
 }
 
 async fn cancel(State(node): State<Arc<Node>>, body: Body) -> Reply {
@@ -121,9 +144,13 @@ impl From<Refusal> for Problem {
         match refusal {
             NoNodes | Ambiguous { .. } => bad(refusal),
             Unknown(_) => Self::new(StatusCode::NOT_FOUND, refusal),
-            LastNode | TooManyNodes(_) | Busy(_) | WouldEvict { .. } | NoRoom { .. } => {
-                Self::conflict(refusal)
-            }
+            LastNode
+            | TooManyNodes(_)
+            | Busy(_)
+            | WouldEvict { .. }
+            | NoRoom { .. }
+            | TooFewNodes { .. }
+            | NotUpgraded => Self::conflict(refusal),
             NoMap | Unreachable { .. } | Overtaken | Unavailable(_) => Self::unavailable(refusal),
         }
     }

@@ -186,14 +186,18 @@ async fn set_policy(State(node): State<Arc<Node>>, body: Body) -> Reply {
     Ok(json(&ask_all::<()>(&node, &Query::SetPolicy(policy)).await?))
 }
 
-/// A pass is complete only if no partition changes hands during it.
+/// A pass is complete only if no partition changes hands or loses a replica during it.
 fn settled_terms(map: Option<&Map>) -> Result<u64, Problem> {
     if map.is_some_and(|map| !map.moves().is_empty()) {
         return Err(Problem::conflict(
             "partitions are moving; start again when the plan has ended",
         ));
     }
-    Ok(map.map_or(0, |map| map.terms.iter().chain([&map.last_id]).map(|&it| u64::from(it)).sum()))
+    let changes = |map: &Map| {
+        let terms = map.terms.iter().chain([&map.last_id]).map(|&it| u64::from(it));
+        terms.chain(map.members.iter().map(|it| it.dropped_at)).sum()
+    };
+    Ok(map.map_or(0, changes))
 }
 
 /// Keeps blocks from moving to a node that a deletion has passed. That lasts a few seconds, so it
@@ -228,7 +232,21 @@ async fn keys(State(node): State<Arc<Node>>, body: Body, pass: Pass) -> Reply {
         ));
     }
     let map = map_of(&node)?;
-    node.cluster.iter().filter(|_| delete).for_each(|cluster| cluster.rejoin.note_sweep());
+    if let Some(cluster) = node.cluster.as_ref().filter(|_| delete) {
+        cluster.rejoin.note_sweep();
+        if map
+            .as_ref()
+            .is_some_and(|map| map.partitions().any(|it| map.unfilled(it).next().is_some()))
+        {
+            return Err(Problem::conflict(
+                "replicas are being filled; start again when they have been",
+            ));
+        } else if !cluster.rejoin.end_claims().await {
+            return Err(Problem::unavailable(
+                "the cluster map cannot be changed now, and a stopped node's snapshot may hold such keys",
+            ));
+        }
+    }
     let mut progress = match &body.cursor {
         None => Progress { terms: settled_terms(map.as_deref())?, ..Progress::default() },
         Some(cursor) => {

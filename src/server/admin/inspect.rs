@@ -93,10 +93,7 @@ pub(crate) fn answer(node: &Node, query: &Query) -> Result<Value, String> {
             json!(Scanned { keys, deleted: 0, next })
         }
         Query::Keys { prefix, cursor, delete: true, .. } => {
-            let delete = || {
-                let (keys, next) = node.store.keys_with(prefix, *cursor, now);
-                (node.store.delete_all(&keys, now), next)
-            };
+            let delete = || node.store.delete_with(prefix, *cursor, now);
             let done = node
                 .cluster
                 .as_ref()

@@ -1,4 +1,4 @@
-//! The HTTP listener: the console, `/healthz`, `/metrics`, and the API under `/api/v1`.
+//! The HTTP listener: the console, `/healthz`, `/readyz`, `/metrics`, and the API under `/api/v1`.
 
 pub(crate) mod api;
 pub(crate) mod cache_api;
@@ -47,6 +47,7 @@ pub(crate) async fn serve(listener: std::net::TcpListener, node: Arc<Node>) -> i
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
         .layer(middleware::from_fn_with_state(Arc::clone(&node), guard::admit))
         .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
         .merge(console::routes())
         .with_state(Arc::clone(&node));
     let mut http = http1::Builder::new();
@@ -85,6 +86,14 @@ async fn secure(stream: tokio::net::TcpStream, node: &Node) -> Option<Box<dyn St
     };
     let secured = tls.accept(stream, tls.config.client_certificates).await;
     Some(Box::new(secured.inspect_err(complain).ok()?))
+}
+
+async fn readiness(State(node): State<Arc<Node>>) -> impl IntoResponse {
+    let (status, text) = match node.cluster.as_ref().map_or(Ok(()), |it| it.control.readiness()) {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {why}\n")),
+    };
+    (status, [("x-content-type-options", "nosniff")], text)
 }
 
 async fn scrape(State(node): State<Arc<Node>>) -> impl IntoResponse {

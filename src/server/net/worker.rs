@@ -76,6 +76,10 @@ impl Workers {
         (worker, &self.workers[worker].runtime)
     }
 
+    pub(crate) fn runtimes(&self) -> Vec<Handle> {
+        self.workers.iter().map(|it| it.runtime.clone()).collect()
+    }
+
     /// Hands an accepted socket to the next worker in turn.
     pub(crate) fn assign(
         &self,

@@ -40,6 +40,7 @@ impl<S: Transport> Connection<S> {
         let (mut out, mut link) = (Output::default(), LinkState::default());
         out.put(LINK_REPLY.as_bytes());
         for turn in (0..SAMPLE_ONE_IN).cycle() {
+            link.await_replicas(&frames, &out).await?;
             let request = frames.next_request(&mut self.stream, &mut out);
             let frame = match node.config.idle_timeout {
                 Some(limit) => timeout(limit, request).await??,

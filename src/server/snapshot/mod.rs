@@ -8,7 +8,7 @@
 //! file   = "tidesnap", version: u32, block ..., end
 //! block  = length: u32, XXH3-64 of the records seeded with the block's number: u64, records
 //! end    = a block of length 0
-//! record = a postcard `Record`, then an item's value or a member's terms
+//! record = a postcard `Record`, then an item's value, a member's terms, or a farewell as JSON
 //! ```
 //!
 //! Numbers are little-endian, and times are Unix seconds. A later version must still read this one,
@@ -32,7 +32,8 @@ use crate::base::MAX_KEY_BYTES;
 use crate::cluster::LastMembership;
 
 const MAGIC: &[u8; 8] = b"tidesnap";
-const VERSION: u32 = 1;
+/// Version 2 adds [`Record::Farewell`]. A file without one is written as version 1.
+const VERSION: u32 = 2;
 const BLOCK_BYTES: usize = 1 << 20;
 /// The blocks that may wait between the thread at the file and those at the store.
 const QUEUED_BLOCKS: usize = 2;
@@ -57,6 +58,8 @@ enum Record<'a> {
     Chunk { key: &'a [u8], popularity: f32, own_latency_ms: f32 },
     /// Starts the snapshot of a cluster's member. A 32-bit term for each partition follows.
     Member { stopped_at: u32, cluster: u64, members: u32, last_id: u32, alone: bool, terms: u16 },
+    /// Follows `Member` if the member announced its stop.
+    Farewell { json_bytes: u32 },
 }
 
 impl Record<'_> {
@@ -66,7 +69,7 @@ impl Record<'_> {
             Self::Item { key, .. } | Self::Chunk { key, .. } => {
                 (1..=MAX_KEY_BYTES).contains(&key.len())
             }
-            Self::Start { .. } | Self::Member { .. } => true,
+            Self::Start { .. } | Self::Member { .. } | Self::Farewell { .. } => true,
         }
     }
 }

@@ -35,7 +35,7 @@ pub(crate) fn read(
     items: &mut u64,
 ) -> io::Result<()> {
     let version = u32::from_le_bytes(read_array(&mut file)?);
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         return Err(io::Error::other(format!(
             "it is of version {version}, which this release cannot read"
         )));
@@ -68,7 +68,15 @@ fn take_membership(block: &mut &[u8], step: Step) -> io::Result<Option<LastMembe
     *block = rest;
     let terms = terms.as_chunks().0.iter().map(|term| u32::from_le_bytes(*term)).collect();
     let stopped_at = step.cache_time(stopped_at);
-    Ok(Some(LastMembership { stopped_at, cluster, members, last_id, alone, terms }))
+    let mut farewell = None;
+    if let Ok((Record::Farewell { json_bytes }, rest)) = postcard::take_from_bytes(block) {
+        let split = rest.split_at_checked(json_bytes as usize);
+        let (json, rest) = split.ok_or_else(|| damaged("the farewell is cut short"))?;
+        farewell =
+            Some(serde_json::from_slice(json).map_err(|_| damaged("the farewell is malformed"))?);
+        *block = rest;
+    }
+    Ok(Some(LastMembership { stopped_at, cluster, members, last_id, alone, terms, farewell }))
 }
 
 struct Loader<'a> {
@@ -152,7 +160,9 @@ impl Loader<'_> {
                         None => {}
                     }
                 }
-                Record::Member { .. } => return Err(damaged("a record is out of place")),
+                Record::Member { .. } | Record::Farewell { .. } => {
+                    return Err(damaged("a record is out of place"));
+                }
                 Record::Item { key, flags, cas, expiry, accessed, marks, popularity, .. } => {
                     let [expiry, accessed] = [expiry, accessed].map(|time| step.cache_time(time));
                     let meta =

@@ -46,16 +46,25 @@ pub(crate) fn write(
     mut file: impl Write,
     now: Seconds,
 ) -> io::Result<u64> {
-    file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+    let farewell = membership.and_then(|it| it.farewell.as_ref());
+    file.write_all(&[&MAGIC[..], &farewell.map_or(1, |_| VERSION).to_le_bytes()].concat())?;
     let (mut writer, mut head, step) = (Writer { file, blocks: 0 }, Vec::new(), Step::measure());
-    if let Some(&LastMembership { stopped_at, cluster, members, last_id, alone, ref terms }) =
-        membership
+    if let Some(&LastMembership {
+        stopped_at, cluster, members, last_id, alone, ref terms, ..
+    }) = membership
     {
         let bytes: Vec<_> = terms.iter().flat_map(|term| term.to_le_bytes()).collect();
         let terms = terms.len() as u16;
         let stopped_at = step.unix_time(stopped_at);
         let member = Record::Member { stopped_at, cluster, members, last_id, alone, terms };
         put(&mut head, &member, std::iter::once(&bytes[..]))?;
+    }
+    if let Some(json) = farewell.map(serde_json::to_vec).transpose()? {
+        put(
+            &mut head,
+            &Record::Farewell { json_bytes: json.len() as u32 },
+            std::iter::once(&json[..]),
+        )?;
     }
     let flush_at = store.flush_due_in(now).map(|seconds| step.unix_time(now + seconds));
     put(&mut head, &Record::Start { last_cas: store.last_cas(), flush_at }, std::iter::empty())?;

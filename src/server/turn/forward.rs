@@ -21,7 +21,8 @@ use crate::peer::batch::give_up;
 use crate::peer::batch::reply_room::FREE_BYTES;
 use crate::peer::terms::Terms;
 use crate::peer::{
-    FRAME_BYTES, Kind, LocalNode, NodeId, REPLY_BYTES, Reader, Router, Routes, Skew, Verdict, codec,
+    FRAME_BYTES, Failure, Kind, LocalNode, NodeId, REPLY_BYTES, Reader, Router, Routes, Skew,
+    Verdict, codec,
 };
 use crate::protocol::{Command, Output, Received, Request, Style};
 use crate::server::node::Node;
@@ -63,7 +64,7 @@ pub(super) struct Forwarder {
     view: Option<Arc<View>>,
     open: Vec<Call>,
     /// A connection is in at most one of these, which bounds them.
-    sent: FuturesUnordered<BoxFuture<'static, (Call, Option<Bytes>)>>,
+    sent: FuturesUnordered<BoxFuture<'static, (Call, Result<Bytes, Failure>)>>,
     spare: Vec<Call>,
 }
 
@@ -153,7 +154,7 @@ impl Forwarder {
                 Some((call.callers.len() * FREE_BYTES).min(REPLY_BYTES) as u32);
             let link = links.to(view.address(call.owner).unwrap_or_default());
             let reply = link.call_with(call.terms, take(&mut call.frame));
-            self.sent.push(Box::pin(async { (call, reply.await.ok()) }));
+            self.sent.push(Box::pin(async { (call, reply.await) }));
         }
     }
 
@@ -163,13 +164,17 @@ impl Forwarder {
         }
         let Poll::Ready(Some((call, frame))) = self.sent.poll_next_unpin(cx) else { return None };
         let now = self.keyspace.clock.now();
-        let verdicts = frame.and_then(|frame| {
+        let is_replicated = || self.cluster.ownership.view().is_some_and(|it| it.is_replicated());
+        let may_be_retried =
+            frame.as_ref().err().filter(|_| is_replicated()).map(|it| !it.was_sent);
+        let verdicts = frame.ok().and_then(|frame| {
             let mut reader = Reader(&frame);
             Some((Skew::between(now, reader.record().ok()?), frame.slice_ref(reader.0)))
         });
         Some(Reply {
             call,
             verdicts,
+            may_be_retried,
             now,
             answered_bytes: 0,
             caller: Caller::default(),
@@ -195,6 +200,8 @@ pub(super) struct Reply {
     call: Call,
     /// The unread ones. `None` if the link failed or the frame was unsound.
     verdicts: Option<(Skew, Bytes)>,
+    /// Set if the link failed and a replica may take over. True if writes may be sent again too.
+    may_be_retried: Option<bool>,
     now: Seconds,
     /// The present caller, and where its request is among the call's.
     caller: Caller,
@@ -221,6 +228,14 @@ impl Reply {
         let verdict = verdict.filter(|(it, _)| !matches!(it, Verdict::Lent(_)));
         let (unread, is_sound) = (reader.0.len(), verdict.is_some());
         let next = match verdict {
+            None if self
+                .may_be_retried
+                .is_some_and(|writes_too| writes_too || !self.caller.may_change) =>
+            {
+                session.detours = DETOUR_REQUESTS;
+                connection.input.keep(input);
+                Next::Route
+            }
             None => reply(session, input, None, self.now, out),
             // A larger value is read again on the full path, which reserves room to hold it.
             Some((Verdict::Done(outcome, _), value))

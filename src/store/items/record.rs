@@ -70,7 +70,7 @@ fn optional_fields(meta: &Meta) -> u8 {
     let when = |present: bool, bit: u8| if present { bit } else { 0 };
     when(meta.expiry != Expiry::NEVER, HAS_EXPIRY)
         | when(meta.flags != 0, HAS_FLAGS)
-        | when(meta.cas > u32::MAX.into(), HAS_WIDE_CAS)
+        | when(meta.cas > u64::from(u32::MAX), HAS_WIDE_CAS)
 }
 
 /// Where the parts of one record lie.

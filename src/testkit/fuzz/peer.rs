@@ -37,13 +37,14 @@ fn profile(process: u64) -> Profile {
         network_bytes_per_second: 1,
         lends: true,
         prefixes: vec!["b".to_owned()],
+        ..Profile::default()
     }
 }
 
 /// The fuzzer is member 2, which owns partition 0.
 fn first_map() -> Map {
     let mut map = Map::found(1, profile(1), PARTITIONS, true);
-    map.join(profile(2)).expect("there is room");
+    map.join(profile(2), None).expect("there is room");
     map.owners[0] = 2;
     map
 }
@@ -86,7 +87,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     });
     let mut map = first_map();
     map.epoch = 2;
-    map.start_plan(String::new(), vec![Move { partition: 0, from: 2, to: 1, bytes: 0 }]);
+    map.start_plan(String::new(), vec![Move::new(0, 2, 1, 0)]);
     let begin = json!({"map": map, "from": 2, "to": 1, "partitions": [0], "recent_flushes": []});
     let meta = Meta { flags: 0, cas: 1, expiry: Expiry::NEVER, accessed: 0, marks: Marks::NONE };
     let items = frame(Kind::Items, |out| {

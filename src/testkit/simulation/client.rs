@@ -171,7 +171,9 @@ impl Client {
                 }
                 _ => {}
             }
-            self.answer(number, entry, reply);
+            // A replica may have a failed write, and take over with it later.
+            let is_open = reply == Reply::Failed && self.uplink.world.lock().schedule.replicas > 0;
+            self.answer(number, entry, if is_open { Reply::Unknown } else { reply });
         }
         answered
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::network::Wire;
 use super::observer::{MoveNodes, newest_map};
 use super::schedule::{DataLoss, FAULTS, Fault, MoveRole, NODES, millis};
-use super::world::{Halt, World, node_at};
+use super::world::{Halt, World};
 use crate::cluster::map::store::MEMBER_LEASE;
 
 #[derive(Debug)]
@@ -53,20 +53,25 @@ impl Incident {
     }
 
     fn kills(&self) -> bool {
-        matches!(self.fault, Fault::Restart | Fault::Crash)
+        matches!(self.fault, Fault::Restart | Fault::Crash | Fault::Stop)
     }
 
     /// `ends` are where the wire comes from and where it goes.
     fn disturb(&self, wire: &mut Wire, ends: [usize; 2]) {
         let Some(side) = ends.iter().position(|&end| end == self.victim) else { return };
         match self.fault {
-            _ if self.kills() && self.severe => wire.cut = true,
+            Fault::Restart | Fault::Crash if self.severe => wire.cut = true,
             _ if self.peer.is_some_and(|peer| peer != ends[1 - side]) => {}
             Fault::Delay => wire.latency = Some(self.latency),
             Fault::Hold => wire.held = true,
             Fault::Partition => wire.cut = true,
             Fault::OneWayPartition => wire.cut |= self.outbound == (side == 0),
-            Fault::Stall | Fault::Pause | Fault::Suspend | Fault::Restart | Fault::Crash => {}
+            Fault::Stall
+            | Fault::Pause
+            | Fault::Suspend
+            | Fault::Restart
+            | Fault::Crash
+            | Fault::Stop => {}
         }
     }
 }
@@ -90,8 +95,9 @@ impl Faults {
         let first = Incident::new(world, fault, victim, peer, now);
         // A founder that starts again as it first did, with nobody to join through, must hear from a
         // member at once. Cut off from all of them it would found a second cluster: a known limit.
-        let is_leader = leader(world) == Some(0);
-        world.machines[0].joins = world.schedule.extra_faults > 0 || first.severe || !is_leader;
+
+        world.machines[0].joins = world.schedule.extra_faults > 0 || first.severe;
+        world.machines[victim].saves = world.rng.u8(..4) > 0;
         self.incidents.push(first);
         for _ in 0..world.schedule.extra_faults {
             let rng = &mut world.rng;
@@ -100,7 +106,16 @@ impl Faults {
             let (victim, peer) = (rng.usize(..NODES), rng.usize(..NODES));
             self.add(Incident::new(world, fault, victim, peer, from));
         }
-        world.etcd.flaky = world.rng.u8(..3) == 0;
+        world.etcd.flaky = world.rng.u8(..3) == 0 && !world.schedule.is_durable();
+    }
+
+    pub(super) fn stop_all(&mut self, world: &mut World) {
+        world.machines[0].joins = true;
+        let within = if world.rng.bool() { 20 } else { 1500 };
+        for victim in 0..NODES {
+            let from = world.now + millis(&mut world.rng, 0..within);
+            self.incidents.push(Incident::new(world, Fault::Stop, victim, victim, from));
+        }
     }
 
     /// At most two nodes are killed, so that the others remember the cluster.
@@ -160,25 +175,24 @@ impl Faults {
         world.etcd.down = self.outage.contains(&now);
         world.etcd.flaky &= !self.are_over(now);
         self.strike_etcd(world);
-        // The map can pass to a node that has just gone for good.
-        let strands_map = world.machines.iter().any(|it| it.retired)
-            && leader(world).is_some_and(|it| world.machines[it].retired);
         let is_due = |it: &Incident| now >= if it.struck { it.until } else { it.from };
-        if !strands_map && !self.incidents.iter().any(is_due) {
+        if !self.incidents.iter().any(is_due) {
             return;
         }
         for incident in self.incidents.iter_mut().filter(|it| !it.struck && it.from <= now) {
             incident.struck = true;
             tracing::info!("{incident:?}");
+            if incident.kills() {
+                let machine = &mut world.machines[incident.victim];
+                machine.is_stopping = incident.fault == Fault::Stop && machine.up;
+            }
             if incident.fault == Fault::Stall {
                 let reset_at = incident.severe.then(|| now + Duration::from_millis(100));
                 world.network.lock().stall(incident.victim, incident.until, reset_at);
             }
         }
         for ended in self.incidents.extract_if(.., |it| it.until <= now) {
-            // Nothing takes over from the leader of an embedded map, so that must come back.
-            let retires = ended.fault == Fault::Crash && leader(world) != Some(ended.victim);
-            world.machines[ended.victim].retired |= retires;
+            world.machines[ended.victim].retired |= ended.fault == Fault::Crash;
         }
         let struck = || self.incidents.iter().filter(|it| it.struck);
         world.network.lock().wires = std::array::from_fn(|from| {
@@ -188,22 +202,18 @@ impl Faults {
                 wire
             })
         });
-        let needed = leader(world);
+
         for (node, machine) in world.machines.iter_mut().enumerate() {
             let own = || struck().filter(|it| it.victim == node);
-            machine.cut_from_etcd = own().any(|it| it.severe && it.fault != Fault::Delay);
+            machine.cut_from_etcd =
+                own().any(|it| it.severe && !matches!(it.fault, Fault::Delay | Fault::Stop));
             machine.halt = own().find_map(|it| match it.fault {
                 Fault::Pause => Some(Halt::Paused),
                 Fault::Suspend => Some(Halt::Suspended),
                 _ => None,
             });
-            machine.retired &= needed != Some(node);
+
             machine.up = !machine.retired && !own().any(Incident::kills);
         }
     }
-}
-
-fn leader(world: &World) -> Option<usize> {
-    let map = newest_map(world)?;
-    Some(node_at(&map.member(map.leader?)?.profile.address))
 }

@@ -29,8 +29,11 @@ impl Machines {
         shared.lock().rng.shuffle(&mut order);
         for node in order {
             let (up, halt, now) = {
-                let world = shared.lock();
-                (world.machines[node].up, world.machines[node].halt, world.now)
+                let world = &mut *shared.lock();
+                let machine = &mut world.machines[node];
+                let has_stopped = std::mem::take(&mut machine.has_stopped);
+                machine.is_stopping &= !has_stopped && machine.process.is_some();
+                (!has_stopped && (machine.up || machine.is_stopping), machine.halt, world.now)
             };
             show_boot_clock(node, now);
             if up != self.0[node].is_some() {
@@ -53,7 +56,7 @@ impl Machines {
                     sleep_until(*time).await;
                 });
             }
-            if main.is_finished() {
+            if main.is_finished() && !shared.lock().machines[node].has_stopped {
                 return Err(format!("{} panicked", host(node)));
             }
         }

@@ -3,12 +3,13 @@
 //! Four nodes serve random requests while operators start and cancel plans. Everything runs on one
 //! thread, in ticks, and every choice comes from the seed, so a seed always gives the same run. A
 //! seed picks a *fault case*: one fault that strikes the source, target or coordinator of a move at
-//! one of its steps. It may add other faults, fill the nodes' memory, or have etcd lose data. Most
+//! one of its steps. It may add other faults, fill the nodes' memory, or have etcd lose data. The
+//! map is under a leader, in Raft or in etcd, and there are up to two replicas. Most
 //! seeds run with copies, which the nodes take of every key that they read.
 //!
 //! After each tick, no partition may have two servers. Once the faults are over the cluster must
 //! settle, and what the clients saw must be linearizable. Items may be lost only if there were
-//! faults or memory was full, and no request may fail without a fault.
+//! faults or memory was full, with a replica not for one fault, and no request may fail without one.
 //!
 //! `TEST_SEEDS=0..600 cargo test --lib simulation` runs more seeds. A single seed also prints its log.
 
@@ -27,7 +28,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::{format::Writer, time::FormatTime};
+use tracing_subscriber::layer::SubscriberExt;
 
 use self::faults::Faults;
 use self::machines::Machines;
@@ -37,7 +41,7 @@ use super::linearizability::{self, Mode, Operation, Reply};
 use crate::telemetry::Figures;
 
 /// In simulated time, for the chosen step to come and for the cluster to settle.
-const PATIENCE: Duration = Duration::from_secs(40);
+const PATIENCE: Duration = Duration::from_secs(90);
 /// How long the cluster must stay settled.
 const STEADY: Duration = Duration::from_millis(500);
 const SHARING: [&str; 4] =
@@ -76,6 +80,9 @@ impl Run {
             world.network.lock().advance(now);
             world.etcd.run_stragglers(now);
             self.servers = observer::servers(world)?;
+            observer::paths(world)
+                .into_iter()
+                .for_each(|it| *world.paths.entry(it).or_default() += 1);
             match reached(self, world) {
                 Ok(()) => return Ok(()),
                 Err(why) if now > deadline => return Err(format!("after {PATIENCE:?}, {why}")),
@@ -96,10 +103,15 @@ impl Run {
             self.until(|run, world| {
                 // Some chances are let pass, so that faults come late in a step too.
                 let nodes = observer::find_step(world, step).filter(|_| world.rng.bool());
+                let nodes =
+                    nodes.filter(|_| !schedule.is_durable() || observer::is_protected(world));
                 run.faults.start(world, role, fault, &nodes.ok_or("the step has not come")?);
                 run.reached = Some((role, fault, step));
                 Ok(())
             })?;
+        }
+        if schedule.stops_all {
+            self.faults.stop_all(&mut self.world.lock());
         }
         if schedule.outage {
             self.faults.plan_outage(&mut self.world.lock());
@@ -131,7 +143,14 @@ impl Run {
         played.map_err(|problem| {
             report(format!("at {:?}: {problem}\n{}", world.now, observer::describe(&world)))
         })?;
-        let mode = if schedule.case.is_some() { Mode::Lossy } else { Mode::Strict };
+        let mode = match schedule.case {
+            _ if schedule.is_durable() => Mode::Durable,
+            Some(_) => Mode::Lossy,
+            None if schedule.stops_all => Mode::Lossy,
+            // A partition that is changing places with its replica is closed until etcd answers.
+            None if schedule.outage && schedule.replicas > 0 => Mode::Durable,
+            None => Mode::Strict,
+        };
         for (number, history) in world.histories.iter().enumerate() {
             let report = |problem| report(format!("{}: {problem}", client::key(number)));
             // Those that were still running at the end have not returned.
@@ -160,22 +179,29 @@ impl FormatTime for SimulatedTime {
 
 #[test]
 fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
-    let seeds = crate::base::test_seeds::seeds(0..40);
+    let seeds = crate::base::test_seeds::seeds(0..48);
     let count = seeds.end - seeds.start;
-    let (mut reached, mut failures) = (BTreeSet::new(), Vec::new());
+    let (mut reached, mut failures, mut paths, mut durable) =
+        (BTreeSet::new(), Vec::new(), BTreeSet::new(), 0);
     let (mut operations, mut evictions, mut shared) = (0, 0, [0; SHARING.len()]);
     for seed in seeds {
         let mut run = Run::new(seed);
         let _log = (count == 1).then(|| {
             let log = tracing_subscriber::fmt().with_timer(SimulatedTime(Arc::clone(&run.world)));
-            tracing::subscriber::set_default(log.with_test_writer().finish())
+            tracing::subscriber::set_default(
+                log.with_test_writer()
+                    .finish()
+                    .with(Targets::new().with_target("tidecache", Level::DEBUG)),
+            )
         });
         if let Err(problem) = run.check() {
             println!("{problem}\n");
             failures.push(seed);
         }
         let world = run.world.lock();
-        reached.extend(run.reached.map(|case| (world.schedule.etcd, case)));
+        reached.extend(run.reached.map(|case| (world.schedule.keeper, case)));
+        paths.extend(world.paths.keys().copied());
+        durable += usize::from(world.schedule.is_durable());
         operations += world.histories.iter().map(Vec::len).sum::<usize>();
         for process in world.machines.iter().filter_map(|it| it.process.as_ref()) {
             let _clock = process.runtime.enter();
@@ -190,9 +216,11 @@ fn faults_cause_no_wrong_value_and_no_second_owner_and_the_cluster_settles() {
     println!("{SHARING:?}: {shared:?}, and {evictions} evictions");
     assert!(count < 8 || !shared.contains(&0) && evictions > 0, "a path was never taken");
     println!("{operations} operations, {} cases with their stores", reached.len());
+    println!("{durable} runs that may lose nothing, and these paths: {paths:?}");
     assert!(failures.is_empty(), "these seeds failed: {failures:?}");
     if count >= ROUND {
-        assert_eq!(reached.len(), 2 * schedule::fault_cases().len());
+        assert_eq!(reached.len(), 3 * schedule::fault_cases().len());
+        assert_eq!(paths.len(), observer::PATHS.len());
     }
 }
 
@@ -204,7 +232,7 @@ fn a_seed_always_gives_the_same_run() {
         let world = run.world.lock();
         format!("{result:?} {} {:?}", observer::describe(&world), world.histories)
     };
-    for seed in [4, 5] {
+    for seed in [3, 4, 5] {
         assert!(trace(seed) == trace(seed), "two runs of seed {seed} differ");
     }
 }

@@ -37,6 +37,17 @@ pub(super) enum Fault {
     Suspend,
     Restart,
     Crash,
+    /// A clean stop, and later a start.
+    Stop,
+}
+
+/// Who decides on the map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum MapKeeper {
+    /// With failover off.
+    Leader,
+    Raft,
+    Etcd,
 }
 
 /// What etcd has forgotten when its outage ends.
@@ -63,9 +74,9 @@ pub(super) enum Step {
 /// Which node of a move is struck, by what, and when.
 pub(super) type FaultCase = (MoveRole, Fault, Step);
 
-pub(super) const FAULTS: [Fault; 9] = {
+pub(super) const FAULTS: [Fault; 10] = {
     use Fault::*;
-    [Delay, Hold, Stall, Partition, OneWayPartition, Pause, Suspend, Restart, Crash]
+    [Delay, Hold, Stall, Partition, OneWayPartition, Pause, Suspend, Restart, Crash, Stop]
 };
 
 pub(super) fn fault_cases() -> Vec<FaultCase> {
@@ -79,12 +90,16 @@ pub(super) fn fault_cases() -> Vec<FaultCase> {
 }
 
 /// Any run of this many seeds has every case with each map store, and some schedules without faults.
-pub(super) const ROUND: u64 = 360;
+pub(super) const ROUND: u64 = 600;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Schedule {
     pub seed: u64,
-    pub etcd: bool,
+    pub keeper: MapKeeper,
+    pub bootstrap: bool,
+    pub replicas: u8,
+    /// Whether every node stops cleanly, at about the same time, in a run with no other fault.
+    pub stops_all: bool,
     /// With none, no request may fail and no item may be lost, even while etcd is down.
     pub case: Option<FaultCase>,
     /// Further faults, which strike any node soon after the first.
@@ -106,14 +121,20 @@ pub(super) struct Schedule {
 impl Schedule {
     pub(super) fn new(seed: u64, rng: &mut Rng) -> Self {
         // The stride gives neighbouring seeds different kinds of case.
-        let case = fault_cases().get((seed % ROUND / 2 * 47 % (ROUND / 2)) as usize).copied();
-        let etcd = seed % 2 == 1;
-        let outage = etcd && rng.bool();
+        let place = (seed % ROUND / 3 * 47 % (ROUND / 3)) as usize;
+        let case = fault_cases().get(place).copied();
+        let keeper = [MapKeeper::Raft, MapKeeper::Etcd, MapKeeper::Leader][(seed % 3) as usize];
+        let (etcd, stops_all) =
+            (keeper == MapKeeper::Etcd, case.is_none() && place.is_multiple_of(2));
+        let outage = etcd && !stops_all && rng.bool();
         let data_loss =
             [None, Some(DataLoss::Emptied), Some(DataLoss::RolledBack(rng.usize(..6).max(2) - 1))];
         Self {
             seed,
-            etcd,
+            keeper,
+            bootstrap: rng.u8(..3) == 0,
+            replicas: [0, 0, 1, 1, 2][rng.usize(..5)],
+            stops_all,
             case,
             extra_faults: case.map_or(0, |_| rng.usize(..5).saturating_sub(1)),
             outage,
@@ -122,11 +143,21 @@ impl Schedule {
             policy: POLICIES[rng.usize(..POLICIES.len())],
             paced: rng.bool(),
             // Each case meets the next scheme in the next round.
-            copies: SCHEMES[((seed / 2 + seed / ROUND) % 4) as usize],
+            copies: SCHEMES[((seed / 3 + seed / ROUND) % 4) as usize],
             latecomer: millis(rng, 0..if etcd { 5000 } else { 2000 }),
             // A cluster in etcd is founded only after a lease's time.
             calm: millis(rng, 2500..4000) + if etcd { MEMBER_LEASE } else { Duration::ZERO },
         }
+    }
+
+    pub(super) fn has_etcd(&self) -> bool {
+        self.keeper == MapKeeper::Etcd
+    }
+
+    /// Whether the run has replicas and one fault, and so must lose nothing.
+    pub(super) fn is_durable(&self) -> bool {
+        let has_one_fault = self.case.is_some() && self.extra_faults == 0 && !self.outage;
+        has_one_fault && self.replicas > 0 && !self.full && self.keeper != MapKeeper::Leader
     }
 }
 

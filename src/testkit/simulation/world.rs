@@ -1,5 +1,6 @@
 //! What the simulated machines share with the test that drives them.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,6 +38,8 @@ pub(super) struct World {
     /// For each key, what the clients asked and saw.
     pub histories: [Vec<Operation>; KEYS],
     pub connections: usize,
+    /// How often each of the rarer paths has been seen.
+    pub paths: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Default)]
@@ -48,6 +51,12 @@ pub(super) struct Machine {
     /// Whether it starts with other nodes to join through.
     pub joins: bool,
     pub process: Option<Process>,
+    /// Whether the process has been told to stop, and whether it has.
+    pub is_stopping: bool,
+    pub has_stopped: bool,
+    /// Whether it saves a snapshot when it stops, and the one that it has saved.
+    pub saves: bool,
+    pub snapshot: Option<Vec<u8>>,
     pub halt: Option<Halt>,
     pub cut_from_etcd: bool,
     /// The partitions that its clients have written to since one of them last had an error.
@@ -76,11 +85,16 @@ impl World {
             network: Arc::new(Mutex::new(network::Network::new(rng.fork()))),
             rng,
             now: Duration::ZERO,
-            machines: std::array::from_fn(|node| Machine { joins: node > 0, ..Machine::default() }),
+            machines: std::array::from_fn(|node| Machine {
+                joins: node > 0,
+                saves: true,
+                ..Machine::default()
+            }),
             etcd: Etcd::default(),
             planning: true,
             histories: std::array::from_fn(|_| Vec::new()),
             connections: 0,
+            paths: BTreeMap::new(),
         }
     }
 

@@ -103,8 +103,9 @@ fn a_node_paused_past_its_lease_never_serves_what_it_held() {
 
     cluster.wait_until("target", "it joins again", |status| status.node("source").is_some());
     await_writes(&cluster, "source");
-    eventually("it drops its items", || waiting.stat("curr_items") == 0);
-    cluster.admin("target", "add source");
+    cluster.wait_until("target", "it takes its share back", |it| {
+        it.owners().contains(&"source") && !it.is_moving()
+    });
     let items = waiting.get_many("changed", 0..KEYS);
     assert_eq!(items.iter().filter(|item| item.value == b"vv").count(), KEYS);
     load.let_run();

@@ -5,12 +5,12 @@ use super::load::Load;
 
 #[test]
 fn a_restarted_founder_recovers_the_map_and_the_others_serve_meanwhile() {
-    let mut cluster = Cluster::with_entry("");
+    let mut cluster = Cluster::with_entry("--failover off");
     cluster.store_ballast("entry");
     let (before, kept) = (cluster.status("a"), cluster.client("b").stat("curr_items"));
     let address = cluster.kill("a");
 
-    // Longer than a lease, which must not matter without etcd.
+    // Longer than a lease, which must not matter with failover off.
     std::thread::sleep(std::time::Duration::from_secs(4));
     assert_eq!([cluster.ballast("b"), cluster.ballast("entry")], [kept; 2]);
     let mut client = cluster.client("entry");

@@ -25,10 +25,10 @@ static RUNNING: Mutex<usize> = Mutex::new(0);
 static ENDED: Condvar = Condvar::new();
 
 /// The right to run a cluster.
-struct Turn;
+pub struct Turn;
 
 impl Turn {
-    fn wait() -> Self {
+    pub fn wait() -> Self {
         let mut running = RUNNING.lock();
         ENDED.wait_while(&mut running, |running| *running >= MOST_CLUSTERS);
         *running += 1;
@@ -44,7 +44,7 @@ impl Drop for Turn {
 }
 
 /// A loopback address for one cluster alone, so that nothing else takes the port of a dead node.
-fn own_host() -> Ipv4Addr {
+pub fn own_host() -> Ipv4Addr {
     static NEXT: AtomicU8 = AtomicU8::new(2);
     let [low, high, ..] = std::process::id().to_le_bytes();
     Ipv4Addr::new(127, high, low, NEXT.fetch_add(1, Ordering::Relaxed))
@@ -62,6 +62,7 @@ pub struct Status {
     pub coordinator: Option<String>,
     pub nodes: Vec<NodeStatus>,
     pub plan: Option<Plan>,
+    pub fails_over: bool,
 }
 
 #[derive(Debug, Deserialize)]

@@ -54,6 +54,12 @@ impl Load {
         Self { connections: connections.collect(), shared }
     }
 
+    /// Deletes the keys, since each history starts with its key absent.
+    pub fn clear(client: &mut Client) {
+        (0..KEYS)
+            .for_each(|key| assert!(!client.ask(&format!("delete load{key}")).contains("ERROR")));
+    }
+
     /// Waits until every key has probably been used many more times.
     pub fn let_run(&self) {
         let enough = self.shared.answered.load(Relaxed) + 30 * KEYS;
@@ -88,10 +94,35 @@ impl History {
     /// No error, no miss of a stored key, and nothing that one server could not have answered.
     #[track_caller]
     pub fn assert_flawless(&self) {
+        self.assert_all_answered();
+        self.assert_linearizable(Mode::Strict);
+    }
+
+    #[track_caller]
+    fn assert_all_answered(&self) {
         let failed: Vec<_> =
             self.all().filter(|it| matches!(it.reply, Reply::Unknown | Reply::Failed)).collect();
         assert!(failed.is_empty(), "{} requests failed, such as {}", failed.len(), failed[0]);
-        self.assert_linearizable(Mode::Strict);
+    }
+
+    /// Allows errors, but no lost write and no miss of a stored key.
+    #[track_caller]
+    pub fn assert_nothing_lost(self) {
+        self.with_replicas().assert_linearizable(Mode::Strict);
+    }
+
+    /// Allows lost items, but no error.
+    #[track_caller]
+    pub fn assert_no_error(&self) {
+        self.assert_all_answered();
+        self.assert_never_wrong();
+    }
+
+    /// A replica may have a write that failed, and take over with it later.
+    pub fn with_replicas(mut self) -> Self {
+        let failed = self.0.iter_mut().flatten().filter(|it| it.reply == Reply::Failed);
+        failed.for_each(|it| it.reply = Reply::Unknown);
+        self
     }
 
     /// Allows errors and lost items, but no stale value and no token given out twice.

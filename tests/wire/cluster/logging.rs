@@ -9,7 +9,7 @@ const NO_OP: u8 = 0x0a;
 
 #[test]
 fn a_dead_node_is_logged_once_and_counted_until_it_is_back() {
-    let mut cluster = Cluster::with_entry("");
+    let mut cluster = Cluster::with_entry("--failover off");
     let (mut client, owned) =
         (cluster.client("a"), cluster.client("b").stat("cluster_partitions_owned"));
     cluster.node("a").logged("a node has joined node=\"b\"");

@@ -10,6 +10,7 @@ mod flush;
 mod forwarding;
 mod founder;
 pub mod harness;
+mod healing;
 mod late_frames;
 mod load;
 mod logging;

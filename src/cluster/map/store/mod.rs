@@ -1,9 +1,11 @@
 //! Where the map is kept. Requests never wait on it: nodes work from their own copy, and pass newer
 //! ones to each other.
 //!
-//! Without an external store, one member is the *leader*, and decides which change comes next.
+//! It is in [`etcd`] if the nodes are given one, and otherwise in [`raft`] among the members. With
+//! too few members for that, or with failover off, one member is the *leader*, and decides alone.
 
 pub(crate) mod etcd;
+pub(crate) mod raft;
 
 use std::io;
 use std::time::Duration;
@@ -36,7 +38,7 @@ pub(crate) struct Conditions {
     pub replaces: Option<(u64, u64)>,
 }
 
-/// A linearizable store outside the cluster, with leases. Every call must end within a few seconds.
+/// A linearizable store with leases. Every call must end within a few seconds.
 #[async_trait]
 pub(crate) trait MapStore: Send + Sync {
     /// The stored map, unless there is none, or it was the last one read and its cluster and epoch
@@ -50,6 +52,11 @@ pub(crate) trait MapStore: Send + Sync {
     /// Makes sure that `member` has a lease, for at least [`MEMBER_LEASE`] from the start of this call.
     /// False if that is not the lease of the last renewal.
     async fn renew(&self, member: NodeId) -> io::Result<bool>;
+
+    /// Whether it can go back to an earlier state, as when it is restored from a backup.
+    fn can_lose_data(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Debug)]

@@ -20,10 +20,20 @@ export function showCluster(status, figures, rates) {
   const busy = status.plan?.state === "running";
   byId("nodes-card").hidden = byId("heat-card").hidden = false;
   byId("rebalance").disabled = busy;
-  byId("nodes-hint").textContent = status.nodes.length > 1 ? "" : "Start another node with --join, and add it here.";
+  byId("nodes-hint").textContent = status.nodes.length > 1 ? safety(status) : "Start another node with --join, and add it here.";
   setRows(byId("nodes"), status.nodes.map((node) => nodeRow(node, figures.get(node.name), rates.get(node.name), busy)));
   showPlan(status.plan);
   drawHeat();
+}
+
+/** What the loss of a node would cost. */
+function safety({ replicas, partitions_short_of_replicas: short, fails_over: failsOver, absent_nodes: absent }) {
+  return [
+    replicas ? several(replicas, "replica") : "No replicas",
+    short && `${several(short, "partition")} short of copies`,
+    failsOver ? "automatic failover" : "no automatic failover",
+    absent.length && `gone: ${absent.join(", ")}`,
+  ].filter(Boolean).join(" · ");
 }
 
 function nodeRow(node, stats, rate, busy) {
@@ -43,7 +53,7 @@ function nodeRow(node, stats, rate, busy) {
   return row(
     cell(swatch, element("b", {}, node.name), element("small", {}, node.name === node.address ? "" : node.address)),
     cell(badge, element("small", {}, node.name === shown.coordinator ? "coordinator" : "")),
-    numberCell(whole(node.partitions)),
+    numberCell(whole(node.partitions) + (shown.replicas ? ` + ${whole(node.replica_partitions)}` : "")),
     numberCell(whole(stats?.curr_items ?? node.items)),
     cell(element("progress", { max: limit, value: used }), element("small", {}, `${bytes(used)} of ${bytes(limit)}`)),
     numberCell(count(rate)),
@@ -87,6 +97,10 @@ function drawHeat() {
     pen.globalAlpha = 0.14 + 0.86 * Math.sqrt(partition[measure] / most);
     pen.fillStyle = colourOf(partition.owner);
     pen.fillRect(left, top, across, down);
+    if (partition.replicas.length < shown.replicas) {
+      Object.assign(pen, { globalAlpha: 1, fillStyle: "#d00000" });
+      pen.fillRect(left, top, Math.ceil(across / 3), Math.ceil(down / 3));
+    }
     if (partition.moving_to !== null) {
       Object.assign(pen, { globalAlpha: 1, strokeStyle: colourOf(partition.moving_to) });
       pen.strokeRect(left + 0.5, top + 0.5, across - 1, down - 1);
@@ -98,9 +112,10 @@ function drawHeat() {
 function describePointed() {
   const it = shown.partition_details[pointed];
   const place = it && nameOf(it.owner) + (it.moving_to === null ? "" : ` → ${nameOf(it.moving_to)}`);
+  const copies = it && shown.replicas ? ` (replicas: ${it.replicas.map(nameOf).join(", ") || "none"})` : "";
   byId("heat-detail").textContent = it
-    ? `#${pointed} on ${place} · ${several(it.items, "item")} · ${bytes(it.bytes)} · ${traffic(it.bytes_per_second)}`
-    : "Point at one for its figures";
+    ? `#${pointed} on ${place}${copies} · ${several(it.items, "item")} · ${bytes(it.bytes)} · ${traffic(it.bytes_per_second)}`
+    : `Point at one for its figures${shown.partitions_short_of_replicas ? ". A red corner means too few copies." : ""}`;
 }
 
 byId("heat").onpointermove = ({ offsetX, offsetY, target }) => {

@@ -125,12 +125,12 @@ fn a_small_node_with_a_fast_network_joins_full_nodes_without_loss() {
 }
 
 #[test]
-fn a_removal_from_full_nodes_needs_force_and_evicts_what_it_predicts() {
+fn a_removal_from_full_nodes_needs_consent_and_evicts_what_it_predicts() {
     let cluster = full_cluster("", &[1010]);
     let (items, evictions) = items_and_evictions(&cluster);
     assert_refused(&cluster, "remove c", "would be evicted");
     let predicted =
-        attempt(&cluster, "remove c --force")["evicted_items"].as_u64().unwrap() as usize;
+        attempt(&cluster, "remove c --evict")["evicted_items"].as_u64().unwrap() as usize;
     assert!(predicted > items / 4);
     eventually("the predicted items are gone and counted", || {
         let (left, evicted) = items_and_evictions(&cluster);

@@ -1,26 +1,34 @@
-//! Which items of its snapshot a member may keep when it comes back.
+//! Stopping, and which items of its snapshot a member may keep when it comes back.
 //!
-//! It keeps a partition only if it has taken its own old place directly, so that nobody else has
-//! served it. Of those it drops each key that another member failed to write meanwhile, since a
-//! client has tried to end that value. So every other member must answer, and have been there
-//! throughout. Until then the loaded items are leftovers behind closed gates.
+//! A member that could [announce its stop](leave) keeps the partitions that it has [`claims`] on.
+//!
+//! One that could not keeps a partition only if it has taken its own old place directly, so that
+//! nobody else has served it. Of those it drops each key that another member failed to write
+//! meanwhile, since a client has tried to end that value. So every other member must answer, and have
+//! been there throughout. Until then the loaded items are leftovers behind closed gates.
 
-use std::collections::VecDeque;
+mod claims;
+mod failed_writes;
+mod leave;
+
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+pub(crate) use self::claims::Bequest;
+use self::failed_writes::FailedWrites;
+pub(crate) use self::leave::Farewell;
 use super::map::{LOSS_TERMS, NodeId};
+use super::membership::FormerSelf;
 use super::{Local, Membership, Message, Ownership, Status, View};
 use crate::base::{MAX_PARTITIONS, Seconds};
 use crate::peer::message::put_json;
 use crate::protocol::Output;
-use crate::store::Partition;
+use crate::store::{Gate, Partition};
 
-/// After more failed writes than this, a member that comes back keeps nothing.
-const MAX_FAILED_WRITES: usize = 1 << 16;
 /// For the rounding of two readings of the clock.
 const MARGIN_SECONDS: u32 = 2;
 
@@ -35,42 +43,17 @@ pub(crate) struct LastMembership {
     pub alone: bool,
     /// For each partition, the term in which the member served it, or 0.
     pub terms: Vec<u32>,
+    /// If it announced its stop.
+    pub farewell: Option<Farewell>,
 }
 
 /// What has been loaded into the store.
 pub(crate) enum Loaded {
     /// The whole of a cache.
     Whole,
-    Share(LastMembership),
-}
-
-/// The writes that this node could not deliver.
-#[derive(Default)]
-pub(crate) struct FailedWrites {
-    keys: VecDeque<(Instant, Box<[u8]>)>,
-    /// When one was last made that `keys` does not name.
-    unnamed: Option<Instant>,
-}
-
-impl FailedWrites {
-    pub(crate) fn note(&mut self, key: &[u8]) {
-        if self.keys.len() == MAX_FAILED_WRITES {
-            self.unnamed = self.unnamed.max(self.keys.pop_front().map(|(when, _)| when));
-        }
-        self.keys.push_back((Instant::now(), key.into()));
-    }
-
-    /// Any key may have been written.
-    pub(crate) fn note_sweep(&mut self) {
-        (self.unnamed, self.keys) = (Some(Instant::now()), VecDeque::new());
-    }
-
-    /// `None` if they cannot all be named.
-    fn of_last(&self, seconds: u32) -> Option<Vec<&[u8]>> {
-        let is_recent = |when: &Instant| when.elapsed() <= Duration::from_secs(seconds.into());
-        let recent = self.keys.iter().filter(|(when, _)| is_recent(when)).map(|(_, key)| &**key);
-        self.unnamed.filter(is_recent).is_none().then(|| recent.collect())
-    }
+    Share(Box<LastMembership>),
+    /// Of a member that announced its stop.
+    Claimed,
 }
 
 pub(crate) struct Rejoin {
@@ -78,6 +61,11 @@ pub(crate) struct Rejoin {
     ownership: Arc<Ownership>,
     membership: Arc<Membership>,
     failed_writes: Mutex<FailedWrites>,
+    /// Whether a snapshot's items await judgement.
+    is_vetting: AtomicBool,
+    /// When this node shut its gates to stop.
+    shut_at: Mutex<Option<Instant>>,
+    farewell: Mutex<Option<Farewell>>,
 }
 
 impl Rejoin {
@@ -87,6 +75,9 @@ impl Rejoin {
             ownership: Arc::clone(&membership.ownership),
             membership: Arc::clone(membership),
             failed_writes: Mutex::default(),
+            is_vetting: false.into(),
+            shut_at: Mutex::default(),
+            farewell: Mutex::default(),
         }
     }
 
@@ -98,41 +89,70 @@ impl Rejoin {
     pub(super) fn tell_failed_writes(&self, seconds: u32, out: &mut Output) {
         // Its count of seconds rests on its wall clock, which may have been set back.
         let seconds = seconds.max(self.membership.longest_silence().as_secs() as u32 + 1);
-        put_json(&Ok::<_, ()>(self.failed_writes.lock().of_last(seconds)), out);
+        put_json(
+            &Ok::<_, ()>(self.failed_writes.lock().of_last(Duration::from_secs(seconds.into()))),
+            out,
+        );
     }
 
-    /// For the snapshot of a node that has served nothing since `stopped_at`. `None` if it is not a
-    /// member.
+    /// Opens the partitions that are to be saved, once nothing is running. The node has served nothing
+    /// since `stopped_at`. `None` if it was not a member.
     pub(crate) fn last_membership(&self, stopped_at: Seconds) -> Option<LastMembership> {
-        let ownership = self.ownership.lock();
-        let (map, me) = ownership.map.as_ref().zip(ownership.me)?;
-        let term = |(partition, (&owner, &term)): (Partition, _)| {
-            let served =
-                ownership.get(partition).is_some_and(|it| it.status.is_served() && it.term == term);
-            if served && owner == me { term } else { 0 }
+        let (ownership, farewell) = (self.ownership.lock(), self.farewell.lock().take());
+        let map =
+            ownership.map.as_ref().filter(|_| ownership.me.is_some() || farewell.is_some())?;
+        let is_saved = |partition: Partition| match &farewell {
+            Some(farewell) => map.claim(partition).is_some_and(|it| it.process == farewell.process),
+            None => {
+                let state =
+                    ownership.get(partition).filter(|_| Some(map.owner(partition)) == ownership.me);
+                state.is_some_and(|it| it.status.is_served() && it.term == map.term(partition))
+            }
         };
+        let saved: Vec<_> =
+            map.partitions().filter(|&it| is_saved(it)).map(|it| (it, Gate::Open)).collect();
+        let (store, now) = (&self.local.store, self.local.now());
+        store.set_gates(&saved, now);
+        let shut_for = self.shut_at.lock().map(|it| it.elapsed());
+        if let Some(shut_for) = shut_for.filter(|_| farewell.is_none()) {
+            // No other node knows of the writes that this one's clients have tried meanwhile.
+            let failed_writes = self.failed_writes.lock();
+            let keys = failed_writes.of_last(shut_for)?.into_iter();
+            store.forget(&keys.map(|key| (store.hash(key), key.into())).collect::<Vec<_>>(), now);
+        }
         Some(LastMembership {
-            stopped_at,
+            stopped_at: stopped_at.saturating_sub(shut_for.map_or(0, |it| it.as_secs() as u32 + 1)),
             cluster: map.cluster,
             members: map.members.len() as u32,
             last_id: map.last_id,
-            alone: map.members.len() == 1 && map.leader.is_some(),
-            terms: (0..).zip(map.owners.iter().zip(&map.terms)).map(term).collect(),
+            alone: map.members.len() == 1
+                && map.leader.is_some()
+                && saved.len() == map.owners.len(),
+            terms: map.partitions().map(|it| if is_saved(it) { map.term(it) } else { 0 }).collect(),
+            farewell,
         })
     }
 
     /// Readies the store for a snapshot's items, before the cluster runs. A lone server's
     /// snapshot has no `last` membership.
     pub(crate) fn expect_items(&self, last: Option<LastMembership>) -> Result<(), &'static str> {
-        let (partitions, loaded) = match last.filter(|it| !it.alone) {
-            Some(last) => (last.terms.len(), Loaded::Share(last)),
-            None => (self.membership.founding_partitions, Loaded::Whole),
+        let (partitions, loaded) = match last {
+            Some(LastMembership { cluster, terms, farewell: Some(farewell), .. }) => {
+                let Farewell { process, stopped_map, notes } = farewell;
+                self.inherit(Bequest { cluster, notes });
+                *self.membership.former_self.lock() =
+                    Some(FormerSelf { process, stopped_map, loaded_at: Instant::now() });
+                (terms.len(), Loaded::Claimed)
+            }
+            Some(last) if !last.alone => (last.terms.len(), Loaded::Share(last.into())),
+            _ => (self.membership.founding.partitions, Loaded::Whole),
         };
         if !partitions.is_power_of_two() || partitions > MAX_PARTITIONS {
             return Err("its number of partitions is impossible");
         }
         self.local.store.partition(partitions, self.local.now());
         self.ownership.lock().loaded = Some((partitions, loaded));
+        self.is_vetting.store(true, Relaxed);
         Ok(())
     }
 
@@ -141,16 +161,38 @@ impl Rejoin {
         self.failed_writes.lock().note_sweep();
     }
 
-    /// Once this node is a member, opens the loaded partitions that it may keep.
+    pub(super) fn is_vetting(&self) -> bool {
+        self.is_vetting.load(Relaxed)
+    }
+
+    /// Once this node is a member, keeps those of the loaded partitions that it may.
     pub(super) async fn vet_loaded_items(&self) {
-        if self.ownership.lock().loaded.is_none() {
-            return;
+        if self.is_vetting() {
+            self.vet().await;
+            self.is_vetting.store(false, Relaxed);
         }
+    }
+
+    async fn vet(&self) {
         let mut views = self.ownership.subscribe();
         let joined = views.wait_for(|view| view.as_ref().is_some_and(|view| view.me.is_some()));
         let Some(view) = joined.await.ok().and_then(|view| view.clone()) else { return };
-        let loaded = self.ownership.lock().loaded.take();
+        let (loaded, claimed) = self.ownership.change(|ownership| {
+            let loaded = ownership.loaded.take();
+            let has_claims = matches!(loaded, Some((_, Loaded::Claimed)));
+            (
+                loaded,
+                if has_claims {
+                    ownership.keep_claimed_items(self.local.profile.process)
+                } else {
+                    0
+                },
+            )
+        });
         let terms = match loaded {
+            Some((_, Loaded::Claimed)) => {
+                return tracing::info!(partitions = claimed, "kept the snapshot's partitions");
+            }
             None => Err("the cluster has another number of partitions".to_owned()),
             Some((_, Loaded::Whole)) if view.map.cluster == self.local.profile.process => {
                 Ok(view.map.terms.clone())
@@ -158,7 +200,7 @@ impl Rejoin {
             Some((_, Loaded::Whole)) => Err("it has joined another cluster".to_owned()),
             Some((_, Loaded::Share(last))) => self.catch_up(&view, &last).await,
         };
-        self.ownership.wait_out_lost_leases().await;
+        self.membership.wait_out_other_servers().await;
         let kept = terms.map(|terms| {
             self.ownership.change(|ownership| {
                 let same = ownership.me == view.me
@@ -200,19 +242,5 @@ impl Rejoin {
         }
         let next = |&term: &u32| if term == 0 { 0 } else { term.saturating_add(LOSS_TERMS) };
         Ok(last.terms.iter().map(next).collect())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn failed_writes_are_named_until_there_are_too_many() {
-        let mut failed = FailedWrites::default();
-        (0..MAX_FAILED_WRITES).for_each(|_| failed.note(b"k"));
-        assert_eq!(failed.of_last(3600).map(|keys| keys.len()), Some(MAX_FAILED_WRITES));
-        failed.note(b"k");
-        assert_eq!(failed.of_last(3600), None);
     }
 }
