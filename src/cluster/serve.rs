@@ -123,10 +123,16 @@ impl Cluster {
             Message::Introduce(theirs) => reply(membership.meet(&theirs), out),
             Message::Raft(call) => put_json(&membership.answer_raft(*call).await, out),
             Message::Recover(recover) => reply(Ok(membership.promise(&recover)), out),
-            Message::Bequest(bequest) => reply(Ok(self.rejoin.inherit(bequest)), out),
+            Message::Bequest(bequest) => {
+                self.rejoin.inherit(bequest);
+                reply(Ok(()), out);
+            }
             Message::Follow(follow) => reply(self.replication.follow(*follow, session), out),
             Message::Sift(partition, notes) => match intake {
-                Some(intake) => reply(Ok(intake.sift(partition, &notes).await), out),
+                Some(intake) => {
+                    intake.sift(partition, &notes).await;
+                    reply(Ok(()), out);
+                }
                 None => reply(Err::<(), _>("no copy is open"), out),
             },
             Message::MemberMap => reply(

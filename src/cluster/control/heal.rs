@@ -19,8 +19,8 @@ impl Control {
     pub(crate) async fn heal(&self) {
         let mut views = self.ownership.subscribe();
         loop {
-            let view =
-                views.borrow_and_update().clone().filter(|_| !self.ownership.lock().is_leaving);
+            views.mark_unchanged();
+            let view = self.ownership.view().filter(|_| !self.ownership.lock().is_leaving);
             let member = view.as_ref().and_then(|it| Some((&*it.map, it.map.member(it.me?)?)));
             let has_claims =
                 |map: &Map| map.claims.iter().any(|it| it.process == self.local.profile.process);

@@ -64,7 +64,7 @@ pub(crate) struct Member {
     /// Whether it is to be given a share, of any partitions, with no word from an operator.
     #[serde(default, skip_serializing_if = "is_default")]
     pub wants_share: bool,
-    /// The last epoch in which it ceased to be a replica of some partition.
+    /// The last epoch in which it ceased to follow some partition, or to be in step.
     #[serde(default, skip_serializing_if = "is_default")]
     pub dropped_at: u64,
 }

@@ -165,9 +165,11 @@ impl Map {
             || !self.members.iter().all(has_limits)
         {
             Err("the map's members are out of order or have no capacity")
-        } else if !self.owners.iter().chain(&self.leader).all(|&id| known(id))
-            || !self.moves().iter().all(&mut sound)
-            || !(self.are_voters_sound() && self.are_replicas_sound() && self.are_claims_sound())
+        } else if !(self.owners.iter().chain(&self.leader).all(|&id| known(id))
+            && self.moves().iter().all(&mut sound)
+            && self.are_voters_sound()
+            && self.are_replicas_sound()
+            && self.are_claims_sound())
         {
             Err("the map contradicts itself")
         } else {

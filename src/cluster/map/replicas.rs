@@ -144,11 +144,12 @@ impl Map {
             }
         }
         for partition in parent.partitions() {
-            for &id in parent.in_step(partition) {
-                let (epoch, is_dropped) = (
-                    self.epoch,
-                    id != self.owner(partition) && !self.in_step(partition).contains(&id),
-                );
+            for id in parent.followers(partition) {
+                let is_kept = match parent.in_step(partition).contains(&id) {
+                    true => self.in_step(partition).contains(&id),
+                    false => self.followers(partition).any(|it| it == id),
+                };
+                let (epoch, is_dropped) = (self.epoch, id != self.owner(partition) && !is_kept);
                 if is_dropped && let Some(member) = self.member_mut(id) {
                     member.dropped_at = epoch;
                 }

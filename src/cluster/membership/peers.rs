@@ -63,8 +63,9 @@ pub(crate) struct Peers {
 impl Peers {
     pub(super) fn follow(&mut self, map: &Map, me: Option<NodeId>) {
         self.departed.retain(|(_, left)| left.elapsed() < RETURN_TIME);
-        let gone = self.by_id.extract_if(.., |&id, _| map.member(id).is_none());
+        let gone = self.by_id.iter().filter(|(id, _)| map.member(**id).is_none());
         self.departed.extend(gone.map(|(_, it)| (it.answered, Instant::now())));
+        self.by_id.retain(|&id, _| map.member(id).is_some());
         for member in map.members.iter().filter(|it| me.is_some_and(|me| me != it.id)) {
             let peer = self.peer(member.id);
             if peer.dropped.0 < member.dropped_at {
@@ -175,9 +176,8 @@ impl Membership {
 
     /// Waits until nobody else can be answering for a partition that this node has come to own.
     pub(crate) async fn wait_out_other_servers(&self) {
-        let members = self.ownership.map().map(|map| map.members.iter().map(|it| it.id).collect());
-        for id in members.unwrap_or_else(Vec::new) {
-            while self.may_be_stale_replica(id) {
+        for member in &self.ownership.first_map().await.members {
+            while self.may_be_stale_replica(member.id) {
                 sleep(RETRY).await;
             }
         }

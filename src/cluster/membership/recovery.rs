@@ -193,10 +193,10 @@ impl Membership {
         let next = next
             .and_then(|it| it.check().map(|()| it))
             .map_err(|why| Setback::Refused(why.to_owned()))?;
-        self.ownership.change(|ownership| match ownership.promised == epoch {
-            true => Ok(self.follow(ownership, next)),
-            false => Err(Setback::Contested),
-        })?;
+        let taken = self.ownership.change(|ownership| {
+            (ownership.promised == epoch).then(|| self.follow(ownership, next))
+        });
+        taken.ok_or(Setback::Contested)?;
         let names: Vec<_> = base
             .members
             .iter()

@@ -77,14 +77,28 @@ impl Feeds {
         }
     }
 
-    /// `is_new` if the partition has become ours with this map.
-    pub(super) fn follow(&mut self, map: &Map, partition: Partition, is_ours: bool, is_new: bool) {
+    /// `is_new` if the partition has become ours with this map. The last map was that of `old_epoch`.
+    pub(super) fn follow(
+        &mut self,
+        map: &Map,
+        old_epoch: u64,
+        partition: Partition,
+        is_ours: bool,
+        is_new: bool,
+    ) {
         let feeds = &mut self.by_partition[usize::from(partition)];
         let count = feeds.len();
         feeds.retain(|it| is_ours && !is_new && map.member(it.to).is_some());
         self.has_changed |= feeds.len() < count;
-        for feed in feeds.iter_mut().filter(|feed| map.followers(partition).all(|it| it != feed.to))
-        {
+        // In a map that this node has missed, a follower may have been told to drop its items.
+        let is_in_doubt = |to| {
+            old_epoch + 1 < map.epoch && map.member(to).is_some_and(|it| it.dropped_at > old_epoch)
+        };
+        let stands = |to| {
+            map.in_step(partition).contains(&to)
+                || (map.unfilled(partition).any(|it| it == to) && !is_in_doubt(to))
+        };
+        for feed in feeds.iter_mut().filter(|it| !stands(it.to)) {
             feed.state = FeedState::Dropped;
         }
         for &to in map.in_step(partition).iter().filter(|_| is_new) {
@@ -111,8 +125,9 @@ impl Feeds {
     }
 
     pub(super) fn forget_former_members(&mut self, map: &Map) {
-        let gone = self.journals.extract_if(.., |&id, _| map.member(id).is_none());
-        self.ended.extend(gone.map(|(_, journal)| journal));
+        let gone = self.journals.iter().filter(|(id, _)| map.member(**id).is_none());
+        self.ended.extend(gone.map(|(_, journal)| Arc::clone(journal)));
+        self.journals.retain(|&id, _| map.member(id).is_some());
         self.sessions.retain(|&id, _| map.member(id).is_some());
     }
 

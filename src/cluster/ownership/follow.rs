@@ -125,8 +125,8 @@ impl OwnershipTable {
         let must_wait =
             self.lost_leases_end().is_some() || map.members.iter().any(|it| it.dropped_at > 0);
         // A recovery may have lost the map that gave a partition to its replica.
-        let has_recovered =
-            self.map.as_ref().is_some_and(|old| old.epoch + RECOVERY_EPOCHS / 2 < map.epoch);
+        let old_epoch = self.map.as_ref().map_or(0, |it| it.epoch);
+        let has_recovered = old_epoch + RECOVERY_EPOCHS / 2 < map.epoch;
         let process = me.and_then(|me| map.member(me)).map(|it| it.profile.process);
         let mut targets = vec![None; map.owners.len()];
         map.moves().iter().for_each(|it| targets[usize::from(it.partition)] = Some(it.to));
@@ -156,7 +156,7 @@ impl OwnershipTable {
                 self.feeds.abandon(partition);
             }
             let is_new = duty.is_ours && (carried.is_none() || old.term < duty.term);
-            self.feeds.follow(map, partition, duty.is_ours, is_new);
+            self.feeds.follow(map, old_epoch, partition, duty.is_ours, is_new);
             self.notes.follow(map, partition, duty.is_ours, is_new, memory_bytes);
         }
         self.feeds.forget_former_members(map);

@@ -85,6 +85,7 @@ impl Ownership {
         result
     }
 
+    /// A borrow of the view is a lock that comes after the table's, so take no other while it lasts.
     pub(crate) fn subscribe(&self) -> watch::Receiver<Option<Arc<View>>> {
         self.view.subscribe()
     }

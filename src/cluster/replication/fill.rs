@@ -9,7 +9,7 @@ use super::Entry;
 use super::round::{Delivery, News, put_entry};
 use super::stream::{Setback, Stream};
 use crate::base::{ChunkState, MAX_KEY_BYTES};
-use crate::cluster::map::NodeId;
+use crate::cluster::map::{Map, NodeId};
 use crate::cluster::{FeedState, OwnershipTable, Status};
 use crate::peer::Change;
 use crate::store::{HashedKey, Partition, ScanCursor};
@@ -93,13 +93,17 @@ impl Stream {
         if wanted.is_empty() || !self.refresh() {
             return;
         }
+        let dropped_at = |map: Option<&Map>| Some(map?.member(to)?.dropped_at);
+        let last_drop = dropped_at(self.node.ownership.map().as_deref());
         let ready = self.open_session(wanted).await;
         self.next_fill =
             Some(Instant::now() + if ready.is_ok() { SHORT_PAUSE } else { LONG_PAUSE });
         let Some(mut partitions) = ready.ok().filter(|it| !it.is_empty()) else { return };
         self.node.ownership.change(|ownership| {
-            let is_ours = self.has_journal(ownership);
-            partitions.retain(|&it| is_ours && needs_fill(ownership, it, to));
+            // A map since the answer may have told the follower to drop what it had made ready.
+            let stands =
+                self.has_journal(ownership) && dropped_at(ownership.map.as_deref()) == last_drop;
+            partitions.retain(|&it| stands && needs_fill(ownership, it, to));
             partitions.iter().for_each(|&it| ownership.feeds.begin(it, to, FeedState::Filling));
         });
         partitions.iter().for_each(|&it| self.fed[usize::from(it)] = true);

@@ -130,6 +130,14 @@ impl Stream {
         }
     }
 
+    pub(super) fn has_journal(&self, ownership: &OwnershipTable) -> bool {
+        ownership
+            .feeds
+            .journals()
+            .get(&self.follower.id)
+            .is_some_and(|it| Arc::ptr_eq(it, &self.journal))
+    }
+
     /// Brings `fed` up to date. False once the stream has ended.
     pub(super) fn refresh(&mut self) -> bool {
         if self.feeds_version.0 != self.feeds_version.1.load(SeqCst) {
