@@ -48,12 +48,9 @@ impl RoutedBatch<'_> {
                 self.give_up_on(jobs)
             };
         }
-        let mut written = Vec::new();
-        for &number in jobs.iter().rev() {
+        for &number in jobs {
             let job = &mut self.jobs[number];
-            // Read again, a key could show a write that its client sent after the read.
-            if failure.was_sent && (job.op.may_change() || written.contains(&job.key)) {
-                written.push(job.key);
+            if failure.was_sent && job.op.may_change() {
                 job.give_up(self.router);
                 continue;
             }

@@ -335,6 +335,7 @@ impl<'a> RoutedBatch<'a> {
         // Outcomes wait here for those before them. With many waiting, fetch only what holds them up.
         let end = if self.held_bytes > REPLY_BYTES { self.next + 1 } else { self.jobs.len() };
         let (mut batches, owners, me) = (Vec::<NodeBatch>::new(), routes.owners(), routes.me());
+        let (is_replicated, mut put_off) = (routes.is_replicated(), Vec::new());
         for (number, job) in self.jobs[..end].iter().enumerate().skip(self.next) {
             if !job.is_waiting() || job.is_pending {
                 continue;
@@ -357,6 +358,15 @@ impl<'a> RoutedBatch<'a> {
             });
             let batch = &mut batches[at];
             if batch.frame.remaining() >= FRAME_BYTES {
+                continue;
+            }
+            // If the frame is lost, its reads go to a replica, and must not see a write that follows them.
+            let is_read_here =
+                |&it: &usize| self.jobs[it].key == job.key && !self.jobs[it].op.may_change();
+            let follows_read =
+                || batch.reads && job.op.may_change() && batch.jobs.iter().any(is_read_here);
+            if is_replicated && (put_off.contains(&job.key) || follows_read()) {
+                put_off.push(job.key);
                 continue;
             }
             batch.jobs.push(number);

@@ -76,10 +76,10 @@ fn what_is_flushed_or_deleted_by_prefix_does_not_come_back_from_a_replica() {
 
 #[test]
 fn a_key_that_its_owner_has_evicted_stays_deleted_after_a_failover() {
-    let mut fleet = Fleet::start(MapStore::Embedded, 3, "--replicas 1 -m 32");
-    fleet.client(0).set_many("large", 0..3000, 0, 4000);
-    assert_eq!(fleet.client(0).ask("cache_memlimit 2"), "OK");
-    eventually("it has evicted most", || fleet.client(0).stat("bytes") < 2 << 20);
+    let mut fleet = Fleet::start(MapStore::Embedded, 3, "--replicas 1 -m 64");
+    fleet.client(0).set_many("large", 0..3000, 0, 12_000);
+    assert_eq!(fleet.client(0).ask("cache_memlimit 8"), "OK");
+    eventually("it has evicted most", || fleet.client(0).stat("bytes") < 8 << 20);
     let mut client = fleet.client(1);
     let absent = (0..3000).filter(|n| client.ask(&format!("delete large{n}")) == "NOT_FOUND");
     assert!(absent.count() > 300);
