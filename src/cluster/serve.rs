@@ -54,7 +54,10 @@ impl Cluster {
         let (mut frames, mut link, mut intake) = (Frames::default(), LinkState::default(), None);
         let (out, mut session) = (&mut Output::default(), None);
         loop {
-            link.await_replicas(&frames, out).await?;
+            if let Err(error) = link.await_replicas(&frames, out).await {
+                Frames::break_off(&mut stream).await;
+                return Err(error);
+            }
             let frame = frames.next_request(&mut stream, out).await?;
             let (start, mut reader) = (out.begin_frame(), Reader(&frame));
             let (envelope, kind) = Envelope::open(&mut reader, out)?;

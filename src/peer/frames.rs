@@ -65,6 +65,14 @@ impl Frames {
         }
     }
 
+    /// Ends a link with an impossible length. A caller that saw it merely close would suspect that
+    /// this process had [stopped](super::stops).
+    pub(crate) async fn break_off(stream: &mut impl Stream) {
+        let write =
+            async { stream.write_all(&u32::MAX.to_le_bytes()).await.and(stream.flush().await) };
+        let _ = timeout(STALL_LIMIT, write).await;
+    }
+
     fn announced(&self) -> Option<usize> {
         self.buffer.first_chunk().map(|length| u32::from_le_bytes(*length) as usize)
     }

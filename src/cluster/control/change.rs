@@ -230,9 +230,7 @@ impl Control {
         });
         if dry_run {
             survey.map = without.into();
-        } else if self.membership.needs_recovery(&survey.map, lost)
-            || (returning && survey.map.is_upgraded())
-        {
+        } else if self.membership.needs_recovery(&survey.map, lost) {
             self.membership.recover(lost).await.map_err(Refusal::Unavailable)?;
             survey.map = self.ownership.map().ok_or(Refusal::NoMap)?;
         } else if returning {

@@ -134,7 +134,7 @@ impl Control {
             epoch: map.epoch,
             partitions: map.owners.len(),
             coordinator: coordinator.map(|it| it.profile.name.clone()),
-            fails_over: map.fails_over(),
+            fails_over: map.protects_all(),
             replicas: map.replicas(),
             partitions_short_of_replicas: map
                 .partitions()

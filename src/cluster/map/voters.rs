@@ -33,6 +33,11 @@ impl Map {
         self.has_leases() && !self.members.iter().any(|it| it.profile.failover_off)
     }
 
+    /// Whether that holds for every member by now.
+    pub(crate) fn protects_all(&self) -> bool {
+        self.fails_over() && self.unaware.is_empty()
+    }
+
     /// Whether no map can follow this one without the members that are `lost`.
     pub(crate) fn depends_on(&self, lost: &[NodeId]) -> bool {
         let voters = self.group.as_ref().map_or(self.leader.as_slice(), |it| &it.voters);

@@ -162,6 +162,10 @@ impl Membership {
             |it: &Arc<Map>| self.ownership.map().is_some_and(|ours| ours.epoch < it.epoch);
         if let Some(newest) = self.raft.newest.get().filter(is_newer) {
             self.learn(Map::clone(&newest));
+            // A new group can decide nothing until most of its voters have heard of it.
+            if newest.group.as_ref().is_none_or(|it| it.id == newest.epoch) {
+                self.announce.notify_one();
+            }
         }
     }
 

@@ -74,9 +74,10 @@ impl Meeting {
         }
     }
 
-    fn back(&mut self, process: u64) -> bool {
+    /// A process that no longer `asks` for backing gives it up.
+    fn back(&mut self, process: u64, asks: bool) -> bool {
         self.backed.take_if(|(backed, since)| *backed == process || since.elapsed() > BACKING);
-        self.backed.get_or_insert((process, Instant::now())).0 == process
+        asks && self.backed.get_or_insert((process, Instant::now())).0 == process
     }
 }
 
@@ -138,7 +139,7 @@ impl Membership {
         let may_back = theirs.profile.bootstrap == self.local.profile.bootstrap
             && !self.awaits_former_cluster();
         self.meeting.lock().note(&theirs.profile.address);
-        let backs = theirs.backing && may_back && self.meeting.lock().back(theirs.profile.process);
+        let backs = self.meeting.lock().back(theirs.profile.process, theirs.backing && may_back);
         Ok(self.introduction(backs))
     }
 
@@ -162,7 +163,7 @@ impl Membership {
     pub(super) async fn find_cluster(&self, search: &mut Search) -> Result<(), String> {
         let (us, asked) = (&self.local.profile, BootInstant::now());
         let asks_backing =
-            std::mem::take(&mut search.is_founder) && self.meeting.lock().back(us.process);
+            self.meeting.lock().back(us.process, std::mem::take(&mut search.is_founder));
         let mut addresses = std::mem::take(&mut search.rumoured);
         addresses.extend(
             self.introduction(false).met.into_iter().chain(self.founding.seeds.iter().cloned()),

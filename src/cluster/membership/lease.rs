@@ -134,7 +134,10 @@ impl Membership {
         let mut served = Instant::now();
         loop {
             sleep(COUNT_INTERVAL).await;
-            let Some(view) = self.ownership.view() else { continue };
+            let Some(view) = self.ownership.view() else {
+                served = Instant::now();
+                continue;
+            };
             let mut confirmed = None;
             self.still(&view, |peers, map| {
                 // Members are those of the newest map, since any of them might expel us.

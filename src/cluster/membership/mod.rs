@@ -196,7 +196,7 @@ impl Membership {
             "cluster_join_failing" "1 while this node cannot join its cluster." => self.faults.membership.stands(),
             "cluster_etcd_failing" "1 while this node cannot use etcd." => self.etcd.is_some() && self.faults.map_store.stands(),
             "cluster_majority_failing" "1 while this node cannot reach a majority of the voters." => self.etcd.is_none() && self.faults.map_store.stands(),
-            "cluster_fails_over" "1 if a dead node would be replaced with no operator." => map.is_some_and(|it| it.fails_over()),
+            "cluster_fails_over" "1 if a dead node would be replaced with no operator." => map.is_some_and(|it| it.protects_all()),
             "cluster_lease_lost" "1 while this node may not serve its keys." => self.faults.serving.stands(),
             "cluster_unreachable_nodes" "Members that do not answer this node." => silent.len(),
             "cluster_unreachable_partitions" "Partitions whose owner does not answer this node." => owners().filter(|it| silent.contains(it)).count(),

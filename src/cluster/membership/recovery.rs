@@ -77,8 +77,13 @@ impl Membership {
 
     /// Whether the members that are `lost` can be expelled only by a recovery.
     pub(crate) fn needs_recovery(&self, map: &Map, lost: &[NodeId]) -> bool {
+        let (us, leader) = (&self.local.profile, map.leader.and_then(|id| map.member(id)));
+        let was_leader = leader
+            .is_some_and(|it| it.profile.address == us.address && it.profile.process != us.process);
         map.is_upgraded()
-            && (map.depends_on(lost) || (map.group.is_some() && self.faults.map_store.stands()))
+            && (was_leader
+                || map.depends_on(lost)
+                || (map.group.is_some() && self.faults.map_store.stands()))
     }
 
     /// Makes a map without the members that have stopped, or that an operator has `given_up` on.

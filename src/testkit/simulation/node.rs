@@ -96,7 +96,7 @@ fn start(uplink: &Uplink) -> Arc<Cluster> {
         lends: world.schedule.copies == CopyScheme::Callback,
         prefixes: vec![BLOCK_PREFIX.to_owned()],
         release: RELEASE,
-        zone: String::new(),
+        zone: (node / (2 + world.schedule.seed as usize % 5)).to_string(),
         failover_off: world.schedule.keeper == MapKeeper::Leader,
         bootstrap: bootstrap.then_some(NODES as u32 - 1),
         founds: seeds.is_empty() && !has_etcd,
@@ -145,7 +145,7 @@ async fn operate(uplink: Uplink, cluster: Arc<Cluster>) {
             continue;
         }
         let edited = cluster.membership.update(|map| {
-            match gone(map).first().filter(|_| !map.fails_over() || !map.unaware.is_empty()) {
+            match gone(map).first().filter(|_| !map.protects_all()) {
                 Some(&id) => map.fail_over(id).then_some(()),
                 None if !uplink.world.lock().planning || map.is_stopped => None,
                 None if !map.moves().is_empty() => {

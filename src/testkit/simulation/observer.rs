@@ -109,12 +109,8 @@ pub(super) fn find_step(world: &World, wanted: Step) -> Option<MoveNodes> {
 /// Whether the loss of any one node would be made good with no operator, and cost nothing.
 pub(super) fn is_protected(world: &World) -> bool {
     let is_replicated = |map: &Map| map.partitions().all(|it| !map.in_step(it).is_empty());
-    newest_map(world).is_some_and(|map| {
-        map.fails_over()
-            && map.unaware.is_empty()
-            && map.active().count() >= 3
-            && is_replicated(&map)
-    })
+    newest_map(world)
+        .is_some_and(|map| map.protects_all() && map.active().count() >= 3 && is_replicated(&map))
 }
 
 /// The rarer paths that some node is on.

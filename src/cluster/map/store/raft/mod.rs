@@ -65,8 +65,9 @@ impl Newest {
     pub(crate) fn follow(&self, map: &Arc<Map>) {
         self.0.send_if_modified(|newest| {
             newest.take_if(|it| it.cluster != map.cluster || it.epoch < map.epoch);
+            let is_new = newest.is_none();
             newest.get_or_insert_with(|| Arc::clone(map));
-            false
+            is_new
         });
     }
 
@@ -87,6 +88,8 @@ pub(crate) struct RaftStore {
     voter: watch::Sender<Option<Arc<Voter>>>,
     /// The voter to try next.
     leader: Mutex<Option<NodeId>>,
+    /// A group, and a voter of it that has failed to answer. Others are asked to relay to it.
+    silent: Mutex<Option<(u64, NodeId)>>,
 }
 
 /// Ends a voter when it is dropped.
@@ -107,8 +110,15 @@ impl Drop for Seat<'_> {
 
 impl RaftStore {
     pub(crate) fn new(dialer: &Dialer) -> Self {
-        let (newest, voter, leader) = Default::default();
-        Self { newest, dialer: dialer.clone(), links: Links::new(dialer.clone()), voter, leader }
+        let (newest, voter, leader, silent) = Default::default();
+        Self {
+            newest,
+            dialer: dialer.clone(),
+            links: Links::new(dialer.clone()),
+            voter,
+            leader,
+            silent,
+        }
     }
 
     /// Votes in each group that the map makes this node a voter of.
@@ -154,12 +164,12 @@ impl RaftStore {
                 && map.group.as_ref().is_none_or(|it| it.id != group)
         };
         if let Some(later) = self.newest.get().filter(has_ended) {
-            let is_proposal = matches!(request, Request::Propose(_));
+            let is_proposal = matches!(request, Request::Propose(_) | Request::Relay(_));
             let answer = is_proposal.then(|| json!(Answer::Superseded(Map::clone(&later).into())));
             return answer.ok_or_else(|| "that group has ended".to_owned());
         }
         match self.voter_in(cluster, group, to).await {
-            Some(voter) => voter.answer(request).await,
+            Some(voter) => voter.answer(request, &self.links).await,
             None => Err("it is not that voter".to_owned()),
         }
     }
@@ -179,15 +189,31 @@ impl RaftStore {
         let hinted = self.leader.lock().or(known);
         let at = group.voters.iter().position(|&it| Some(it) == hinted).unwrap_or(0);
         let to = group.voters[at];
+        let silent = self.silent.lock().filter(|it| it.0 == group.id).map(|it| it.1);
         let asked = async {
-            match own.as_ref().filter(|it| it.id == to) {
-                Some(own) => own.propose(proposal).await.map_err(|_| true),
-                None => network::send(&self.links, map, to, Request::Propose(proposal))
-                    .await
-                    .map_err(|error| !matches!(error, Unanswered::Link(it) if !it.was_sent)),
-            }
+            let request = match own.as_ref().filter(|it| it.id == to) {
+                Some(own) => return own.propose(proposal).await.map_err(|_| true),
+                None if silent.is_some() => Request::Relay(proposal),
+                None => Request::Propose(proposal),
+            };
+            let sent = network::send(&self.links, map, to, request).await;
+            sent.map_err(|error| !matches!(error, Unanswered::Link(it) if !it.was_sent))
         };
-        let answer = timeout(ATTEMPT_LIMIT, asked).await.unwrap_or(Err(true));
+        // A group that has ended decides nothing more, and its leader may take long to say so.
+        let mut maps = self.newest.subscribe();
+        let has_ended =
+            |newest: &Option<Arc<Map>>| newest.as_ref().is_some_and(|it| it.group != map.group);
+        let answer = tokio::select! {
+        biased;
+        answer = timeout(ATTEMPT_LIMIT, asked) => answer.unwrap_or(Err(true)),
+        _ = async { maps.wait_for(has_ended).await.map(drop) } => {
+        *self.leader.lock() = None;
+        return Err(true);
+        }
+        };
+        if answer.is_err() && silent.is_none() {
+            *self.silent.lock() = Some((group.id, to));
+        }
         let next = match &answer {
             Ok(Answer::Renewed(newer)) => {
                 newer.iter().for_each(|it| self.newest.offer(it));
@@ -199,7 +225,11 @@ impl RaftStore {
                 None
             }
             Ok(Answer::Decided(_)) => Some(to),
-            Ok(Answer::NotLeader(Some(leader))) => Some(*leader),
+            Ok(Answer::NotLeader(Some(leader)))
+                if silent != Some(*leader) || own.as_ref().is_none_or(|it| it.id != to) =>
+            {
+                Some(*leader)
+            }
             _ => Some(group.voters[(at + 1) % group.voters.len()]),
         };
         *self.leader.lock() = next;

@@ -11,9 +11,10 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Types;
 use super::machine::{Meta, State};
@@ -40,6 +41,8 @@ pub(super) enum Request {
     Snapshot(Vote<NodeId>, Meta, Box<State>),
     /// From any node to the leader. The reply is an [`Answer`].
     Propose(Proposal),
+    /// The same, from a node that may be cut off from the leader. Another voter passes it on.
+    Relay(Proposal),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +90,8 @@ pub(super) struct Route {
     pub links: Arc<Links>,
     pub map: Arc<Map>,
     pub to: NodeId,
+    /// When another voter was last found to have a longer log.
+    pub outdone_at: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Route {
@@ -124,7 +129,12 @@ impl RaftNetwork<Types> for Route {
         request: VoteRequest<NodeId>,
         _: RPCOption,
     ) -> Called<VoteResponse<NodeId>> {
-        Ok(self.call(Request::Vote(request)).await?)
+        let ours = request.last_log_id;
+        let reply: VoteResponse<NodeId> = self.call(Request::Vote(request)).await?;
+        if reply.last_log_id > ours {
+            *self.outdone_at.lock() = Some(Instant::now());
+        }
+        Ok(reply)
     }
 
     async fn full_snapshot(

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::raft::AppendEntriesResponse;
-use openraft::{Config, Raft, Snapshot, SnapshotPolicy};
+use openraft::{Config, Raft, RaftMetrics, Snapshot, SnapshotPolicy};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::sync::{Notify, oneshot};
@@ -16,17 +16,24 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::log::Log;
 use super::machine::{Command, Machine};
-use super::network::{Answer, Proposal, Request, Route};
+use super::network::{Answer, Proposal, Request, Route, send};
 use super::{Newest, Types};
 use crate::cluster::map::store::Commit;
 use crate::cluster::map::{Group, Map, NodeId};
-use crate::peer::Links;
+use crate::peer::{Links, Unanswered};
 
 /// A voter refuses candidates for this long after it has heard from a leader.
 const LOYALTY: Duration = Duration::from_millis(600);
 /// The first voter stands after this long with no sign of a leader, and each other a step later.
 const PATIENCE: Duration = Duration::from_millis(700);
 const STEP: Duration = Duration::from_millis(150);
+/// A voter that cannot win, since another has a longer log, leaves the others this long to stand.
+/// Otherwise its ever higher terms could keep them from winning too.
+const DEFERENCE: Duration = Duration::from_secs(3);
+/// How long a voter waits for its leader on another node's behalf.
+const RELAY_LIMIT: Duration = Duration::from_millis(400);
+/// A leader that has lost its majority stops adding to its log at this many entries.
+const MAX_UNCOMMITTED: u64 = 64;
 /// How long the leader waits for a majority to take an entry.
 const WRITE_LIMIT: Duration = Duration::from_millis(700);
 /// With more members than this, renewals are gathered for [`GATHERING`] and logged together.
@@ -43,6 +50,7 @@ pub(super) struct Voter {
     newest: Newest,
     /// When there was last a sign that the group has a leader, or is choosing one.
     last_sign: Mutex<Instant>,
+    outdone_at: Arc<Mutex<Option<Instant>>>,
     /// Each member waits for its renewal, or for [`WRITE_LIMIT`], which bounds this list.
     renewals: Mutex<Vec<(NodeId, oneshot::Sender<()>)>>,
     renewal_came: Notify,
@@ -69,7 +77,13 @@ impl Voter {
             max_payload_entries: 16,
             ..Config::default()
         };
-        let route = Route { links: Arc::new(links), map: Arc::clone(map), to: id };
+        let outdone_at = Arc::default();
+        let route = Route {
+            links: Arc::new(links),
+            map: Arc::clone(map),
+            to: id,
+            outdone_at: Arc::clone(&outdone_at),
+        };
         let (log, machine) = (Log::new(&group.voters), Machine::new(group.id, newest.clone()));
         let raft = Raft::new(id, Arc::new(config), route, log, machine.clone()).await;
         Ok(Self {
@@ -77,6 +91,7 @@ impl Voter {
             raft: raft.map_err(|error| error.to_string())?,
             newest: newest.clone(),
             last_sign: Mutex::new(Instant::now()),
+            outdone_at,
             renewals: Mutex::default(),
             renewal_came: Notify::new(),
             group,
@@ -95,7 +110,10 @@ impl Voter {
 
     async fn stand_when_needed(&self) {
         let rank = self.group.voters.iter().position(|&it| it == self.id).unwrap_or(0);
-        let due = || *self.last_sign.lock() + PATIENCE + STEP * rank as u32;
+        let due = || {
+            let due = *self.last_sign.lock() + PATIENCE + STEP * rank as u32;
+            self.outdone_at.lock().map_or(due, |it| due.max(it + DEFERENCE))
+        };
         let mut is_due = rank == 0;
         loop {
             if is_due {
@@ -127,6 +145,12 @@ impl Voter {
 
     /// After an error, the command may still take effect.
     async fn write(&self, command: Command) -> Result<Option<Commit>, &'static str> {
+        let backlog = |it: &RaftMetrics<_, _>| {
+            it.last_log_index.unwrap_or(0).saturating_sub(it.last_applied.map_or(0, |it| it.index))
+        };
+        if backlog(&self.raft.metrics().borrow()) > MAX_UNCOMMITTED {
+            return Err(NO_MAJORITY);
+        }
         let written = timeout(WRITE_LIMIT, self.raft.client_write(command)).await;
         written.ok().and_then(Result::ok).map(|it| it.data).ok_or(NO_MAJORITY)
     }
@@ -162,10 +186,23 @@ impl Voter {
         }
     }
 
-    pub(super) async fn answer(&self, request: Request) -> Result<Value, String> {
+    async fn relay(&self, proposal: Proposal, links: &Links) -> Result<Answer, &'static str> {
+        let leader = self.raft.metrics().borrow().current_leader.filter(|&it| it != self.id);
+        let map = self.newest.get().filter(|it| it.group.as_ref() == Some(&self.group));
+        let Some((leader, map)) = leader.zip(map) else { return self.propose(proposal).await };
+        match timeout(RELAY_LIMIT, send(links, &map, leader, Request::Propose(proposal))).await {
+            Ok(Ok(answer)) => Ok(answer),
+            Ok(Err(Unanswered::Link(failure))) if !failure.was_sent => Ok(Answer::NotLeader(None)),
+            _ => Err("the leader does not answer"),
+        }
+    }
+
+    /// `links` are for proposals.
+    pub(super) async fn answer(&self, request: Request, links: &Links) -> Result<Value, String> {
         let text = |error: &dyn std::error::Error| error.to_string();
         let (reply, is_sign) = match request {
             Request::Propose(proposal) => (json!(self.propose(proposal).await?), false),
+            Request::Relay(proposal) => (json!(self.relay(proposal, links).await?), false),
             Request::Append(request) => {
                 let reply = self.raft.append_entries(request).await.map_err(|it| text(&it))?;
                 (json!(reply), !matches!(reply, AppendEntriesResponse::HigherVote(_)))
@@ -182,6 +219,7 @@ impl Voter {
         };
         if is_sign {
             self.note_leader();
+            *self.outdone_at.lock() = None;
         }
         Ok(reply)
     }
