@@ -79,8 +79,14 @@ impl Membership {
     /// How much longer than usual a request may have to wait for this node's first map.
     #[inline]
     pub(crate) fn founding_delay(&self) -> Duration {
-        let may_found = self.etcd.is_some() && !self.may_serve() && self.ownership.map().is_none();
-        if may_found && !self.faults.map_store.stands() { MEMBER_LEASE } else { Duration::ZERO }
+        let is_founding = || match self.etcd {
+            Some(_) => !self.faults.map_store.stands(),
+            None => self.local.profile.bootstrap.is_some() && !self.faults.membership.stands(),
+        };
+        let may_found = self.lease.end() == BootInstant::default()
+            && is_founding()
+            && self.ownership.map().is_none();
+        if may_found { MEMBER_LEASE } else { Duration::ZERO }
     }
 
     /// Brings our map and the store's into line. False if the store had lost something.

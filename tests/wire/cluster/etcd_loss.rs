@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::harness::{BALLAST_ITEMS, Cluster, MapStore};
+use super::harness::{BALLAST_ITEMS, Cluster, MapStore, Status};
 use crate::support::eventually;
 
 fn stored_map(cluster: &mut Cluster) -> Value {
@@ -57,8 +57,9 @@ fn the_members_newer_map_wins_over_a_restored_one() {
     cluster.etcd().lose_data(Some(&backup));
     start_with_etcd(&mut cluster, "b", port);
     for name in ["a", "b", "c"] {
-        let status = cluster.status(name);
-        assert!(status.epoch > newest.epoch && status.owners() == ["a"], "{name}: {status:?}");
+        let has_returned =
+            |it: &Status| it.epoch > newest.epoch && it.owners() == ["a", "b"] && !it.is_moving();
+        cluster.wait_until(name, "b has its share again", has_returned);
         eventually("every item is read", || cluster.ballast(name) == BALLAST_ITEMS);
     }
 }

@@ -136,7 +136,7 @@ impl History {
     }
 
     #[track_caller]
-    fn assert_linearizable(&self, mode: Mode) {
+    pub fn assert_linearizable(&self, mode: Mode) {
         let failed =
             self.all().filter(|it| matches!(it.reply, Reply::Unknown | Reply::Failed)).count();
         println!("checking {} operations, of which {failed} failed", self.all().count());

@@ -58,9 +58,20 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub(super) fn new(group: u64, newest: Newest) -> Self {
+    /// If this node's `last` machine applied the map that named this group, it saw every renewal of the
+    /// group before. A member that was silent then need not be waited for again.
+    pub(super) fn new(group: u64, newest: Newest, last: Option<&Self>) -> Self {
         let (meta, state, renewed_at, snapshot) = Default::default();
-        let applied = Applied { meta, state, renewed_at, known_since: Instant::now(), snapshot };
+        let mut applied =
+            Applied { meta, state, renewed_at, known_since: Instant::now(), snapshot };
+        let cluster = newest.get().map(|it| it.cluster);
+        let names_group = |map: &Map| Some(map.cluster) == cluster && map.epoch == group;
+        if let Some(last) = last
+            .map(|it| it.applied.lock())
+            .filter(|it| it.state.map.as_ref().is_some_and(names_group))
+        {
+            (applied.renewed_at, applied.known_since) = (last.renewed_at.clone(), last.known_since);
+        }
         Self { group, applied: Arc::new(Mutex::new(applied)), newest }
     }
 

@@ -129,15 +129,18 @@ impl RaftStore {
                 map.group.as_ref().zip(*me).filter(|(it, me)| it.voters.contains(me))?;
             Some((map.cluster, group.clone(), me))
         };
-        let mut views = ownership.subscribe();
+        let (mut views, mut last) = (ownership.subscribe(), None);
         loop {
             let view = views.borrow_and_update().clone();
             let ours = place(view.as_deref());
             let voting = async {
                 if let Some((view, (_, group, me))) = view.as_ref().zip(ours.clone()) {
                     let links = Links::new(self.dialer.clone());
-                    match Voter::start(&view.map, group, me, links, &self.newest).await {
+                    match Voter::start(&view.map, group, me, links, &self.newest, last.as_ref())
+                        .await
+                    {
                         Ok(voter) => {
+                            last = Some(voter.machine.clone());
                             let seat = Seat(self, Arc::new(voter));
                             self.voter.send_replace(Some(Arc::clone(&seat.1)));
                             seat.1.run().await;

@@ -46,7 +46,7 @@ pub(super) struct Voter {
     pub group: Group,
     pub id: NodeId,
     pub raft: Raft<Types>,
-    machine: Machine,
+    pub machine: Machine,
     newest: Newest,
     /// When there was last a sign that the group has a leader, or is choosing one.
     last_sign: Mutex<Instant>,
@@ -64,6 +64,7 @@ impl Voter {
         id: NodeId,
         links: Links,
         newest: &Newest,
+        last: Option<&Machine>,
     ) -> Result<Self, String> {
         let loyalty = LOYALTY.as_millis() as u64;
         let config = Config {
@@ -84,7 +85,8 @@ impl Voter {
             to: id,
             outdone_at: Arc::clone(&outdone_at),
         };
-        let (log, machine) = (Log::new(&group.voters), Machine::new(group.id, newest.clone()));
+        let (log, machine) =
+            (Log::new(&group.voters), Machine::new(group.id, newest.clone(), last));
         let raft = Raft::new(id, Arc::new(config), route, log, machine.clone()).await;
         Ok(Self {
             cluster: map.cluster,
