@@ -14,6 +14,8 @@ pub(super) struct Directory {
     /// In order of id.
     pub members: Vec<Member>,
     owners: Vec<NodeId>,
+    #[serde(rename = "holder")]
+    leader: Option<NodeId>,
     #[serde(default)]
     replication: Option<Replication>,
 }
@@ -53,6 +55,7 @@ impl Directory {
             epoch: 1,
             members,
             owners: vec![1],
+            leader: Some(1),
             replication: None,
         }
     }
@@ -79,6 +82,10 @@ impl Routes for Directory {
 
     fn me(&self) -> Option<NodeId> {
         None
+    }
+
+    fn has_leases(&self) -> bool {
+        self.leader.is_none()
     }
 
     fn replicas(&self, partition: Partition) -> Option<&[NodeId]> {

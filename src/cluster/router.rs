@@ -79,6 +79,10 @@ impl LocalNode for Cluster {
         self.rejoin.note_failed_write(key);
     }
 
+    fn is_cut_off(&self) -> bool {
+        self.membership.is_cut_off()
+    }
+
     fn founding_delay(&self) -> Duration {
         self.membership.founding_delay()
     }

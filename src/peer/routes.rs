@@ -21,6 +21,9 @@ pub(crate) trait Routes: Send + Sync {
     /// The nodes that have all of a partition besides its owner, if the cluster keeps replicas.
     fn replicas(&self, partition: Partition) -> Option<&[NodeId]>;
 
+    /// Without leases, no replica answers a read or takes over by itself.
+    fn has_leases(&self) -> bool;
+
     fn is_replicated(&self) -> bool {
         self.replicas(0).is_some()
     }

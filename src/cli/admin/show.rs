@@ -88,6 +88,12 @@ fn safety(status: &Status) -> String {
         true => " A dead node is replaced automatically.\n",
         false => " A dead node is not replaced automatically.\n",
     };
+    text.extend(
+        status
+            .problem
+            .iter()
+            .map(|why| format!("The cluster map cannot be changed: {}\n", plain(why))),
+    );
     if !status.absent_nodes.is_empty() {
         text += &format!(
             "Gone, and active again once started: {}\n",
@@ -156,7 +162,7 @@ pub(super) fn outcome(outcome: &Outcome) -> String {
     }
     for name in &outcome.forgotten {
         text += &format!(
-            "{} is gone already, and {} come back as a standby.\n",
+            "{} is gone already, and {} come back as a new node.\n",
             plain(name),
             tense("will", "would")
         );

@@ -1,5 +1,7 @@
 //! Adding nodes, removing them and rebalancing: from a request to a plan in the map.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Control, PlanStatus, Refusal, Survey, patiently};
@@ -48,7 +50,7 @@ pub(crate) struct Outcome {
     pub evicted_items: u64,
     /// The names of unreachable nodes that lose their membership, and their items with it.
     pub expelled: Vec<String>,
-    /// Nodes that were gone already, and will now come back as standbys.
+    /// Nodes that were gone already, and will now come back as new nodes do.
     #[serde(default)]
     pub forgotten: Vec<String>,
     /// Each node's part once the moves are made.
@@ -93,8 +95,18 @@ impl Control {
         if removing && change.force {
             let lost: Vec<_> = named.extract_if(.., |id| survey.report(*id).is_err()).collect();
             if !lost.is_empty() {
-                outcome.expelled = names(&survey.map, &lost);
+                let before = Arc::clone(&survey.map);
                 self.expel(&mut survey, &lost, &named, change.dry_run).await?;
+                // A recovery also expels those that are known to have stopped.
+                let is_gone = |it: &&Member| {
+                    lost.contains(&it.id) || survey.map.member_of(it.profile.process).is_none()
+                };
+                outcome.expelled = before
+                    .members
+                    .iter()
+                    .filter(is_gone)
+                    .map(|it| it.profile.name.clone())
+                    .collect();
                 if named.is_empty() {
                     return Ok(outcome);
                 }

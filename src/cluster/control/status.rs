@@ -18,6 +18,9 @@ pub(crate) struct Status {
     /// Whether a dead node would be replaced with no operator.
     #[serde(default)]
     pub fails_over: bool,
+    /// Why the node that was asked cannot reach the voters or etcd.
+    #[serde(default)]
+    pub problem: Option<String>,
     /// The further copies that each partition should have, and how many partitions have fewer.
     #[serde(default)]
     pub replicas: u8,
@@ -134,7 +137,8 @@ impl Control {
             epoch: map.epoch,
             partitions: map.owners.len(),
             coordinator: coordinator.map(|it| it.profile.name.clone()),
-            fails_over: map.protects_all(),
+            fails_over: map.protects_all() && self.membership.can_commit(),
+            problem: self.membership.faults.map_store.cause(),
             replicas: map.replicas(),
             partitions_short_of_replicas: map
                 .partitions()

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Membership;
-use crate::cluster::Message;
 use crate::cluster::map::store::raft::Call;
 use crate::cluster::map::store::{Commit, Conditions};
 use crate::cluster::map::{Map, NodeId};
+use crate::cluster::{Message, OwnershipTable};
 
 /// Changes tried in a row while other changes keep coming first.
 const COMMIT_ATTEMPTS: usize = 50;
@@ -22,6 +22,26 @@ pub(crate) enum UpdateError<E> {
     Refused(E),
     #[error("the cluster map cannot be changed now: {0}")]
     Unavailable(String),
+}
+
+/// The leader's answer to `next`, unless it takes that map.
+fn refusal(ownership: &OwnershipTable, next: &Map) -> Option<Result<Commit, &'static str>> {
+    Some(match ownership.map.as_deref().filter(|ours| ours.cluster == next.cluster) {
+        Some(ours) if ours.epoch >= next.epoch => Ok(Commit::Overtaken(Box::new(ours.clone()))),
+        _ if ownership.is_recovering() => Err(RECOVERING),
+        Some(ours) if ours.is_stopped => Err("it is stopping"),
+        Some(ours) if ours.replicas() > 0 && !next.is_upgraded() => {
+            Err("the cluster has replicas, which a node of the first release cannot keep")
+        }
+        Some(ours)
+            if ours.leader.is_some()
+                && ours.leader == ownership.me
+                && ours.epoch + 1 == next.epoch =>
+        {
+            return None;
+        }
+        _ => Err("it does not hold the map yet"),
+    })
 }
 
 impl Membership {
@@ -127,27 +147,16 @@ impl Membership {
 
     pub(crate) fn commit_as_leader(&self, next: Map) -> Result<Commit, &'static str> {
         next.check()?;
-        self.ownership.change(|ownership| {
-            match ownership.map.as_deref().filter(|ours| ours.cluster == next.cluster) {
-                Some(ours) if ours.epoch >= next.epoch => {
-                    Ok(Commit::Overtaken(Box::new(ours.clone())))
-                }
-                _ if ownership.is_recovering() => Err(RECOVERING),
-                Some(ours) if ours.is_stopped => Err("it is stopping"),
-                Some(ours) if ours.replicas() > 0 && !next.is_upgraded() => {
-                    Err("the cluster has replicas, which a node of the first release cannot keep")
-                }
-                Some(ours)
-                    if ours.leader.is_some()
-                        && ours.leader == ownership.me
-                        && ours.epoch + 1 == next.epoch =>
-                {
+        // A refusal must not count as a change, which would wake the refused task at once.
+        let refused = refusal(&self.ownership.lock(), &next);
+        refused.unwrap_or_else(|| {
+            self.ownership.change(|ownership| {
+                refusal(ownership, &next).unwrap_or_else(|| {
                     self.follow(ownership, next);
                     self.announce.notify_one();
                     Ok(Commit::Done)
-                }
-                _ => Err("it does not hold the map yet"),
-            }
+                })
+            })
         })
     }
 

@@ -57,6 +57,8 @@ pub(crate) struct Introduction {
     met: Vec<String>,
     /// From the caller, whether it wants backing. From the callee, whether it gives it.
     backing: bool,
+    /// Whether it waits for the cluster of its snapshot, and so backs nobody.
+    is_returning: bool,
 }
 
 #[derive(Default)]
@@ -123,11 +125,12 @@ impl Membership {
     }
 
     fn introduction(&self, backing: bool) -> Introduction {
-        let meeting = self.meeting.lock();
+        let (is_returning, meeting) = (self.awaits_former_cluster(), self.meeting.lock());
         let met = meeting.met.iter().filter(|(_, when)| when.elapsed() < REMEMBERED);
         Introduction {
             profile: self.local.profile.clone(),
             met: met.map(|it| it.0.clone()).collect(),
+            is_returning,
             backing,
         }
     }
@@ -203,8 +206,10 @@ impl Membership {
                 }
             };
         } else if self.awaits_former_cluster() {
-            return silence.and(Err("waiting for the cluster that its snapshot is from; start the other nodes, or if they \
-                are gone for good, restart this one".to_owned()));
+            let limit = if us.bootstrap.is_some() { ", for up to 60 s" } else { "" };
+            return Err(format!(
+                "waiting for the cluster that its snapshot is from{limit}; if that is gone for good, restart this node"
+            ));
         }
         let Some(count) = us.bootstrap else {
             if self.founding.seeds.is_empty() {
@@ -218,6 +223,11 @@ impl Membership {
             let cause = silence.err().map_or(String::new(), |why| format!("; {why}"));
             return Err(format!(
                 "waiting until {count} nodes have met, as --bootstrap says{cause}"
+            ));
+        }
+        if let Some(name) = met.values().find(|it| it.is_returning).map(|it| &it.profile.name) {
+            return Err(format!(
+                "{name} is waiting for the cluster that its snapshot is from, for up to 60 s"
             ));
         }
         search.is_founder = !is_in_use && met.keys().all(|&process| us.process < process);

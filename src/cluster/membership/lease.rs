@@ -61,6 +61,11 @@ impl Membership {
         !self.lease.is_needed.load(SeqCst) || !self.lease.end().has_passed()
     }
 
+    /// Whether this node has lost its lease and cannot get another, so that no wait would help a request.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.faults.serving.stands() && self.faults.map_store.stands() && !self.may_serve()
+    }
+
     /// During a recovery the node refuses newer maps, so no answer proves that it is up to date.
     fn extend_lease(&self, view: &View, until: BootInstant) {
         let ownership = self.ownership.lock();

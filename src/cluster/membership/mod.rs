@@ -128,7 +128,22 @@ impl Membership {
                 ownership.map.as_ref().is_some_and(|it| it.cluster == map.cluster);
             self.peers.lock().forget_all(is_same_cluster && ownership.me.is_none());
             match me {
-                Some(id) => tracing::info!(id, epoch = map.epoch, "joined the cluster"),
+                Some(id) => {
+                    let (partitions, replicas) = (map.owners.len(), map.replicas());
+                    tracing::info!(
+                        id,
+                        epoch = map.epoch,
+                        partitions,
+                        replicas,
+                        "joined the cluster"
+                    );
+                    if self.founding.replicas > replicas {
+                        tracing::warn!(
+                            replicas,
+                            "--replicas counts only at the founding; `admin replicas` changes the number"
+                        );
+                    }
+                }
                 None if ownership.is_leaving || ownership.me.is_none() => {}
                 None => tracing::warn!(
                     epoch = map.epoch,

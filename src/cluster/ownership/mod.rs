@@ -55,6 +55,10 @@ impl Routes for View {
         self.me
     }
 
+    fn has_leases(&self) -> bool {
+        self.map.has_leases()
+    }
+
     fn replicas(&self, partition: Partition) -> Option<&[NodeId]> {
         (self.map.replicas() > 0).then(|| self.map.in_step(partition))
     }

@@ -190,6 +190,11 @@ impl Rejoin {
             )
         });
         let terms = match loaded {
+            Some((_, Loaded::Claimed)) if claimed == 0 => {
+                return tracing::info!(
+                    "kept nothing from the snapshot: replicas had taken over, or it has become void"
+                );
+            }
             Some((_, Loaded::Claimed)) => {
                 return tracing::info!(partitions = claimed, "kept the snapshot's partitions");
             }

@@ -1,6 +1,6 @@
 //! What a batch does when an owner does not answer.
 //!
-//! Without replicas it gives up at once, since the owner's items are out of reach anyway. With them,
+//! Without replicas and leases it gives up at once, since the owner's items are out of reach anyway. With them,
 //! reads go to a replica, and writes that were never sent wait for the new owner. A write that may
 //! have run is never sent again.
 
@@ -39,7 +39,7 @@ impl RoutedBatch<'_> {
         jobs: &[usize],
         failure: &Failure,
     ) {
-        if !routes.is_replicated() {
+        if !(routes.is_replicated() && routes.has_leases()) {
             // A node hears of new maps by itself, but a client may have missed one.
             let awaits_map = failure.kind == io::ErrorKind::ConnectionRefused
                 && self.router.node().is_none()

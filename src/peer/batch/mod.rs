@@ -174,7 +174,10 @@ impl<'a> RoutedBatch<'a> {
         let mut limit =
             self.router.node().map_or(BOUNCE_LIMIT, |node| BOUNCE_LIMIT + node.founding_delay());
         while !self.is_ready() {
-            if rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > limit {
+            let is_in_vain = rounds >= 8 && self.router.node().is_some_and(|it| it.is_cut_off());
+            if is_in_vain
+                || (rounds > 0 && started.get_or_insert_with(Instant::now).elapsed() > limit)
+            {
                 let waiting = self.jobs[self.next..]
                     .iter_mut()
                     .filter(|it| it.is_waiting() && !it.is_pending);

@@ -54,6 +54,9 @@ pub(crate) trait LocalNode: Sync {
     async fn resolve(&self, links: &Links, key: &[u8], op: &Op<'_>) -> Option<Done>;
     /// A write may not have reached its owner.
     fn note_failed_write(&self, key: &[u8]);
+    /// Whether this node would not hear of a new owner, so that waiting for one is in vain.
+    fn is_cut_off(&self) -> bool;
+
     /// How much longer than usual a request may have to wait for the first map.
     fn founding_delay(&self) -> Duration;
 }
