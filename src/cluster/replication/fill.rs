@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Entry;
-use super::round::{Delivery, News, put_entry};
+use super::round::{Delivery, News, begin_frame, put_entry};
 use super::stream::{Setback, Stream};
 use crate::base::{ChunkState, MAX_KEY_BYTES};
 use crate::cluster::map::{Map, NodeId};
@@ -30,16 +30,21 @@ pub(super) struct Fill {
     chunks: Vec<(Vec<u8>, ChunkState)>,
     keys: Vec<HashedKey>,
     cursor: Option<ScanCursor>,
+    /// Whether a frame has gone. Even with no items one must, so that no CAS token is given twice.
+    has_begun: bool,
 }
 
 /// How many of a fill's chunks and keys a round has taken.
 #[derive(Default)]
-pub(super) struct Progress(usize, usize);
+pub(super) struct Progress(Option<(usize, usize)>);
 
 impl Fill {
-    pub(super) fn note_accepted(&mut self, Progress(chunks, keys): &Progress) {
-        self.chunks.drain(..*chunks);
-        self.keys.drain(..*keys);
+    pub(super) fn note_accepted(&mut self, progress: &Progress) {
+        if let Progress(Some((chunks, keys))) = *progress {
+            self.chunks.drain(..chunks);
+            self.keys.drain(..keys);
+            self.has_begun = true;
+        }
     }
 }
 
@@ -65,10 +70,9 @@ impl Stream {
             (keys, fill.cursor) = store.keys_of(&fill.partitions, from, self.node.local.now());
             fill.keys.extend(keys);
         }
-        if let Some(done) = self
-            .fill
-            .take_if(|it| it.cursor.is_none() && it.keys.is_empty() && it.chunks.is_empty())
-        {
+        if let Some(done) = self.fill.take_if(|it| {
+            it.has_begun && it.cursor.is_none() && it.keys.is_empty() && it.chunks.is_empty()
+        }) {
             let is_done = |partition, state| {
                 state == FeedState::Filling && done.partitions.contains(&partition)
             };
@@ -106,6 +110,9 @@ impl Stream {
             partitions.retain(|&it| stands && needs_fill(ownership, it, to));
             partitions.iter().for_each(|&it| ownership.feeds.begin(it, to, FeedState::Filling));
         });
+        if partitions.is_empty() {
+            return;
+        }
         partitions.iter().for_each(|&it| self.fed[usize::from(it)] = true);
         let mut chunks =
             self.node.local.store.chunk_states(&partitions, count, self.node.local.now());
@@ -114,6 +121,7 @@ impl Stream {
             partitions,
             chunks,
             keys: Vec::new(),
+            has_begun: false,
             cursor: Some(ScanCursor::default()),
         });
     }
@@ -129,16 +137,17 @@ impl Stream {
         };
         let Some(fill) = &mut self.fill else { return Ok(Progress::default()) };
         let (store, now) = (&self.node.local.store, self.node.local.now());
+        begin_frame(&mut delivery.frame, (now, store.last_cas()));
         let chunks = &fill.chunks[..fill.chunks.len().min(CHUNKS_PER_ROUND)];
         for (key, state) in chunks
             .iter()
             .filter(|it| self.fed[usize::from(store.hash(&it.0).partition(self.fed.len()))])
         {
             let entry = Entry::Changed { change: Change::Chunk(*state), is_stable: true };
-            put_entry(&mut delivery.frame, (now, 0), key, &entry);
+            put_entry(&mut delivery.frame, (now, store.last_cas()), key, &entry);
         }
         if !chunks.is_empty() {
-            return Ok(Progress(chunks.len(), 0));
+            return Ok(Progress(Some((chunks.len(), 0))));
         }
         let keys = std::mem::take(&mut fill.keys);
         let sent = self
@@ -162,6 +171,6 @@ impl Stream {
             );
             *resumes = started.max(*resumes) + pause;
         }
-        Ok(Progress(0, sent?))
+        Ok(Progress(Some((0, sent?))))
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::{Buf, Bytes};
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 
 use super::stream::{Setback, Stream};
 use super::{Entry, Receipt};
@@ -49,6 +50,9 @@ impl Delivery {
 impl Stream {
     pub(super) async fn deliver(&mut self, round: &Round) -> Result<(), Setback> {
         let is_fed = self.fed.contains(&true);
+        if self.fill.take_if(|_| !is_fed).is_some() {
+            self.next_fill.get_or_insert_with(Instant::now);
+        }
         if is_fed && self.session.is_none() {
             self.open_session(Vec::new()).await?;
         }
@@ -179,12 +183,16 @@ impl Stream {
     }
 }
 
-/// `head` starts the frame, if this is its first entry.
-pub(super) fn put_entry(out: &mut Output, head: (Seconds, u64), key: &[u8], entry: &Entry) {
+/// Does nothing if the frame has been begun.
+pub(super) fn begin_frame(out: &mut Output, head: (Seconds, u64)) {
     if !out.has_remaining() {
         *out = Output::with_capacity(4 << 10);
         codec::put(&(Kind::Changes as u8, head), out);
     }
+}
+
+pub(super) fn put_entry(out: &mut Output, head: (Seconds, u64), key: &[u8], entry: &Entry) {
+    begin_frame(out, head);
     codec::put_key(key, out);
     codec::put(entry, out);
 }
