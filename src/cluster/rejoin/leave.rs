@@ -66,8 +66,8 @@ impl Rejoin {
             return self.ownership.change(|ownership| ownership.is_leaving = true);
         };
         let is_worthwhile = match map.members.len() - 1 {
-            // Alone, the map matters only if it outlives this process and has something to say.
-            0 => map.is_in_etcd() || (saves && map.departures.iter().any(|it| it.was_active)),
+            // Alone, the map matters only if it outlives this process and others may wait for it.
+            0 => map.is_in_etcd() || (saves && !map.departures.is_empty()),
             others => self.membership.unreachable().len() < others,
         };
         if !(is_worthwhile && map.is_upgraded() && self.membership.can_commit()) {
