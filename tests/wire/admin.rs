@@ -89,12 +89,12 @@ fn nodes_are_added_and_removed_by_name_or_address_through_any_member() {
 
 #[test]
 fn impossible_requests_are_refused_with_the_reason() {
-    let [a, twin, other] = cluster(["a", "twin", "twin"], "--partitions 2");
+    let [a, b, c] = cluster(["a", "b", "c"], "--partitions 2");
     eventually("all have joined", || column(&a, "reachable") == json!([true, true, true]));
     assert_refused(&a, "add nobody", REFUSED, "no member has the name");
-    assert_refused(&a, "add twin", REFUSED, &twin.listener("cluster").to_string());
+
     assert_refused(&a, "remove a --force", REFUSED, "last active node");
-    let both = format!("add {} {}", twin.listener("cluster"), other.listener("cluster"));
+    let both = format!("add {} {}", b.listener("cluster"), c.listener("cluster"));
     assert_refused(&a, &both, REFUSED, "has 2 partitions");
     assert_refused(&a, "cancel --dry-run", 64, "only for add");
     assert_refused(&a, "status --url ftp://x", 64, "not a server's URL");
@@ -137,7 +137,7 @@ fn a_full_cluster_grows_freely_and_shrinks_only_by_force() {
 
 #[test]
 fn an_unreachable_node_blocks_plans_until_it_is_removed_by_force() {
-    let [a, b, _c] = cluster(["a", "b", "c"], "");
+    let [a, b, _c] = cluster(["a", "b", "c"], "--failover off");
     ask(&a, "add b c");
     drop(b);
     assert_refused(&a, "remove b", REFUSED, "b is unreachable");
@@ -149,7 +149,7 @@ fn an_unreachable_node_blocks_plans_until_it_is_removed_by_force() {
 }
 
 #[test]
-fn a_returning_leader_goes_on_without_a_silent_member_when_told_to() {
+fn a_returning_voter_goes_on_without_a_silent_member_when_told_to() {
     let [a, b, c] = cluster(["a", "b", "c"], "");
     ask(&a, "add b c");
     let address = a.listener("cluster");

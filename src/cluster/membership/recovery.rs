@@ -77,13 +77,15 @@ impl Membership {
 
     /// Whether the members that are `lost` can be expelled only by a recovery.
     pub(crate) fn needs_recovery(&self, map: &Map, lost: &[NodeId]) -> bool {
-        let (us, leader) = (&self.local.profile, map.leader.and_then(|id| map.member(id)));
-        let was_leader = leader
-            .is_some_and(|it| it.profile.address == us.address && it.profile.process != us.process);
+        let us = &self.local.profile;
+        let is_former_self =
+            |it: &Member| it.profile.address == us.address && it.profile.process != us.process;
+        let is_gone = |it: &&Member| {
+            lost.contains(&it.id) || is_former_self(it) || self.stopped_at(it).is_some()
+        };
+        let gone: Vec<_> = map.members.iter().filter(is_gone).map(|it| it.id).collect();
         map.is_upgraded()
-            && (was_leader
-                || map.depends_on(lost)
-                || (map.group.is_some() && self.faults.map_store.stands()))
+            && (map.depends_on(&gone) || (map.group.is_some() && self.faults.map_store.stands()))
     }
 
     /// Makes a map without the members that have stopped, or that an operator has `given_up` on.
