@@ -99,7 +99,7 @@ impl Control {
                 self.expel(&mut survey, &lost, &named, change.dry_run).await?;
                 // A recovery also expels those that are known to have stopped.
                 let is_gone = |it: &&Member| {
-                    lost.contains(&it.id) || survey.map.member_of(it.profile.process).is_none()
+                    lost.contains(&it.id) || survey.map.namesake(&it.profile).is_none()
                 };
                 outcome.expelled = before
                     .members
